@@ -1,0 +1,23 @@
+"""Approximate a large matrix by a few of its own columns and rows."""
+
+from gpucur import linalg
+from gpucur.decompositions.cur import cur
+from gpucur.decompositions.interpolative import interpolative
+from gpucur.linalg.functions import leverage_scores
+from gpucur.results import CUR, Interpolative, LowRank
+from gpucur.selection import DEIM, MaxVol, Selector
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CUR",
+    "DEIM",
+    "Interpolative",
+    "LowRank",
+    "MaxVol",
+    "Selector",
+    "cur",
+    "interpolative",
+    "leverage_scores",
+    "linalg",
+]

@@ -1,0 +1,75 @@
+"""Loops and branches, as plain Python. A tracing back end replaces them."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+Array: TypeAlias = Any
+T = TypeVar("T")
+
+
+class Control:
+    """The control flow that algorithms use in place of `for`, `while` and `if` on values."""
+
+    xp: Any
+
+    def context(self) -> AbstractContextManager[Any]:
+        """The settings under which every public function computes."""
+        # Fast paths overflow or divide by zero on purpose, and then check what they got.
+        return np.errstate(all="ignore")
+
+    def run(self, function: Callable[..., T], *arrays: Any, **fixed: Any) -> T:
+        """Call `function`, compiled if the library compiles. `fixed` values must be hashable."""
+        with self.context():
+            return function(*arrays, **fixed)
+
+    def is_traced(self, x: Array) -> bool:
+        """Whether the values of `x` are unknown, as under `jit`."""
+        return False
+
+    def constant(self, tree: T) -> T:
+        """`tree`, hidden from differentiation."""
+        return tree
+
+    def loop(self, start: Any, stop: Any, body: Callable[[Any, T], T], state: T) -> T:
+        """Apply `state = body(step, state)` for each step. It never waits for the device."""
+        for step in range(int(start), int(stop)):
+            state = body(step, state)
+        return state
+
+    def while_loop(self, condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
+        """Apply `body` while `condition` holds. Each test waits for the device."""
+        while condition(state):
+            state = body(state)
+        return state
+
+    def cond(self, condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+        """Call one of two functions whose results have equal shapes. It waits for the device."""
+        return if_true() if condition else if_false()
+
+    def map_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
+        """Join `function(start, length)` along the last axis, over blocks of `range(total)`."""
+        parts = [function(start, min(size, total - start)) for start in range(0, total, size)]
+        return parts[0] if len(parts) == 1 else self.xp.concat(parts, axis=-1)
+
+    def sum_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
+        """Add up `function(start, length)` over blocks of `range(total)`."""
+        result = function(0, min(size, total))
+        for start in range(size, total, size):
+            result = result + function(start, min(size, total - start))
+        return result
+
+    def slice(self, X: Array, start: Any, length: int, axis: int) -> Array:
+        """`length` entries of `X` along the negative `axis`, from a loop's `start`."""
+        return X[(..., slice(start, start + length), *[slice(None)] * (-1 - axis))]
+
+    def set_rows(self, buffer: Array, start: Any, rows: Array) -> Array:
+        """Write `rows` into `buffer`, in place if possible: use only the returned array."""
+        buffer[..., start : start + rows.shape[-2], :] = rows
+        return buffer
+
+    def filled(self, buffer: Array, count: Any) -> Array:
+        """The first `count` rows of a buffer whose other rows are zero, and maybe those too."""
+        return buffer[..., : max(int(count), 1), :]

@@ -1,0 +1,161 @@
+"""JAX's kernels and control flow. Imported only once a JAX array has been seen."""
+
+import functools
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from gpucur.backends.control import Array, T
+from gpucur.backends.portable import Backend
+from gpucur.backends.pytree import PyTree
+from gpucur.backends.random import Random, host_generator, jax_key
+
+#: Rows added in one fused loop body. XLA's CPU reductions across rows are several times slower.
+_UNROLL = 8
+
+
+@dataclass
+class KeyRandom(Random, PyTree):
+    """Draws on the device from a JAX key."""
+
+    key: Array
+
+    def normal(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        return jax.random.normal(self._next(), shape, jnp.float32).astype(dtype)
+
+    def uniform(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        return jax.random.uniform(self._next(), shape, jnp.float32).astype(dtype)
+
+    def branch(self, step: Any) -> Random:
+        # Splitting here would store a value of the loop's trace in this object.
+        return KeyRandom(jax.random.fold_in(jax.random.fold_in(self.key, 2**31), step))
+
+    def _next(self) -> Array:
+        self.key, drawn = jax.random.split(self.key)
+        return drawn
+
+
+@functools.cache
+def _compiled(function: Callable[..., Any], fixed: tuple[str, ...]) -> Any:
+    return jax.jit(function, static_argnames=fixed)
+
+
+class JaxBackend(Backend):
+    def context(self) -> AbstractContextManager[Any]:
+        # On recent GPUs, float32 products would otherwise keep only 10 bits.
+        context: AbstractContextManager[Any] = jax.default_matmul_precision("highest")
+        return context
+
+    def run(self, function: Callable[..., T], *arrays: Any, **fixed: Any) -> T:
+        result: T = super().run(_compiled(function, tuple(fixed)), *arrays, **fixed)
+        return result
+
+    def is_traced(self, x: Array) -> bool:
+        return isinstance(lax.stop_gradient(x), jax.core.Tracer)
+
+    def constant(self, tree: T) -> T:
+        return lax.stop_gradient(tree)
+
+    def loop(self, start: Any, stop: Any, body: Callable[[Any, T], T], state: T) -> T:
+        result: T = lax.fori_loop(start, stop, body, state)
+        return result
+
+    def while_loop(self, condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
+        return lax.while_loop(condition, body, state)
+
+    def cond(self, condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+        result: T = lax.cond(condition, if_true, if_false)
+        return result
+
+    def map_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
+        if total <= size:
+            return function(0, total)
+        like = jax.eval_shape(lambda: function(0, size))
+
+        def write(block: Array, out: Array) -> Array:
+            # The last block overlaps the one before, so that all have one shape.
+            start = jnp.minimum(block * size, total - size)
+            return lax.dynamic_update_slice_in_dim(out, function(start, size), start, -1)
+
+        return self.loop(0, -(-total // size), write, jnp.zeros((*like.shape[:-1], total), like.dtype))
+
+    def sum_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
+        first = (total - 1) % size + 1
+        result = function(0, first)
+        if first == total:
+            return result
+        blocks = (total - first) // size
+        return self.loop(0, blocks, lambda i, out: out + function(first + i * size, size), result)
+
+    def slice(self, X: Array, start: Any, length: int, axis: int) -> Array:
+        return lax.dynamic_slice_in_dim(X, start, length, X.ndim + axis)
+
+    def set_rows(self, buffer: Array, start: Any, rows: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(buffer, rows, start, buffer.ndim - 2)
+
+    def filled(self, buffer: Array, count: Any) -> Array:
+        return buffer
+
+    def to_host(self, X: Array) -> Any:
+        return np.asarray(X)
+
+    def memory(self) -> int | None:
+        statistics = jax.local_devices()[0].memory_stats() or {}
+        limit = statistics.get("bytes_limit")
+        return limit * jax.device_count() if limit else super().memory()
+
+    def random(self, rng: Any) -> Random:
+        key = jax_key(rng)
+        if key is None:
+            seed = host_generator(rng).integers(2**32, size=2, dtype=np.uint32)
+            key = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
+        return KeyRandom(key)
+
+    def largest(self, values: Array, count: int) -> Array:
+        return lax.top_k(values, count)[1].astype(self.default_dtype("indexing"))
+
+    def squared_norms(self, X: Array, axis: int) -> Array:
+        if axis == -1 or X.shape[-2] < 1024 or X.shape[-1] < 256:
+            return jnp.sum(self.abs2(X), axis=axis)
+
+        def block(start: Any, length: int) -> Array:
+            rows = (self.slice(X, start + i, 1, -2)[..., 0, :] for i in range(length))
+            return sum(map(self.abs2, rows))
+
+        return lax.platform_dependent(
+            cpu=lambda: self.sum_blocks(block, X.shape[-2], _UNROLL),
+            default=lambda: jnp.sum(self.abs2(X), axis=axis),
+        )
+
+    def sparse_product(self, sources: Array, weights: Array, X: Array, transposed: bool) -> Array:
+        if transposed:
+            return super().sparse_product(sources, weights, X, transposed)
+        size = sources.shape[-1]
+        sources = jnp.minimum(sources, X.shape[-2] - 1).reshape(-1, size)
+        weights = weights.reshape(-1, size, 1)
+
+        def block(start: Any, length: int) -> Array:
+            return sum(
+                weights[start + i] * X.at[..., sources[start + i], :].get(mode="promise_in_bounds")
+                for i in range(length)
+            )
+
+        return self.sum_blocks(block, sources.shape[0], _UNROLL)
+
+    def cholesky_and_inverse(self, G: Array) -> tuple[Array, Array]:
+        L = jnp.linalg.cholesky(G)
+        identity = jnp.broadcast_to(self.eye(G.shape[-1], G.dtype), G.shape)
+        return L, lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
+
+    def lu_pivots(self, X: Array) -> Array:
+        permutation = lax.linalg.lu(X.mT)[2]
+        return permutation[..., : X.shape[-2]].astype(self.default_dtype("indexing"))
+
+
+BACKEND = JaxBackend(jnp)

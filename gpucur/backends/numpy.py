@@ -1,0 +1,91 @@
+"""NumPy's kernels.
+
+NumPy and SciPy each ship an OpenBLAS whose threads spin for about 0.1 s after a call, and on few
+cores one library's spinning halves the other's speed. So these kernels stay within NumPy's BLAS,
+except where SciPy's routine saves more than that.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpucur.backends.control import Array
+from gpucur.backends.portable import Backend
+
+#: Entries from which SciPy's recursive Householder QR is worth waking its threads.
+_RECURSIVE_QR_ENTRIES = 2**20
+
+
+class NumPyBackend(Backend):
+    def default_dtype(self, kind: str) -> Any:
+        return np.dtype(np.float64 if kind == "real floating" else np.intp)
+
+    def is_complex(self, dtype: Any) -> bool:
+        return np.dtype(dtype).kind == "c"
+
+    def to_host(self, X: Array) -> Any:
+        return X
+
+    def take(self, values: Array, indices: Array) -> Array:
+        return values[indices] if values.ndim == 1 else super().take(values, indices)
+
+    def take_rows(self, X: Array, indices: Array) -> Array:
+        # numpy.take would first copy all of an array that is not C-contiguous.
+        if X.ndim == 2:
+            return X[indices]
+        items = np.indices((*X.shape[:-2], 1), sparse=True)[:-1]
+        return X[(*items, indices)]
+
+    def take_columns(self, X: Array, indices: Array) -> Array:
+        if X.ndim == 2 and X.flags.c_contiguous:
+            return np.take(X, indices, axis=1).T
+        return self.take_rows(X.mT, indices)
+
+    def squared_norms(self, X: Array, axis: int) -> Array:
+        rows = X if axis == -1 else X.mT
+        if rows.strides[-1] == X.itemsize and rows.shape[-1] >= 32:
+            return np.vecdot(rows, rows).real
+        if X.dtype.kind == "c":
+            return self.squared_norms(X.real, axis) + self.squared_norms(X.imag, axis)
+
+        def block(start: int, length: int) -> Array:
+            part = rows[..., start : start + length]
+            return np.einsum("...ij,...ij->...i", part, part)
+
+        # einsum adds in sequence, which loses digits over a long axis.
+        return self.sum_blocks(block, rows.shape[-1], 512)
+
+    def sparse_product(self, sources: Array, weights: Array, X: Array, transposed: bool) -> Array:
+        from scipy.sparse import csc_array
+
+        if X.ndim > 2:
+            return super().sparse_product(sources, weights, X, transposed)
+        X = X.T if transposed else X
+        m, n = X.shape
+        size = sources.shape[-1]
+        targets = np.broadcast_to(np.arange(size), sources.shape)
+        inside = sources < m
+        entries = weights[inside].astype(X.dtype), (targets[inside], sources[inside])
+        S = csc_array(entries, shape=(size, m))
+        if X.flags.c_contiguous:
+            return S @ X
+        # SciPy would copy all of X.
+        return self.map_blocks(
+            lambda start, length: S @ np.ascontiguousarray(X[:, start : start + length]),
+            n,
+            self.block_length((n, m), least=32),
+        )
+
+    def householder_lq(self, X: Array) -> tuple[Array, Array]:
+        count, n = X.shape[-2:]
+        if X.ndim > 2 or count > n or X.size < _RECURSIVE_QR_ENTRIES:
+            return super().householder_lq(X)
+        from scipy.linalg import get_lapack_funcs
+
+        V, T, _ = get_lapack_funcs("geqrt", (X,))(count, X.T)
+        R = np.triu(V[:count])
+        V[:count] = np.tril(V[:count], -1) + np.eye(count)
+        # The leading columns of I - V T V^H, transposed.
+        Q = -(np.triu(T) @ V[:count].conj().T).T @ V.T
+        Q[:, :count] += np.eye(count)
+        return R.T, Q

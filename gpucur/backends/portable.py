@@ -1,0 +1,230 @@
+"""The portable back end: every kernel, written against the array API alone."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpucur.backends.control import Array, Control
+from gpucur.backends.memory import host_memory
+from gpucur.backends.random import HostRandom, Random, host_generator
+
+
+@dataclass(frozen=True)
+class Backend(Control):
+    """What algorithms need beyond the array API. Subclasses replace kernels by faster ones.
+
+    Every kernel takes leading batch axes. Thin matrices are kept wide, one vector a row, because
+    that is the fast orientation for products in row-major libraries.
+    """
+
+    xp: Any
+    device: Any = None
+
+    #: Entries in a temporary block: small enough to stay in a CPU's cache.
+    block_entries = 2**18
+
+    @property
+    def name(self) -> str:
+        """The array library's name, for messages."""
+        return str(self.xp.__name__).removeprefix("array_api_compat.").partition(".")[0]
+
+    # Arrays and dtypes
+
+    def asarray(self, values: Any, dtype: Any = None) -> Array:
+        return self.xp.asarray(values, dtype=dtype, device=self.device)
+
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        return self.xp.zeros(shape, dtype=dtype, device=self.device)
+
+    def eye(self, size: int, dtype: Any) -> Array:
+        return self.xp.eye(size, dtype=dtype, device=self.device)
+
+    def arange(self, size: int) -> Array:
+        return self.xp.arange(size, dtype=self.default_dtype("indexing"), device=self.device)
+
+    def default_dtype(self, kind: str) -> Any:
+        return self.xp.__array_namespace_info__().default_dtypes(device=self.device)[kind]
+
+    def is_complex(self, dtype: Any) -> bool:
+        return bool(self.xp.isdtype(dtype, "complex floating"))
+
+    def real_dtype(self, dtype: Any) -> Any:
+        return self.xp.float32 if self.xp.finfo(dtype).bits == 32 else self.xp.float64
+
+    def single_dtype(self, dtype: Any) -> Any:
+        return self.xp.complex64 if self.is_complex(dtype) else self.xp.float32
+
+    def eps(self, dtype: Any) -> float:
+        return float(self.xp.finfo(dtype).eps)
+
+    def cast(self, X: Array, dtype: Any) -> Array:
+        return self.xp.astype(X, dtype, copy=False)
+
+    def to_host(self, X: Array) -> Any:
+        """`X` as a NumPy array."""
+        return np.from_dlpack(X, device="cpu")
+
+    def memory(self) -> int | None:
+        """The size in bytes of the memory that arrays live in, if known."""
+        return host_memory()
+
+    def random(self, rng: Any) -> Random:
+        """The stream for the public `rng` argument."""
+        return HostRandom(host_generator(rng), self.xp, self.device)
+
+    # Entrywise
+
+    def conj(self, X: Array) -> Array:
+        """The conjugate, with no copy of a real array."""
+        return self.xp.conj(X) if self.is_complex(X.dtype) else X
+
+    def adjoint(self, X: Array) -> Array:
+        return self.conj(X).mT
+
+    def real(self, X: Array) -> Array:
+        return self.xp.real(X) if self.is_complex(X.dtype) else X
+
+    def abs2(self, X: Array) -> Array:
+        """The squared magnitudes."""
+        return self.real(self.conj(X) * X)
+
+    def nonzero(self, divisor: Array) -> Array:
+        """`divisor` with ones for its zeros, for quotients in which 0 / 0 should be 0."""
+        return self.xp.where(divisor == 0, self.xp.ones_like(divisor), divisor)
+
+    # Gathers. Indices have the array's batch axes, then one axis of their own.
+
+    def take(self, values: Array, indices: Array) -> Array:
+        """Entries of a vector."""
+        return self.xp.take_along_axis(values, indices, axis=-1)
+
+    def take_rows(self, X: Array, indices: Array) -> Array:
+        if X.ndim == 2:
+            return self.xp.take(X, indices, axis=0)
+        return self.xp.take_along_axis(X, indices[..., None], axis=-2)
+
+    def take_columns(self, X: Array, indices: Array) -> Array:
+        """Columns of `X`, one a row."""
+        if X.ndim == 2:
+            return self.xp.take(X, indices, axis=1).mT
+        return self.xp.take_along_axis(X, indices[..., None, :], axis=-1).mT
+
+    def largest(self, values: Array, count: int) -> Array:
+        """The places of the `count` largest entries, largest first."""
+        return self.xp.argsort(-values, axis=-1, stable=True)[..., :count]
+
+    # Norms and products
+
+    def block_length(self, shape: tuple[int, ...], least: int = 1) -> int:
+        """How many rows of an array of this shape make one temporary block."""
+        return max(least, self.block_entries // math.prod((*shape[:-2], shape[-1])))
+
+    def squared_norms(self, X: Array, axis: int) -> Array:
+        """Sums of squares along axis -1 or -2, with no temporary of the size of `X`."""
+
+        def block(start: Any, length: int) -> Array:
+            return self.xp.sum(self.abs2(self.slice(X, start, length, -2)), axis=axis)
+
+        combine = self.map_blocks if axis == -1 else self.sum_blocks
+        return combine(block, X.shape[-2], self.block_length(X.shape))
+
+    def norms(self, X: Array, axis: int) -> Array:
+        """Euclidean norms along axis -1 or -2, also where the squares leave the dtype's range."""
+        xp = self.xp
+        squares = self.squared_norms(X, axis)
+        info = xp.finfo(X.dtype)
+        top = xp.max(squares, axis=-1)
+        safe = (top > float(info.smallest_normal) / float(info.eps) ** 3) & (top < float(info.max))
+        other = -3 - axis
+
+        def block(start: Any, length: int) -> Array:
+            return self.scaled_norms(self.slice(X, start, length, other), axis)
+
+        size = self.block_length((*X.shape[:-2], X.shape[other], X.shape[axis]))
+        return self.cond(
+            xp.all(safe),
+            lambda: xp.sqrt(squares),
+            lambda: self.map_blocks(block, X.shape[other], size),
+        )
+
+    def scaled_norms(self, X: Array, axis: int) -> Array:
+        """Euclidean norms of a small array, at any scale and with no branch."""
+        xp = self.xp
+        magnitudes = xp.abs(X)
+        scale = self.constant(self.nonzero(xp.max(magnitudes, axis=axis, keepdims=True)))
+        squares = xp.sum((magnitudes / scale) ** 2, axis=axis)
+        # The root's derivative is infinite at zero.
+        roots = xp.where(squares == 0, squares, xp.sqrt(self.nonzero(squares)))
+        return roots * xp.squeeze(scale, axis=axis)
+
+    def sparse_product(self, sources: Array, weights: Array, X: Array, transposed: bool) -> Array:
+        """`S @ X`, or `S @ X.T`, for the sparse matrix S described in `SparseSketch`."""
+        xp = self.xp
+        blocks, rounds, size = sources.shape
+        offsets = self.arange(size)
+        S = self.zeros((size, blocks, size), weights.dtype)
+        for turn in range(rounds):
+            hits = (sources[:, turn, :].mT % size)[..., None] == offsets
+            S = S + self.cast(hits, S.dtype) * weights[:, turn, :].mT[..., None]
+        X = X.mT if transposed else X
+        return self.cast(xp.reshape(S, (size, -1))[:, : X.shape[-2]], X.dtype) @ X
+
+    # Small factorisations
+
+    def cholesky_and_inverse(self, G: Array) -> tuple[Array, Array]:
+        """`L` with `G = L L^H`, and its inverse. A failure gives NaN, not an error."""
+        try:
+            L = self.xp.linalg.cholesky(G)
+            # Elimination does not pivot on an upper triangle, so this is back substitution.
+            return L, self.xp.linalg.inv(L.mT).mT
+        except (ValueError, RuntimeError):  # The bases of NumPy's and PyTorch's LinAlgError.
+            failed = self.xp.full_like(G, math.nan)
+            return failed, failed
+
+    def householder_lq(self, X: Array) -> tuple[Array, Array]:
+        """`X = L Q`, with orthonormal rows in `Q` whatever the rank of `X`."""
+        Q, R = self.xp.linalg.qr(X.mT)
+        return R.mT, Q.mT
+
+    def svd(self, X: Array) -> tuple[Array, Array, Array]:
+        U, s, Vh = self.xp.linalg.svd(X, full_matrices=False)
+        return U, s, Vh
+
+    def eigh(self, G: Array) -> tuple[Array, Array]:
+        """Eigenvalues, largest first, and eigenvectors of a Hermitian matrix."""
+        values, vectors = self.xp.linalg.eigh(G)
+        return self.xp.flip(values, axis=-1), self.xp.flip(vectors, axis=-1)
+
+    def lu_pivots(self, X: Array) -> Array:
+        """The columns that partial pivoting picks for the rows of the wide `X`, in order."""
+        xp = self.xp
+        *batch, count, n = X.shape
+        places, steps = self.arange(n), self.arange(count)
+
+        def step(i: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            # Left-looking: `multipliers` holds the eliminated rows, each over its pivot, and
+            # `inverse` inverts their unit triangle on the pivot columns.
+            multipliers, inverse, pivots, taken = state
+            row = self.slice(X, i, 1, -2)
+            done = self.filled(multipliers, i)
+            weights = self.take_columns(row, pivots).mT @ inverse.mT
+            row = (row - weights[..., : done.shape[-2]] @ done)[..., 0, :]
+            pivot = xp.argmax(xp.where(taken, -1.0, xp.abs(row)), axis=-1, keepdims=True)
+            row = xp.where(taken, 0.0, row / self.nonzero(self.take(row, pivot)))
+            unit = self.cast(steps == i, X.dtype)
+            inverse = self.set_rows(
+                inverse, i, unit - self.take_columns(multipliers, pivot) @ inverse
+            )
+            multipliers = self.set_rows(multipliers, i, row[..., None, :])
+            pivots = xp.where(steps == i, pivot, pivots)
+            return multipliers, inverse, pivots, taken | (places == pivot)
+
+        start: tuple[Array, ...] = (
+            self.zeros(X.shape, X.dtype),
+            self.zeros((*batch, count, count), X.dtype),
+            self.zeros((*batch, count), places.dtype),
+            self.zeros((*batch, n), xp.bool),
+        )
+        return self.loop(0, count, step, start)[2]

@@ -1,0 +1,49 @@
+"""Frozen dataclasses that JAX can look into, without importing JAX."""
+
+import dataclasses
+import sys
+import threading
+from typing import Any, Self
+
+_registered: set[type] = set()
+_lock = threading.Lock()
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that is part of the structure: hashable, and never traced."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+class PyTree:
+    """Base of dataclasses whose fields are arrays, other pytrees, or `static`.
+
+    A class is registered when its first instance is made after JAX was imported, by anyone.
+    """
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        if cls not in _registered and "jax" in sys.modules:
+            _register(cls)
+        return super().__new__(cls)
+
+
+def _register(cls: Any) -> None:
+    from jax import tree_util
+
+    fields = dataclasses.fields(cls)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: Any) -> tuple[Any, Any]:
+        children = [(tree_util.GetAttrKey(name), getattr(node, name)) for name in traced]
+        return children, tuple(getattr(node, name) for name in fixed)
+
+    def unflatten(structure: Any, children: Any) -> Any:
+        # JAX rebuilds nodes around placeholders, so the checks in __init__ must not run.
+        node = object.__new__(cls)
+        vars(node).update(zip(fixed + traced, (*structure, *children), strict=True))
+        return node
+
+    with _lock:
+        if cls not in _registered:
+            tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+            _registered.add(cls)

@@ -1,0 +1,1 @@
+"""The decompositions: each checks its input, selects, and builds its result."""

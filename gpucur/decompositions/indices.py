@@ -1,0 +1,112 @@
+"""Indices that come from a user or from a selector, checked and completed."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpucur.backends import NUMPY, Array, Random, backend_of, is_array
+from gpucur.linalg.span import Span
+from gpucur.matrices import Matrix
+from gpucur.matrices.inputs import require_same_library
+from gpucur.selection import Selector
+
+T = TypeVar("T")
+
+
+def column_indices(A: Matrix, values: Any, name: str) -> Array:
+    """`values` as indices of columns of `A`, with its batch axes. Host values suit any back end."""
+    backend = A.backend
+    indices = values if is_array(values) else np.asarray(values)
+    source = backend_of(indices)
+    if source is not NUMPY:
+        require_same_library(source, backend, name)
+    shape, batch, n = tuple(indices.shape), A.shape[:-2], A.shape[-1]
+    if not shape or shape[-1] == 0 or shape[:-1] not in ((), batch):
+        raise ValueError(
+            f"{name} has shape {shape}. Pass a non-empty list of indices"
+            + (f", or one for each item of the batch {batch}." if batch else ".")
+        )
+    if not source.xp.isdtype(indices.dtype, "integral"):
+        raise TypeError(
+            f"{name} must hold integers, got dtype {indices.dtype}. "
+            "For a boolean mask, pass numpy.flatnonzero(mask)."
+        )
+    if not source.is_traced(indices):
+        for extreme in (int(source.xp.min(indices)), int(source.xp.max(indices))):
+            if not 0 <= extreme < n:
+                raise ValueError(
+                    f"{name} holds {extreme}, which is out of range. Pass indices from 0 to {n - 1}."
+                )
+    xp = backend.xp
+    indices = xp.broadcast_to(backend.asarray(indices), (*batch, shape[-1]))
+    return xp.astype(indices, backend.default_dtype("indexing"), copy=True)
+
+
+def in_range(A: Matrix, indices: Array) -> Array:
+    """For each batch item, whether all the column `indices` exist: traced ones may not."""
+    return A.backend.xp.all((indices >= 0) & (indices < A.shape[-1]), axis=-1)
+
+
+def run_selecting(
+    selector: Selector, function: Callable[..., T], A: Matrix, *arrays: Any, **fixed: Any
+) -> T:
+    """`function(A, *arrays, selector=selector, **fixed)`, compiled if the selector allows."""
+    if selector.compilable:
+        return A.backend.run(function, A, *arrays, selector=selector, **fixed)
+    with A.backend.context():
+        return function(A, *arrays, selector=selector, **fixed)
+
+
+def select_columns(A: Matrix, random: Random, *, selector: Selector, count: int) -> Span:
+    chosen = selector.columns(A, _useful(A, count), random)
+    return _completed(A, chosen, count, selector)
+
+
+def select_rows(A: Matrix, columns: Span, random: Random, selector: Selector, count: int) -> Span:
+    chosen = selector.rows(A, columns, _useful(A, count), random)
+    return _completed(A.T, chosen, count, selector)
+
+
+def select_both(
+    A: Matrix, random: Random, selector: Selector, n_cols: int, n_rows: int
+) -> tuple[Span, Span]:
+    if not selector.compilable and type(selector).both is Selector.both:
+        # Check the user's columns before anything is gathered with them.
+        span = select_columns(A, random, selector=selector, count=n_cols)
+        return span, select_rows(A, span, random, selector, n_rows)
+    columns, rows = selector.both(A, _useful(A, n_cols), _useful(A, n_rows), random)
+    return _completed(A, columns, n_cols, selector), _completed(A.T, rows, n_rows, selector)
+
+
+def _useful(A: Matrix, count: int) -> int:
+    """No more than min(m, n) columns can be independent."""
+    return min(count, *A.shape[-2:])
+
+
+def _completed(A: Matrix, chosen: Array | Span, count: int, selector: Selector) -> Span:
+    """The span of a selector's choice, made up to `count` by the longest other columns."""
+    backend = A.backend
+    xp = backend.xp
+    if not selector.compilable and not isinstance(chosen, Span):
+        chosen = _checked_choice(A, chosen, _useful(A, count), selector)
+    indices = chosen.indices if isinstance(chosen, Span) else chosen
+    missing = count - indices.shape[-1]
+    if missing:
+        taken = xp.any(indices[..., None] == backend.arange(A.shape[-1]), axis=-2)
+        extra = backend.largest(xp.where(taken, -1.0, A.T.row_norms()), missing)
+        chosen = xp.concat([indices, extra], axis=-1)
+    return Span.of(A, chosen)
+
+
+def _checked_choice(A: Matrix, chosen: Any, count: int, selector: Selector) -> Array:
+    xp = A.backend.xp
+    name = f"The choice of selector {selector.name!r}"
+    indices = column_indices(A, chosen, name)
+    if indices.shape[-1] != count:
+        raise ValueError(f"{name} has {indices.shape[-1]} indices. It must have {count}.")
+    if not A.backend.is_traced(indices):
+        ordered = xp.sort(indices, axis=-1)
+        if xp.any(ordered[..., 1:] == ordered[..., :-1]):
+            raise ValueError(f"{name} repeats an index. The indices must be distinct.")
+    return indices

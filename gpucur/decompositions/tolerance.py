@@ -1,0 +1,165 @@
+"""The rank that meets a tolerance.
+
+Grow the rank until the error is small enough. The projections of that choice then give, with no
+further pass over A, the exact error of every subset that backward elimination leaves, and so the
+smallest rank that will do.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from gpucur import arguments
+from gpucur.backends import Array, backend_of
+from gpucur.linalg.span import Span
+from gpucur.matrices import Matrix
+from gpucur.results import Approximation
+from gpucur.results.residual import frobenius_error
+from gpucur.selection.backward import by_importance
+
+Result = TypeVar("Result", bound=Approximation)
+
+_FIRST_RANK = 16
+#: Relative errors below this many eps cannot be told from rounding.
+_ROUNDING = 8
+
+
+class Choice(NamedTuple):
+    """Columns, maybe rows, and A's coordinates in their bases."""
+
+    columns: Span
+    rows: Span | None
+    middle: Array
+
+
+def checked_tol(valid: Array, tol: Any) -> float:
+    """`tol` as a float. `valid` is the outcome of the check of the matrix's values."""
+    if backend_of(valid).is_traced(valid):
+        raise ValueError(
+            "tol makes the result's shape depend on the values, which jit and vmap do not allow. "
+            "Pass rank instead; a call outside jit finds a suitable one."
+        )
+    return arguments.real("tol", tol, low=0, high=1)
+
+
+def meet_tolerance(
+    A: Matrix,
+    tol: float,
+    ceiling: int | None,
+    choose: Callable[[int], Choice],
+    build: Callable[[Span, Span | None], Result],
+    prune: bool,
+) -> Result:
+    """The result of about the smallest rank, up to `ceiling`, whose error is within `tol`.
+
+    With `prune`, it is a subset of a larger choice; otherwise the selector runs at that rank.
+    """
+    backend = A.backend
+    limit = ceiling or min(A.shape[-2:])
+    goal = max(tol, _ROUNDING * backend.eps(A.dtype))
+    rank, history = min(_FIRST_RANK, limit), []
+    while True:
+        choice = choose(rank)
+        errors = backend.run(_relative_error, A, choice, precise=goal**2 < 1e4 * backend.eps(A.dtype))
+        worst = float(backend.xp.max(errors))
+        history.append((rank, worst))
+        if worst <= goal or _stalled(history, backend.eps(A.dtype)):
+            break
+        if rank == limit:
+            break
+        rank = min(_next_rank(history, goal), limit)
+    if worst > goal and rank == ceiling:
+        return build(choice.columns, choice.rows)
+    goal = max(goal, worst * 1.05) if worst > goal else goal
+    orders, losses = backend.run(_subsets, A.norm(), choice, backend.xp.full_like(errors, goal))
+    enough = backend.xp.reshape(errors[..., None] ** 2 + losses <= goal**2, (-1, rank))
+    rank = min(rank, 1 + int(backend.xp.sum(backend.cast(~backend.xp.all(enough, axis=0), orders[0].dtype))))
+    if prune:
+        result = build(*backend.run(_pruned, choice, orders, rank=rank))
+    else:
+        result = _first_within(A, goal, rank, limit, lambda rank: build(*choose(rank)[:2]))
+    if goal > tol and (reached := _worst_error(A, result)) > tol:
+        warnings.warn(
+            f"tol={tol:g} is below the rounding error of {A.dtype}; the relative error is "
+            f"{reached:.1e}. Pass a larger tol, or a matrix of higher precision.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return result
+
+
+def _next_rank(history: list[tuple[int, float]], goal: float) -> int:
+    """Extrapolate the last two errors as a power law, and grow by a factor from 1.5 to 4."""
+    rank, error = history[-1]
+    if len(history) == 1:
+        return 2 * rank
+    earlier_rank, earlier_error = history[-2]
+    slope = math.log(earlier_error / error) / math.log(rank / earlier_rank)
+    needed = math.log(error / goal) / max(slope, 1e-3) + math.log(1.15)
+    # Few distinct ranks, so that JAX can reuse what it compiled.
+    factor = next((factor for factor in (1.5, 2, 3) if math.log(factor) >= needed), 4)
+    return int(factor * rank)
+
+
+def _stalled(history: list[tuple[int, float]], eps: float) -> bool:
+    """Whether the error is near rounding level and a larger rank did not lower it."""
+    return len(history) > 1 and 0.98 * history[-2][1] < history[-1][1] < 200 * eps
+
+
+def _first_within(
+    A: Matrix, goal: float, rank: int, limit: int, decompose: Callable[[int], Result]
+) -> Result:
+    history: list[tuple[int, float]] = []
+    while True:
+        result = decompose(rank)
+        history.append((rank, _worst_error(A, result)))
+        if history[-1][1] <= goal or rank == limit or _stalled(history, A.backend.eps(A.dtype)):
+            return result
+        rank = min(rank + 1 + rank // 10, limit)
+
+
+def _worst_error(A: Matrix, result: Approximation) -> float:
+    return float(A.backend.xp.max(result.error(A) / A.backend.nonzero(A.norm())))
+
+
+def _relative_error(A: Matrix, choice: Choice, precise: bool) -> Array:
+    """Pythagoras needs no pass over A, but cannot see below the square root of eps."""
+    backend = A.backend
+    xp = backend.xp
+    columns, rows, middle = choice
+    norm = backend.nonzero(A.norm())
+    if precise:
+        right = middle if rows is None else middle @ rows.basis.Q
+        return frobenius_error(A, columns.basis.Q.mT, right) / norm
+    kept = xp.sum(backend.abs2(middle / norm[..., None, None]), axis=(-2, -1))
+    return xp.sqrt(xp.abs((A.norm() / norm) ** 2 - kept) + 50 * backend.eps(A.dtype))
+
+
+def _subsets(norm: Array, choice: Choice, goal: Array) -> tuple[list[Array], Array]:
+    """Each side's order of importance, and the squared error added by keeping only 1, 2, ..."""
+    backend = choice.columns.backend
+    xp = backend.xp
+    scale = backend.nonzero(norm)[..., None, None]
+    middle = choice.middle / scale
+    orders = []
+    for span in choice[:2]:
+        if span is not None:
+            factor = span.basis.factor / scale
+            orders.append(by_importance(backend, factor, middle, goal, span.count - 1))
+            # In this basis, the first j vectors span the j most important columns.
+            nested = backend.householder_lq(backend.take_rows(factor, orders[-1]))[1]
+            middle = (backend.conj(nested) @ middle).mT
+    squares = backend.abs2(middle)
+    if choice.rows is None:
+        added = xp.sum(squares, axis=-2)
+    else:
+        added = xp.sum(xp.tril(squares), axis=-1) + xp.sum(xp.triu(squares, k=1), axis=-2)
+    # Sum from the small end, so that nothing cancels.
+    later = xp.cumulative_sum(xp.flip(added, axis=-1), axis=-1, include_initial=True)
+    return orders, xp.flip(later[..., :-1], axis=-1)
+
+
+def _pruned(choice: Choice, orders: list[Array], rank: int) -> tuple[Span, Span | None]:
+    columns = choice.columns.subset(orders[0][..., :rank])
+    return columns, None if choice.rows is None else choice.rows.subset(orders[1][..., :rank])

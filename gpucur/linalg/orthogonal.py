@@ -1,0 +1,94 @@
+"""Orthonormal bases for the rows of a wide matrix: Cholesky QR, checked, else Householder."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+from gpucur.backends import Array, Backend
+
+T = TypeVar("T")
+
+#: Multiplying by an inverse triangle may magnify rounding errors by at most this much.
+_GROWTH_LIMIT = 64.0
+
+
+class RowBasis(NamedTuple):
+    """`X = factor @ Q`, where `Q` has orthonormal rows and `inverse` is `pinv(factor)`.
+
+    If `X` is rank deficient, some rows of `Q` lie outside its span. They have a zero in `live`,
+    a zero column in `factor` and a zero row in `inverse`.
+    """
+
+    Q: Array
+    factor: Array
+    inverse: Array
+    live: Array
+
+
+def lq(backend: Backend, X: Array) -> tuple[Array, Array]:
+    """`X = L @ Q` with `L` lower triangular and orthonormal rows in `Q`, at any rank."""
+    return _cholesky_or(
+        backend, X, lambda L, inverse, Q: (L, Q), lambda: backend.householder_lq(X)
+    )
+
+
+def row_basis(backend: Backend, X: Array) -> RowBasis:
+    """An orthonormal basis of the rows of `X` that knows their numerical rank."""
+    xp = backend.xp
+
+    def full_rank(L: Array, inverse: Array, Q: Array) -> RowBasis:
+        return RowBasis(Q, L, inverse, xp.ones_like(backend.real(L[..., 0])))
+
+    def rank_revealing() -> RowBasis:
+        L, Q = backend.householder_lq(X)
+        U, s, Wh = backend.svd(L)
+        live = backend.cast(above_rounding(backend, s), s.dtype)
+        inverse = backend.adjoint(U) * (live / backend.nonzero(s * live))[..., None]
+        return RowBasis(Wh @ Q, U * (s * live)[..., None, :], inverse, live)
+
+    return _cholesky_or(backend, X, full_rank, rank_revealing)
+
+
+def above_rounding(backend: Backend, s: Array) -> Array:
+    """Which of the sorted singular values `s` are more than rounding error."""
+    return s > _cutoff(backend, s) * s[..., :1]
+
+
+def _cutoff(backend: Backend, X: Array) -> float:
+    return (2 + math.sqrt(X.shape[-1])) * backend.eps(X.dtype)
+
+
+def _cholesky_or(
+    backend: Backend,
+    X: Array,
+    finish: Callable[[Array, Array, Array], T],
+    fallback: Callable[[], T],
+) -> T:
+    """`finish(L, inverse of L, Q)` from CholeskyQR2 if that is accurate, else `fallback()`."""
+    xp = backend.xp
+    count, n = X.shape[-2:]
+    if count > n:
+        return fallback()
+    gram = X @ backend.adjoint(X)
+    L, inverse = backend.cholesky_and_inverse(gram)
+    rough = inverse @ X
+    rough_gram = rough @ backend.adjoint(rough)
+
+    def total(M: Array) -> Array:
+        return xp.sum(backend.abs2(M), axis=(-2, -1))
+
+    # NaN fails every comparison, so a failed factorisation and an overflow both fall back.
+    nearly_orthonormal = total(rough_gram - backend.eye(count, X.dtype)) < 0.25
+    full_rank = total(L) * total(inverse) < _cutoff(backend, L) ** -2
+    growth = xp.sum(backend.abs2(L) * (backend.abs2(inverse) @ _diagonal(backend, gram)).mT, axis=-1)
+    stable = xp.all(growth < _GROWTH_LIMIT**2 * _diagonal(backend, gram)[..., 0], axis=-1)
+
+    def second_pass() -> T:
+        L2, inverse2 = backend.cholesky_and_inverse(rough_gram)
+        return finish(L @ L2, inverse2 @ inverse, inverse2 @ rough)
+
+    return backend.cond(xp.all(nearly_orthonormal & full_rank & stable), second_pass, fallback)
+
+
+def _diagonal(backend: Backend, gram: Array) -> Array:
+    return backend.real(backend.xp.linalg.diagonal(gram))[..., None]

@@ -1,0 +1,37 @@
+"""The randomized SVD (Halko, Martinsson and Tropp, 2011) and leverage scores."""
+
+from typing import Any
+
+from gpucur.backends import Array, Backend, Random
+from gpucur.linalg.orthogonal import above_rounding, lq
+from gpucur.linalg.singular import SVD, thin_svd
+from gpucur.linalg.sketches import row_space_sketch
+from gpucur.matrices import Matrix
+
+
+def default_oversampling(rank: int) -> int:
+    return 10 + rank // 4
+
+
+def leading_svd(
+    A: Matrix, random: Random, *, rank: int, oversample: int | None = None, power_steps: int = 2
+) -> SVD:
+    """The first `rank` singular triplets, in `2 + 2 * power_steps` passes over `A`."""
+    backend = A.backend
+    extra = default_oversampling(rank) if oversample is None else oversample
+    size = min(rank + extra, *A.shape[-2:])
+
+    def power_step(_: Any, V: Array) -> Array:
+        U = lq(backend, A.T.premultiply(backend.conj(V)))[1]
+        return lq(backend, A.premultiply(backend.conj(U)))[1]
+
+    V = lq(backend, row_space_sketch(A, size, random))[1]
+    V = backend.loop(0, power_steps, power_step, V)
+    W, s, Ut = thin_svd(backend, A.T.premultiply(backend.conj(V))).leading(rank)
+    return SVD(Ut.mT, s, W.mT @ V)
+
+
+def column_leverage(backend: Backend, svd: SVD) -> Array:
+    """The squared column norms of `Vh`, without the rows that only span rounding error."""
+    live = backend.cast(above_rounding(backend, svd.S), svd.S.dtype)
+    return backend.squared_norms(svd.Vh * live[..., None], -2)

@@ -1,0 +1,88 @@
+"""Singular values and vectors of thin matrices, and the largest one of an operator."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from gpucur.backends import Array, Backend
+from gpucur.linalg.orthogonal import lq
+
+_KRYLOV_STEPS = 32
+_MOST_RESTARTS = 30
+
+
+class SVD(NamedTuple):
+    """`U @ diag(S) @ Vh`, with `S` in descending order."""
+
+    U: Array
+    S: Array
+    Vh: Array
+
+    def leading(self, rank: int) -> "SVD":
+        """The first `rank` triplets."""
+        return SVD(self.U[..., :rank], self.S[..., :rank], self.Vh[..., :rank, :])
+
+    def transposed(self) -> "SVD":
+        """The SVD of the transpose."""
+        return SVD(self.Vh.mT, self.S, self.U.mT)
+
+
+def thin_svd(backend: Backend, X: Array) -> SVD:
+    """The reduced SVD; through QR and the small factor if `X` is far from square."""
+    m, n = X.shape[-2:]
+    if max(m, n) < 2 * min(m, n):
+        return SVD(*backend.svd(X))
+    if m > n:
+        return thin_svd(backend, X.mT).transposed()
+    L, Q = lq(backend, X)
+    U, s, Wh = backend.svd(L)
+    return SVD(U, s, Wh @ Q)
+
+
+def principal_axes(backend: Backend, X: Array) -> tuple[Array, Array]:
+    """`U` and `S` of a wide `X` of norm about 1, to a few digits each: enough to select by."""
+    xp = backend.xp
+    values, U = backend.eigh(X @ backend.adjoint(X))
+    resolved = values[..., -1] > 1000 * backend.eps(X.dtype) * values[..., 0]
+    return backend.cond(
+        xp.all(resolved), lambda: (U, xp.sqrt(values)), lambda: backend.svd(lq(backend, X)[0])[:2]
+    )
+
+
+def largest_eigenvalue(backend: Backend, apply: Callable[[Array], Array], start: Array) -> Array:
+    """The top eigenvalue of a positive semidefinite operator on rows, by restarted Lanczos."""
+    xp = backend.xp
+    *batch, _, n = start.shape
+    steps = min(_KRYLOV_STEPS, n)
+    settled = backend.eps(start.dtype) ** 0.75
+
+    def extend(i: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        V, images, vector = state
+        vector = orthonormal_to(backend, backend.filled(V, i), vector)
+        image = apply(vector)
+        return backend.set_rows(V, i, vector), backend.set_rows(images, i, image), image
+
+    def restart(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, _, value, vector = state
+        V, images = (backend.zeros((*batch, steps, n), start.dtype) for _ in range(2))
+        V, images, _ = backend.loop(0, steps, extend, (V, images, vector))
+        values, vectors = backend.eigh(images @ backend.adjoint(V))
+        return count + 1, value, values[..., 0], backend.adjoint(vectors[..., :1]) @ V
+
+    def improving(state: tuple[Array, ...]) -> Array:
+        count, before, value, _ = state
+        return (count < _MOST_RESTARTS) & xp.any(value - before > settled * xp.abs(value))
+
+    zero = backend.zeros(tuple(batch), backend.real_dtype(start.dtype))
+    first: tuple[Array, ...] = (backend.asarray(0), zero - 1, zero, start)
+    return xp.abs(backend.while_loop(improving, restart, first)[2])
+
+
+def orthonormal_to(backend: Backend, Q: Array, row: Array) -> Array:
+    """The unit vector along the part of `row` outside the rows of `Q`; zero if there is none."""
+    xp = backend.xp
+    for _ in range(2):
+        row = row - backend.conj(backend.conj(row) @ Q.mT) @ Q
+        length = backend.scaled_norms(row, -1)[..., None]
+        row = row / backend.nonzero(length)
+    # If a second projection still removes much, what remains is rounding error.
+    return xp.where(length > 0.5, row, xp.zeros_like(row))

@@ -1,0 +1,79 @@
+"""Chosen columns of a matrix, with an orthonormal basis of their span."""
+
+from dataclasses import dataclass, replace
+
+from gpucur.backends import Array, Backend, PyTree, backend_of
+from gpucur.linalg.orthogonal import RowBasis, row_basis
+from gpucur.matrices import Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Span(PyTree):
+    """The columns `C = A[:, indices]`. Chosen rows are a span of `A.T`.
+
+    Selectors hand these to each other and to the decompositions, so that no gather, QR or pass
+    over A is done twice.
+    """
+
+    indices: Array
+    #: `C.T`: one chosen column a row.
+    vectors: Array
+    #: Of `vectors`, so `C = Qc @ basis.factor.T` with `Qc = basis.Q.T`.
+    basis: RowBasis
+    #: `Qc^H A`, zero outside the numerical span of C; None until `projected` is called.
+    coordinates: Array | None = None
+
+    @staticmethod
+    def of(A: Matrix, chosen: "Array | Span") -> "Span":
+        """The span of the columns of `A` at the indices `chosen`."""
+        if isinstance(chosen, Span):
+            return chosen
+        vectors = A.T.rows(chosen)
+        return Span(chosen, vectors, row_basis(A.backend, vectors))
+
+    @property
+    def backend(self) -> Backend:
+        return backend_of(self.vectors)
+
+    @property
+    def count(self) -> int:
+        return int(self.indices.shape[-1])
+
+    def projected(self, A: Matrix) -> "Span":
+        """This span with its `coordinates`, at the price of one pass over `A` if it has none."""
+        if self.coordinates is not None:
+            return self
+        return replace(self, coordinates=A.premultiply(self.projector()))
+
+    def projector(self) -> Array:
+        """`Qc^H`, with zero rows outside the numerical span of C."""
+        return self.backend.conj(self.basis.Q) * self.basis.live[..., None]
+
+    def subset(self, places: Array) -> "Span":
+        """The span of the columns at `places` among the chosen ones, with no pass over A."""
+        backend = self.backend
+        small = row_basis(backend, backend.take_rows(self.basis.factor, places))
+        coordinates = self.coordinates
+        if coordinates is not None:
+            coordinates = (backend.conj(small.Q) * small.live[..., None]) @ coordinates
+        return Span(
+            backend.take(self.indices, places),
+            backend.take_rows(self.vectors, places),
+            small._replace(Q=small.Q @ self.basis.Q),
+            coordinates,
+        )
+
+    def coefficients(self, A: Matrix) -> Array:
+        """`pinv(C) @ A`, with exactly the identity on the chosen columns."""
+        backend = self.backend
+        xp = backend.xp
+        chosen = self.indices[..., None] == backend.arange(A.shape[-1])
+        solved = self.basis.inverse.mT @ self.projected(A).coordinates
+        return xp.where(xp.any(chosen, axis=-2, keepdims=True), backend.cast(chosen, A.dtype), solved)
+
+
+def projection_core(A: Matrix, columns: Span, rows: Span) -> Array:
+    """`Qc^H A Qr` of StableCUR, from whichever side has already been projected."""
+    if columns.coordinates is None and rows.coordinates is not None:
+        return columns.projector() @ rows.coordinates.mT
+    return columns.projected(A).coordinates @ rows.projector().mT

@@ -1,0 +1,120 @@
+"""The one interface through which algorithms read a matrix."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from gpucur.backends import Array, Backend, PyTree
+
+
+class SparseSketch(NamedTuple):
+    """A sparse matrix S with a fixed number of entries in each column.
+
+    Both arrays have shape (blocks, entries per column, rows of S). Entry `[b, r, i]` puts its
+    weight in row i and column `sources[b, r, i]`. Each `sources[b, r]` is a permutation of the
+    b-th run of consecutive columns, so the product can gather as well as scatter. Sources past
+    the last column have weight zero.
+    """
+
+    sources: Array
+    weights: Array
+
+
+class Matrix(PyTree, ABC):
+    """An m x n matrix, or a batch of them, that may never exist as one array.
+
+    Everything is said of rows; `A.T` gives the same for columns. A new kind of matrix supplies
+    the abstract members, and inherits the rest as passes over blocks of rows.
+    """
+
+    @property
+    @abstractmethod
+    def backend(self) -> Backend:
+        """The back end of the arrays that this matrix takes and returns."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The batch axes, then m and n."""
+
+    @property
+    @abstractmethod
+    def dtype(self) -> Any:
+        """A real or complex floating dtype, of single or double precision."""
+
+    @property
+    @abstractmethod
+    def T(self) -> "Matrix":
+        """The transpose, not conjugated. Nothing is copied."""
+
+    @abstractmethod
+    def rows(self, indices: Array) -> Array:
+        """The rows at `indices`, which has the batch axes and then one more."""
+
+    @abstractmethod
+    def row_block(self, start: Any, length: int) -> Array:
+        """`length` consecutive rows."""
+
+    def premultiply(self, X: Array) -> Array:
+        """`X @ A`, for an `X` of few rows."""
+        backend = self.backend
+        m, n = self.shape[-2:]
+        count = X.shape[-2]
+        if m < n:
+            return self.T.map_rows(lambda block, start: X @ block.mT, count)
+        return backend.sum_blocks(
+            lambda start, length: backend.slice(X, start, length, -1)
+            @ self.row_block(start, length),
+            m,
+            backend.block_length(self.shape, count),
+        )
+
+    def sketch(self, S: SparseSketch) -> Array:
+        """`S @ A`."""
+        return self.T.map_rows(
+            lambda block, start: self.backend.sparse_product(*S, block, transposed=True),
+            S.sources.shape[-1],
+        )
+
+    def row_norms(self) -> Array:
+        """The Euclidean norm of each row."""
+        return self.map_rows(lambda block, start: self.backend.norms(block, -1))
+
+    def norm(self) -> Array:
+        """The Frobenius norm. It is finite only if every entry is."""
+        return self.backend.scaled_norms(self.row_norms(), -1)
+
+    def residual_norms(self, left: Array, right: Array) -> Array:
+        """The norm of each row of `A - left @ right`, free of cancellation between squares."""
+        backend = self.backend
+
+        def norms(block: Array, start: Any) -> Array:
+            part = backend.slice(left, start, block.shape[-2], -2)
+            return backend.norms(block - part @ right, -1)
+
+        return self.map_rows(norms, right.shape[-2])
+
+    def to_dense(self) -> Array:
+        """The whole matrix as one array."""
+        return self.row_block(0, self.shape[-2])
+
+    def map_rows(self, function: Callable[[Array, Any], Array], least: int = 1) -> Array:
+        """Join `function(block, start)` on the last axis, over blocks of `least` rows or more."""
+        return self.backend.map_blocks(
+            lambda start, length: function(self.row_block(start, length), start),
+            self.shape[-2],
+            self.backend.block_length(self.shape, least),
+        )
+
+    def require_memory(self, entries: int, what: str) -> None:
+        """Raise `MemoryError` unless `entries` numbers for each batch item can fit."""
+        backend = self.backend
+        bits = backend.xp.finfo(self.dtype).bits * (2 if backend.is_complex(self.dtype) else 1)
+        needed = entries * math.prod(self.shape[:-2]) * bits // 8
+        available = backend.memory()
+        if available is not None and needed > available:
+            raise MemoryError(
+                f"{what} would need {needed / 1e9:,.1f} GB, but the memory holds "
+                f"{available / 1e9:,.1f} GB. Ask for a lower rank, or use single precision."
+            )

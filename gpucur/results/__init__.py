@@ -1,0 +1,7 @@
+"""The immutable results of the decompositions."""
+
+from gpucur.results.approximation import Approximation, LowRank
+from gpucur.results.cur import CUR
+from gpucur.results.interpolative import Interpolative
+
+__all__ = ["CUR", "Approximation", "Interpolative", "LowRank"]

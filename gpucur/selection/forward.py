@@ -1,0 +1,106 @@
+"""Forward greedy steps on a sketch (after Farahat, Ghodsi and Kamel, 2011).
+
+Column j is modelled as its coordinates `y_j` in the sketch, plus a direction of its own that holds
+its energy `t_j` outside the sketch. With `P` the part of the sketch that the chosen columns leave
+unexplained, and `M` the Gram matrix of the target, a step takes the largest
+
+    f_j / (g_j + t_j),    f_j = y_j^H P M P y_j,    g_j = y_j^H P y_j,
+
+which is the fall in the squared error. Where the columns are themselves the target, the own
+direction adds `2 g_j t_j + t_j^2` to `f_j`.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from gpucur.backends import Array, Backend, Random
+
+#: The noise that every column is given, as a share of its energy. It keeps the rounding errors of
+#: the single-precision recursion from looking like a gain.
+_ROUNDING_SHARE = 1e-4
+#: Noise that all columns share evenly. Where nothing else decides, it prefers long columns, which
+#: keeps the choice well conditioned.
+_EVEN_NOISE = 0.1
+#: A column this close to parallel with a chosen one is a duplicate: its own direction is not new.
+_PARALLEL = 0.999
+_SHORTLIST = 16384
+
+
+class Candidates(NamedTuple):
+    """Whitened columns, in single precision, on the principal axes of the target."""
+
+    Y: Array
+    #: The diagonal of `M`, each entry below 1.
+    weights: Array
+    #: `t_j`.
+    outside: Array
+
+
+def forward_steps(
+    backend: Backend, candidates: Candidates, count: int, own: bool, random: Random
+) -> Array:
+    """`count` distinct columns. `own` says whether the columns are themselves the target."""
+    xp = backend.xp
+    Y, weights, t = candidates
+    g = backend.squared_norms(Y, -2)
+    f = (weights[..., None, :] @ backend.abs2(Y))[..., 0, :]
+    noise = t + _ROUNDING_SHARE * g + _EVEN_NOISE / Y.shape[-1]
+    if not own:
+        t = xp.zeros_like(t)
+    size = max(_SHORTLIST, 32 * count)
+    if Y.shape[-1] < 2 * size:
+        return _steps(backend, Y, weights, (f, g, t, noise), count)
+    short = _shortlist(backend, _score(f, g, t, noise), g + noise, size, random)
+    vectors = tuple(backend.take(vector, short) for vector in (f, g, t, noise))
+    Y = backend.take_columns(Y, short).mT
+    return backend.take(short, _steps(backend, Y, weights, vectors, count))
+
+
+def _score(f: Array, g: Array, t: Array, noise: Array) -> Array:
+    return (f + t * (g + g + t)) / (g + noise)
+
+
+def _shortlist(backend: Backend, scores: Array, energy: Array, size: int, random: Random) -> Array:
+    """The best first picks, which may all be alike, and as many drawn by ridge leverage."""
+    xp = backend.xp
+    threshold = backend.take(scores, backend.largest(scores, size // 2)[..., -1:])
+    priority = energy / (1 - random.uniform(scores.shape[-1:], scores.dtype))
+    return backend.largest(xp.where(scores > threshold, math.inf, priority), size)
+
+
+def _steps(
+    backend: Backend, Y: Array, weights: Array, vectors: tuple[Array, ...], count: int
+) -> Array:
+    xp = backend.xp
+    *batch, size, n = Y.shape
+    f, g, t, noise = vectors
+    places, steps = backend.arange(n), backend.arange(count)
+    weights = weights[..., None, :]
+
+    def step(i: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        f, g, penalty, P, indices = state
+        pivot = xp.argmax(_score(f, g, t, noise) - penalty, axis=-1, keepdims=True)
+        y = backend.take_columns(Y, pivot)
+        u = backend.conj(y) @ P
+        inside = xp.abs(u @ y.mT)
+        total = inside + backend.take(noise, pivot)[..., None]
+        u = u / xp.sqrt(total)
+        weighted = u * weights
+        v = 2 * (weighted @ P) - (weighted @ backend.adjoint(u)) * u
+        w, z = (u @ Y)[..., 0, :], (v @ Y)[..., 0, :]
+        explained = backend.abs2(w)
+        # Scores stay below 1 + t, and t is below 10, so these penalties order the columns: fresh
+        # ones, then duplicates, then none.
+        duplicate = explained > (_PARALLEL * inside / total)[..., 0] * g
+        penalty = xp.where(places == pivot, math.inf, penalty + 100 * backend.cast(duplicate, g.dtype))
+        return (
+            f - backend.real(backend.conj(w) * z),
+            xp.abs(g - explained),
+            penalty,
+            P - backend.adjoint(u) * u,
+            xp.where(steps == i, pivot, indices),
+        )
+
+    P = xp.broadcast_to(backend.eye(size, Y.dtype), (*batch, size, size))
+    start: tuple[Array, ...] = (f, g, xp.zeros_like(g), P, backend.zeros((*batch, count), places.dtype))
+    return backend.loop(0, count, step, start)[-1]

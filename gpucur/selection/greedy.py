@@ -1,0 +1,116 @@
+"""The default selector: greedy steps on a whitened sketch. docs/selectors.md gives the reasons."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from gpucur.backends import Array, Random
+from gpucur.linalg.orthogonal import lq
+from gpucur.linalg.randomized import default_oversampling
+from gpucur.linalg.singular import principal_axes
+from gpucur.linalg.sketches import row_space_sketch
+from gpucur.linalg.span import Span
+from gpucur.matrices import Matrix
+from gpucur.selection.backward import by_importance
+from gpucur.selection.forward import Candidates, forward_steps
+from gpucur.selection.protocol import Selector
+
+#: Squared singular values are capped, softly, at this share of the best squared error.
+_RIDGE_SHARE = 0.15
+#: Rows of the sketch that measures a residual too small for a difference of squares to show.
+_PROBES = 24
+
+
+@dataclass(frozen=True)
+class Greedy(Selector):
+    """Take the columns that lower the Frobenius error most, then rows that suit them.
+
+    It picks a few too many on a sketch, and drops the least useful by their exact effect.
+    """
+
+    compilable = True
+    prunable = True
+
+    def columns(self, A: Matrix, count: int, random: Random) -> Span:
+        backend = A.backend
+        limit = min(A.shape[-2:])
+        size = min(count + default_oversampling(count), limit)
+        scale = _scale(A)
+        Q = lq(backend, row_space_sketch(A.T, size, random) / scale)[1]
+        Y = A.premultiply(backend.conj(Q)) / scale
+        candidates, error = _whitened(A, Q, Y, principal_axes(backend, Y), count, random)
+        pool_size = min(count + 2 + count // 6, limit)
+        pool = Span.of(A, forward_steps(backend, candidates, pool_size, True, random)).projected(A)
+        if pool_size == count:
+            return pool
+        order = by_importance(
+            backend, pool.basis.factor / scale, pool.coordinates / scale, error, pool_size - count
+        )
+        return pool.subset(order[..., :count])
+
+    def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array:
+        # The error is |A - Pc A|^2 + |Pc A - Pc A Pr|^2, so the rows need only span Pc A.
+        backend = A.backend
+        scale = _scale(A)
+        L, Q = lq(backend, columns.projected(A).coordinates / scale)
+        _, s, Wh = backend.svd(L)
+        Y = A.T.premultiply(backend.conj(Q)) / scale
+        candidates, _ = _whitened(A.T, Q, Y, (Wh.mT, s), count, random)
+        return forward_steps(backend, candidates, count, False, random)
+
+    def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Any, Any]:
+        # It is more accurate to begin with a much shorter side. Otherwise the rows go first,
+        # because their sparse sketch reads a row-major array in order.
+        if A.shape[-2] >= 3 * A.shape[-1]:
+            return super().both(A, n_cols, n_rows, random)
+        rows = self.columns(A.T, n_rows, random)
+        return self.rows(A.T, rows, n_cols, random), rows
+
+
+def _scale(A: Matrix) -> Array:
+    return A.backend.nonzero(A.norm())[..., None, None]
+
+
+def _whitened(
+    A: Matrix, Q: Array, Y: Array, axes: tuple[Array, Array], count: int, random: Random
+) -> tuple[Candidates, Array]:
+    """The candidates, and an estimate of the best relative error at rank `count`.
+
+    `Y` holds the columns of `A / |A|` in the basis of the rows of `Q`. `axes` are the target's
+    left singular vectors in that basis, and its singular values.
+    """
+    backend = A.backend
+    xp = backend.xp
+    U, s = axes
+    outside = _outside_energy(A, Q, Y, random)
+    tail = xp.sum(outside, axis=-1, keepdims=True) + (4 * backend.eps(A.dtype)) ** 2
+    tail = tail + xp.sum(s[..., min(count, s.shape[-1] - 1) :] ** 2, axis=-1, keepdims=True)
+    ridge = _RIDGE_SHARE * tail
+    shrink = 1 / xp.sqrt(ridge + s**2)
+    candidates = Candidates(
+        backend.cast((backend.adjoint(U) * shrink[..., None]) @ Y, backend.single_dtype(A.dtype)),
+        backend.cast((s * shrink) ** 2, xp.float32),
+        backend.cast(outside / ridge, xp.float32),
+    )
+    return candidates, xp.sqrt(tail[..., 0])
+
+
+def _outside_energy(A: Matrix, Q: Array, Y: Array, random: Random) -> Array:
+    """The squared norm of each column of `A / |A|` outside the basis."""
+    backend = A.backend
+    xp = backend.xp
+    eps = backend.eps(A.dtype)
+    scale = _scale(A)
+    energy = (A.T.row_norms() / scale[..., 0]) ** 2
+    difference = energy * (1 - 16 * eps) - backend.squared_norms(Y, -2)
+    difference = xp.where(difference > 0, difference, 0.0)
+    if Q.shape[-2] == Q.shape[-1]:
+        return xp.zeros_like(difference)
+    visible = xp.sum(difference, axis=-1, keepdims=True) > 1000 * eps
+    stream = random.branch(0)
+
+    def sketched() -> Array:
+        G = backend.cast(stream.normal((_PROBES, A.shape[-2]), energy.dtype), A.dtype)
+        residual = A.premultiply(G) / scale - (G @ Q.mT) @ Y
+        return xp.where(visible, difference, backend.squared_norms(residual, -2) / _PROBES)
+
+    return backend.cond(xp.all(visible), lambda: difference, sketched)

@@ -1,0 +1,23 @@
+"""Partial pivoting on a sketch (Dong and Martinsson, 2023)."""
+
+from dataclasses import dataclass
+
+from gpucur.backends import Array, Random
+from gpucur.linalg.sketches import tight_sketch
+from gpucur.linalg.span import Span
+from gpucur.matrices import Matrix
+from gpucur.selection.guide import row_guide
+from gpucur.selection.protocol import Selector
+
+
+@dataclass(frozen=True)
+class LU(Selector):
+    """The fastest selector: LU pivots of a sketch for the columns, and of C for the rows."""
+
+    compilable = True
+
+    def columns(self, A: Matrix, count: int, random: Random) -> Array:
+        return A.backend.lu_pivots(tight_sketch(A, count, random))
+
+    def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array:
+        return A.backend.lu_pivots(row_guide(A, columns, count, random))
