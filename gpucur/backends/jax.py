@@ -33,12 +33,23 @@ class KeyRandom(Random, PyTree):
         return jax.random.uniform(self._next(), shape, jnp.float32).astype(dtype)
 
     def branch(self, step: Any) -> Random:
-        # Splitting here would store a value of the loop's trace in this object.
-        return KeyRandom(jax.random.fold_in(jax.random.fold_in(self.key, 2**31), step))
+        # Drawing from this object would leave in it a value of the loop's trace.
+        return KeyRandom(_related(self.key, jnp.asarray(step).astype(jnp.uint32) + 1, word=-1))
 
     def _next(self) -> Array:
-        self.key, drawn = jax.random.split(self.key)
-        return drawn
+        self.key = _related(self.key, jnp.uint32(1), word=0)
+        return self.key
+
+
+def _related(key: Array, offset: Array, word: int) -> Array:
+    """Another key. JAX's generators are ciphers, so distinct keys give unrelated streams.
+
+    `jax.random.split` would run the cipher once more, which adds to every compilation.
+    """
+    data = jax.random.key_data(key)
+    stride = np.zeros(data.shape, np.uint32)
+    stride[word] = 0x9E3779B9
+    return jax.random.wrap_key_data(data + offset * stride, impl=jax.random.key_impl(key))
 
 
 @functools.cache
@@ -83,14 +94,16 @@ class JaxBackend(Backend):
             start = jnp.minimum(block * size, total - size)
             return lax.dynamic_update_slice_in_dim(out, function(start, size), start, -1)
 
-        return self.loop(0, -(-total // size), write, jnp.zeros((*like.shape[:-1], total), like.dtype))
+        return self.loop(
+            0, -(-total // size), write, jnp.zeros((*like.shape[:-1], total), like.dtype)
+        )
 
     def sum_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
-        first = (total - 1) % size + 1
-        result = function(0, first)
-        if first == total:
-            return result
-        blocks = (total - first) // size
+        if total <= size:
+            return function(0, total)
+        blocks, first = divmod(total, size)
+        like = jax.eval_shape(lambda: function(0, size))
+        result = function(0, first) if first else jnp.zeros(like.shape, like.dtype)
         return self.loop(0, blocks, lambda i, out: out + function(first + i * size, size), result)
 
     def slice(self, X: Array, start: Any, length: int, axis: int) -> Array:
@@ -117,25 +130,43 @@ class JaxBackend(Backend):
             key = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
         return KeyRandom(key)
 
+    def take(self, values: Array, indices: Array) -> Array:
+        return jnp.take_along_axis(values, indices, axis=-1, mode="clip")
+
+    def take_rows(self, X: Array, indices: Array) -> Array:
+        return jnp.take_along_axis(X, indices[..., None], axis=-2, mode="clip")
+
+    def take_columns(self, X: Array, indices: Array) -> Array:
+        return jnp.take_along_axis(X, indices[..., None, :], axis=-1, mode="clip").mT
+
     def largest(self, values: Array, count: int) -> Array:
         return lax.top_k(values, count)[1].astype(self.default_dtype("indexing"))
 
-    def squared_norms(self, X: Array, axis: int) -> Array:
+    def squared_norms(self, X: Array, axis: int, factor: Array = None) -> Array:
+        if factor is not None:
+            return jnp.sum(self.abs2(factor * X), axis=axis)
         if axis == -1 or X.shape[-2] < 1024 or X.shape[-1] < 256:
             return jnp.sum(self.abs2(X), axis=axis)
 
+        def rows(start: Any, length: int) -> Array:
+            return sum(self.abs2(self.slice(X, start + i, 1, -2)[..., 0, :]) for i in range(length))
+
         def block(start: Any, length: int) -> Array:
-            rows = (self.slice(X, start + i, 1, -2)[..., 0, :] for i in range(length))
-            return sum(map(self.abs2, rows))
+            # Two levels, because one long sum in sequence loses digits.
+            if length % _UNROLL:
+                return jnp.sum(self.abs2(self.slice(X, start, length, -2)), axis=-2)
+            return self.sum_blocks(lambda at, count: rows(start + at, count), length, _UNROLL)
 
         return lax.platform_dependent(
-            cpu=lambda: self.sum_blocks(block, X.shape[-2], _UNROLL),
+            cpu=lambda: self.sum_blocks(block, X.shape[-2], 1024),
             default=lambda: jnp.sum(self.abs2(X), axis=axis),
         )
 
-    def sparse_product(self, sources: Array, weights: Array, X: Array, transposed: bool) -> Array:
+    def sparse_product(
+        self, X: Array, transposed: bool, sources: Array, weights: Array, mix: Array
+    ) -> Array:
         if transposed:
-            return super().sparse_product(sources, weights, X, transposed)
+            return super().sparse_product(X, transposed, sources, weights, mix)
         size = sources.shape[-1]
         sources = jnp.minimum(sources, X.shape[-2] - 1).reshape(-1, size)
         weights = weights.reshape(-1, size, 1)
@@ -146,12 +177,17 @@ class JaxBackend(Backend):
                 for i in range(length)
             )
 
-        return self.sum_blocks(block, sources.shape[0], _UNROLL)
+        product = self.sum_blocks(block, sources.shape[0], _UNROLL)
+        return product if mix is None else mix @ product
 
     def cholesky_and_inverse(self, G: Array) -> tuple[Array, Array]:
-        L = jnp.linalg.cholesky(G)
+        L = lax.linalg.cholesky(G, symmetrize_input=False)
         identity = jnp.broadcast_to(self.eye(G.shape[-1], G.dtype), G.shape)
         return L, lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
+
+    def eigh(self, G: Array) -> tuple[Array, Array]:
+        vectors, values = lax.linalg.eigh(G, symmetrize_input=False)
+        return values[..., ::-1], vectors[..., ::-1]
 
     def lu_pivots(self, X: Array) -> Array:
         permutation = lax.linalg.lu(X.mT)[2]

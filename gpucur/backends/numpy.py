@@ -29,6 +29,10 @@ class NumPyBackend(Backend):
     def take(self, values: Array, indices: Array) -> Array:
         return values[indices] if values.ndim == 1 else super().take(values, indices)
 
+    def put(self, values: Array, place: Array, value: float) -> Array:
+        np.put_along_axis(values, place, value, axis=-1)
+        return values
+
     def take_rows(self, X: Array, indices: Array) -> Array:
         # numpy.take would first copy all of an array that is not C-contiguous.
         if X.ndim == 2:
@@ -37,11 +41,13 @@ class NumPyBackend(Backend):
         return X[(*items, indices)]
 
     def take_columns(self, X: Array, indices: Array) -> Array:
-        if X.ndim == 2 and X.flags.c_contiguous:
+        if X.ndim == 2 and X.flags.c_contiguous and indices.size > 1:
             return np.take(X, indices, axis=1).T
         return self.take_rows(X.mT, indices)
 
-    def squared_norms(self, X: Array, axis: int) -> Array:
+    def squared_norms(self, X: Array, axis: int, factor: Array = None) -> Array:
+        if factor is not None:
+            return super().squared_norms(X, axis, factor)
         rows = X if axis == -1 else X.mT
         if rows.strides[-1] == X.itemsize and rows.shape[-1] >= 32:
             return np.vecdot(rows, rows).real
@@ -55,26 +61,26 @@ class NumPyBackend(Backend):
         # einsum adds in sequence, which loses digits over a long axis.
         return self.sum_blocks(block, rows.shape[-1], 512)
 
-    def sparse_product(self, sources: Array, weights: Array, X: Array, transposed: bool) -> Array:
-        from scipy.sparse import csc_array
+    def sparse_product(
+        self, X: Array, transposed: bool, sources: Array, weights: Array, mix: Array
+    ) -> Array:
+        from scipy.sparse import csr_array
 
         if X.ndim > 2:
-            return super().sparse_product(sources, weights, X, transposed)
+            return super().sparse_product(X, transposed, sources, weights, mix)
         X = X.T if transposed else X
         m, n = X.shape
         size = sources.shape[-1]
         targets = np.broadcast_to(np.arange(size), sources.shape)
         inside = sources < m
         entries = weights[inside].astype(X.dtype), (targets[inside], sources[inside])
-        S = csc_array(entries, shape=(size, m))
-        if X.flags.c_contiguous:
-            return S @ X
-        # SciPy would copy all of X.
-        return self.map_blocks(
-            lambda start, length: S @ np.ascontiguousarray(X[:, start : start + length]),
-            n,
-            self.block_length((n, m), least=32),
+        S = csr_array(entries, shape=(size, m))
+        # SciPy would copy all of an X that is not C-contiguous.
+        width = n if X.flags.c_contiguous else self.block_length((n, m), least=32)
+        product = self.map_blocks(
+            lambda start, length: S @ np.ascontiguousarray(X[:, start : start + length]), n, width
         )
+        return product if mix is None else mix @ product
 
     def householder_lq(self, X: Array) -> tuple[Array, Array]:
         count, n = X.shape[-2:]

@@ -90,6 +90,10 @@ class Backend(Control):
         """The squared magnitudes."""
         return self.real(self.conj(X) * X)
 
+    def root(self, X: Array) -> Array:
+        """The square root, with a finite derivative at zero."""
+        return self.xp.where(X == 0, X, self.xp.sqrt(self.nonzero(X)))
+
     def nonzero(self, divisor: Array) -> Array:
         """`divisor` with ones for its zeros, for quotients in which 0 / 0 should be 0."""
         return self.xp.where(divisor == 0, self.xp.ones_like(divisor), divisor)
@@ -111,6 +115,10 @@ class Backend(Control):
             return self.xp.take(X, indices, axis=1).mT
         return self.xp.take_along_axis(X, indices[..., None, :], axis=-1).mT
 
+    def put(self, values: Array, place: Array, value: float) -> Array:
+        """Set one entry of a vector, in place if possible: use only the returned array."""
+        return self.xp.where(self.arange(values.shape[-1]) == place, value, values)
+
     def largest(self, values: Array, count: int) -> Array:
         """The places of the `count` largest entries, largest first."""
         return self.xp.argsort(-values, axis=-1, stable=True)[..., :count]
@@ -121,45 +129,48 @@ class Backend(Control):
         """How many rows of an array of this shape make one temporary block."""
         return max(least, self.block_entries // math.prod((*shape[:-2], shape[-1])))
 
-    def squared_norms(self, X: Array, axis: int) -> Array:
-        """Sums of squares along axis -1 or -2, with no temporary of the size of `X`."""
+    def squared_norms(self, X: Array, axis: int, factor: Array = None) -> Array:
+        """Sums of squares of `factor * X` along axis -1 or -2, with no temporary of X's size."""
 
         def block(start: Any, length: int) -> Array:
-            return self.xp.sum(self.abs2(self.slice(X, start, length, -2)), axis=axis)
+            part = self.slice(X, start, length, -2)
+            return self.xp.sum(self.abs2(part if factor is None else factor * part), axis=axis)
 
         combine = self.map_blocks if axis == -1 else self.sum_blocks
         return combine(block, X.shape[-2], self.block_length(X.shape))
 
     def norms(self, X: Array, axis: int) -> Array:
-        """Euclidean norms along axis -1 or -2, also where the squares leave the dtype's range."""
+        """Euclidean norms along axis -1 or -2, also where the squares leave the dtype's range.
+
+        An infinite entry gives NaN, so an infinite norm always means overflow.
+        """
         xp = self.xp
         squares = self.squared_norms(X, axis)
         info = xp.finfo(X.dtype)
-        top = xp.max(squares, axis=-1)
-        safe = (top > float(info.smallest_normal) / float(info.eps) ** 3) & (top < float(info.max))
-        other = -3 - axis
+        top = xp.max(squares, axis=-1, keepdims=True)
+        small = top < float(info.smallest_normal) / float(info.eps) ** 3
+        large = ~(top < float(info.max))
 
-        def block(start: Any, length: int) -> Array:
-            return self.scaled_norms(self.slice(X, start, length, other), axis)
+        def rescaled() -> Array:
+            step = 2.0 ** (70 if info.bits == 32 else 560)
+            factor = xp.where(small, step, xp.where(large, 1 / step, xp.ones_like(top)))
+            squares = self.squared_norms(X, axis, factor[..., None])
+            return xp.where(squares < math.inf, self.root(squares) / factor, math.nan)
 
-        size = self.block_length((*X.shape[:-2], X.shape[other], X.shape[axis]))
-        return self.cond(
-            xp.all(safe),
-            lambda: xp.sqrt(squares),
-            lambda: self.map_blocks(block, X.shape[other], size),
-        )
+        return self.cond(xp.any(small | large), rescaled, lambda: self.root(squares))
 
     def scaled_norms(self, X: Array, axis: int) -> Array:
         """Euclidean norms of a small array, at any scale and with no branch."""
         xp = self.xp
         magnitudes = xp.abs(X)
         scale = self.constant(self.nonzero(xp.max(magnitudes, axis=axis, keepdims=True)))
-        squares = xp.sum((magnitudes / scale) ** 2, axis=axis)
-        # The root's derivative is infinite at zero.
-        roots = xp.where(squares == 0, squares, xp.sqrt(self.nonzero(squares)))
-        return roots * xp.squeeze(scale, axis=axis)
+        return self.root(xp.sum((magnitudes / scale) ** 2, axis=axis)) * xp.squeeze(
+            scale, axis=axis
+        )
 
-    def sparse_product(self, sources: Array, weights: Array, X: Array, transposed: bool) -> Array:
+    def sparse_product(
+        self, X: Array, transposed: bool, sources: Array, weights: Array, mix: Array
+    ) -> Array:
         """`S @ X`, or `S @ X.T`, for the sparse matrix S described in `SparseSketch`."""
         xp = self.xp
         blocks, rounds, size = sources.shape
@@ -169,7 +180,8 @@ class Backend(Control):
             hits = (sources[:, turn, :].mT % size)[..., None] == offsets
             S = S + self.cast(hits, S.dtype) * weights[:, turn, :].mT[..., None]
         X = X.mT if transposed else X
-        return self.cast(xp.reshape(S, (size, -1))[:, : X.shape[-2]], X.dtype) @ X
+        S = self.cast(xp.reshape(S, (size, -1))[:, : X.shape[-2]], X.dtype)
+        return (S if mix is None else mix @ S) @ X
 
     # Small factorisations
 

@@ -56,25 +56,18 @@ def meet_tolerance(
     With `prune`, it is a subset of a larger choice; otherwise the selector runs at that rank.
     """
     backend = A.backend
+    xp = backend.xp
     limit = ceiling or min(A.shape[-2:])
     goal = max(tol, _ROUNDING * backend.eps(A.dtype))
-    rank, history = min(_FIRST_RANK, limit), []
-    while True:
-        choice = choose(rank)
-        errors = backend.run(_relative_error, A, choice, precise=goal**2 < 1e4 * backend.eps(A.dtype))
-        worst = float(backend.xp.max(errors))
-        history.append((rank, worst))
-        if worst <= goal or _stalled(history, backend.eps(A.dtype)):
-            break
-        if rank == limit:
-            break
-        rank = min(_next_rank(history, goal), limit)
-    if worst > goal and rank == ceiling:
-        return build(choice.columns, choice.rows)
-    goal = max(goal, worst * 1.05) if worst > goal else goal
-    orders, losses = backend.run(_subsets, A.norm(), choice, backend.xp.full_like(errors, goal))
-    enough = backend.xp.reshape(errors[..., None] ** 2 + losses <= goal**2, (-1, rank))
-    rank = min(rank, 1 + int(backend.xp.sum(backend.cast(~backend.xp.all(enough, axis=0), orders[0].dtype))))
+    choice, errors = _large_enough(A, goal, limit, choose)
+    worst, rank = float(xp.max(errors)), choice.columns.count
+    if worst > goal:
+        if rank == ceiling:
+            return build(choice.columns, choice.rows)
+        goal = 1.05 * worst
+    orders, losses = backend.run(_subsets, A.norm(), choice, xp.full_like(errors, goal))
+    too_few = xp.any(xp.reshape(errors[..., None] ** 2 + losses > goal**2, (-1, rank)), axis=0)
+    rank = min(rank, 1 + int(xp.count_nonzero(too_few)))
     if prune:
         result = build(*backend.run(_pruned, choice, orders, rank=rank))
     else:
@@ -87,6 +80,23 @@ def meet_tolerance(
             stacklevel=3,
         )
     return result
+
+
+def _large_enough(
+    A: Matrix, goal: float, limit: int, choose: Callable[[int], Choice]
+) -> tuple[Choice, Array]:
+    """A choice that meets `goal`, or the best there can be, and its relative errors."""
+    backend = A.backend
+    eps = backend.eps(A.dtype)
+    rank = min(_FIRST_RANK, limit)
+    history: list[tuple[int, float]] = []
+    while True:
+        choice = choose(rank)
+        errors = backend.run(_relative_error, A, choice, precise=goal**2 < 1e4 * eps)
+        history.append((rank, float(backend.xp.max(errors))))
+        if history[-1][1] <= goal or rank == limit or _stalled(history, eps):
+            return choice, errors
+        rank = min(_next_rank(history, goal), limit)
 
 
 def _next_rank(history: list[tuple[int, float]], goal: float) -> int:

@@ -10,6 +10,8 @@ T = TypeVar("T")
 
 #: Multiplying by an inverse triangle may magnify rounding errors by at most this much.
 _GROWTH_LIMIT = 64.0
+#: Nearer to square than this, Cholesky QR saves nothing.
+_LEAST_ASPECT = 2
 
 
 class RowBasis(NamedTuple):
@@ -27,9 +29,7 @@ class RowBasis(NamedTuple):
 
 def lq(backend: Backend, X: Array) -> tuple[Array, Array]:
     """`X = L @ Q` with `L` lower triangular and orthonormal rows in `Q`, at any rank."""
-    return _cholesky_or(
-        backend, X, lambda L, inverse, Q: (L, Q), lambda: backend.householder_lq(X)
-    )
+    return _cholesky_or(backend, X, lambda L, inverse, Q: (L, Q), lambda: backend.householder_lq(X))
 
 
 def row_basis(backend: Backend, X: Array) -> RowBasis:
@@ -67,28 +67,24 @@ def _cholesky_or(
     """`finish(L, inverse of L, Q)` from CholeskyQR2 if that is accurate, else `fallback()`."""
     xp = backend.xp
     count, n = X.shape[-2:]
-    if count > n:
+    if n < _LEAST_ASPECT * count:
         return fallback()
     gram = X @ backend.adjoint(X)
     L, inverse = backend.cholesky_and_inverse(gram)
     rough = inverse @ X
     rough_gram = rough @ backend.adjoint(rough)
 
-    def total(M: Array) -> Array:
-        return xp.sum(backend.abs2(M), axis=(-2, -1))
-
-    # NaN fails every comparison, so a failed factorisation and an overflow both fall back.
-    nearly_orthonormal = total(rough_gram - backend.eye(count, X.dtype)) < 0.25
-    full_rank = total(L) * total(inverse) < _cutoff(backend, L) ** -2
-    growth = xp.sum(backend.abs2(L) * (backend.abs2(inverse) @ _diagonal(backend, gram)).mT, axis=-1)
-    stable = xp.all(growth < _GROWTH_LIMIT**2 * _diagonal(backend, gram)[..., 0], axis=-1)
+    # Three tests on each entry, as ratios that must stay below 1. NaN fails the comparison, so a
+    # failed factorisation and an overflow both fall back.
+    squares, inverse_squares = backend.abs2(L), backend.abs2(inverse)
+    lengths = squares @ xp.ones_like(squares[..., :1])
+    growth = squares @ (inverse_squares @ lengths) / (_GROWTH_LIMIT**2 * lengths)
+    condition = inverse_squares * (xp.ones_like(lengths.mT) @ lengths)
+    skew = backend.abs2(rough_gram - backend.eye(count, X.dtype))
+    ratios = 4 * count**2 * skew + _cutoff(backend, L) ** 2 * condition + growth
 
     def second_pass() -> T:
         L2, inverse2 = backend.cholesky_and_inverse(rough_gram)
         return finish(L @ L2, inverse2 @ inverse, inverse2 @ rough)
 
-    return backend.cond(xp.all(nearly_orthonormal & full_rank & stable), second_pass, fallback)
-
-
-def _diagonal(backend: Backend, gram: Array) -> Array:
-    return backend.real(backend.xp.linalg.diagonal(gram))[..., None]
+    return backend.cond(xp.all(ratios < 1), second_pass, fallback)

@@ -9,16 +9,12 @@ from gpucur.linalg.sketches import row_space_sketch
 from gpucur.matrices import Matrix
 
 
-def default_oversampling(rank: int) -> int:
-    return 10 + rank // 4
-
-
 def leading_svd(
     A: Matrix, random: Random, *, rank: int, oversample: int | None = None, power_steps: int = 2
 ) -> SVD:
     """The first `rank` singular triplets, in `2 + 2 * power_steps` passes over `A`."""
     backend = A.backend
-    extra = default_oversampling(rank) if oversample is None else oversample
+    extra = 10 + rank // 4 if oversample is None else oversample
     size = min(rank + extra, *A.shape[-2:])
 
     def power_step(_: Any, V: Array) -> Array:

@@ -38,14 +38,35 @@ def thin_svd(backend: Backend, X: Array) -> SVD:
     return SVD(U, s, Wh @ Q)
 
 
-def principal_axes(backend: Backend, X: Array) -> tuple[Array, Array]:
-    """`U` and `S` of a wide `X` of norm about 1, to a few digits each: enough to select by."""
+def rough_basis(backend: Backend, X: Array) -> tuple[Array, Array]:
+    """`X = F @ Q` for a wide `X` of norm about 1, with `Q` orthonormal enough to select by.
+
+    Each round rotates onto the eigenvectors of the Gram matrix and rescales (Stathopoulos and Wu,
+    2002), which is backward stable. One round resolves a condition number near `eps ** -0.5`, so
+    most matrices need one and none needs more than three. Rows beyond the rank may be zero.
+    """
     xp = backend.xp
-    values, U = backend.eigh(X @ backend.adjoint(X))
-    resolved = values[..., -1] > 1000 * backend.eps(X.dtype) * values[..., 0]
-    return backend.cond(
-        xp.all(resolved), lambda: (U, xp.sqrt(values)), lambda: backend.svd(lq(backend, X)[0])[:2]
-    )
+    *batch, count, _ = X.shape
+    tiny = float(xp.finfo(X.dtype).smallest_normal)
+
+    def one_round(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        rounds, F, Q = state
+        values, U = backend.eigh(Q @ backend.adjoint(Q))
+        floor = 32 * backend.eps(X.dtype) * values[..., :1] + tiny
+        s = xp.sqrt(xp.maximum(values, floor))[..., None, :]
+        rounds = xp.where(xp.all(values[..., -1:] > floor), 0, rounds - 1)
+        return rounds, F @ (U * s), backend.adjoint(U / s) @ Q
+
+    identity = xp.broadcast_to(backend.eye(count, X.dtype), (*batch, count, count))
+    start: tuple[Array, ...] = (backend.zeros((), xp.int32) + 3, identity, X)
+    _, F, Q = backend.while_loop(lambda state: state[0] > 0, one_round, start)
+    return F, Q
+
+
+def rough_svd(backend: Backend, X: Array) -> tuple[Array, Array, Array, Array]:
+    """`X = U @ diag(s) @ W @ Q`, from `rough_basis`. `W` is small and unitary."""
+    F, Q = rough_basis(backend, X)
+    return *backend.svd(F), Q
 
 
 def largest_eigenvalue(backend: Backend, apply: Callable[[Array], Array], start: Array) -> Array:

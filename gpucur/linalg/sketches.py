@@ -17,36 +17,38 @@ def gaussian_sketch(A: Matrix, size: int, random: Random) -> Array:
 
 def sparse_sign_sketch(A: Matrix, size: int, random: Random) -> Array:
     """`S @ A` for an `S` with `E[S^T S] = I` and 8 random signs in each column."""
-    S = _sparse(A, size, 8, random)
+    S, _ = _sparse(A, size, 8, random)
     return A.sketch(S._replace(weights=A.backend.xp.sign(S.weights) / math.sqrt(8)))
 
 
 def row_space_sketch(A: Matrix, size: int, random: Random) -> Array:
     """The cheapest `size` random combinations of rows that capture A's leading row space.
 
-    Three entries per column keep up to `0.9 * size` dominant rows independent; two keep only
-    `0.5 * size`. Gaussian values, unlike signs, cannot cancel where two rows collide.
+    A sparse sketch with two entries a column keeps dominant rows independent as long as they are
+    fewer than half its rows. So it has `3 * size` rows, which a small dense matrix then mixes.
+    Its values are continuous because signs could cancel where two rows collide.
     """
-    if size <= _DENSE_ROWS or A.shape[-2] < 4 * size:
+    if size <= _DENSE_ROWS or A.shape[-2] < 8 * size:
         return gaussian_sketch(A, size, random)
-    S = _sparse(A, size, 3, random)
-    return A.sketch(S._replace(weights=S.weights / math.sqrt(3)))
+    S, spare = _sparse(A, 3 * size, 2, random, spare=3 * size * size)
+    mix = A.backend.xp.reshape(spare, (size, 3 * size)) * (1.6 / math.sqrt(size))
+    return A.sketch(S._replace(mix=A.backend.cast(mix, A.dtype)))
 
 
-def tight_sketch(A: Matrix, size: int, random: Random) -> Array:
-    """Like `row_space_sketch`, for callers that need all `size` rows to count."""
-    if size <= _DENSE_ROWS or A.shape[-2] < 6 * size:
-        return gaussian_sketch(A, size, random)
-    wide = row_space_sketch(A, 3 * size // 2, random)
-    G = random.normal((size, wide.shape[-2]), A.backend.real_dtype(A.dtype)) / math.sqrt(size)
-    return A.backend.cast(G, A.dtype) @ wide
+def _sparse(
+    A: Matrix, size: int, per_column: int, random: Random, spare: int = 0
+) -> tuple[SparseSketch, Array]:
+    """A sketch with weights of size 0.5 to 1, and `spare` more numbers from [-1, 1).
 
-
-def _sparse(A: Matrix, size: int, per_column: int, random: Random) -> SparseSketch:
+    All come from one draw, because each draw adds to JAX's compile time.
+    """
     backend, m = A.backend, A.shape[-2]
     xp = backend.xp
     shape = (-(-m // size), per_column, size)
-    shuffled = xp.argsort(random.uniform(shape, xp.float32), axis=-1, stable=False)
-    sources = shuffled + size * backend.arange(shape[0])[:, None, None]
-    weights = random.normal(shape, backend.real_dtype(A.dtype))
-    return SparseSketch(sources, xp.where(sources < m, weights, 0.0))
+    entries = math.prod(shape)
+    draws = 2 * random.uniform((2 * entries + spare + 1,), backend.real_dtype(A.dtype)) - 1
+    keys, values = xp.unstack(xp.reshape(draws[: 2 * entries], (2, *shape)))
+    sources = xp.argsort(keys, axis=-1, stable=False)
+    sources = sources + size * backend.arange(shape[0])[:, None, None]
+    weights = xp.where(values < 0, values - 1, values + 1) / 2
+    return SparseSketch(sources, xp.where(sources < m, weights, 0.0)), draws[2 * entries : -1]

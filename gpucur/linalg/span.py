@@ -69,7 +69,9 @@ class Span(PyTree):
         xp = backend.xp
         chosen = self.indices[..., None] == backend.arange(A.shape[-1])
         solved = self.basis.inverse.mT @ self.projected(A).coordinates
-        return xp.where(xp.any(chosen, axis=-2, keepdims=True), backend.cast(chosen, A.dtype), solved)
+        return xp.where(
+            xp.any(chosen, axis=-2, keepdims=True), backend.cast(chosen, A.dtype), solved
+        )
 
 
 def projection_core(A: Matrix, columns: Span, rows: Span) -> Array:

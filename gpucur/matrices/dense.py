@@ -49,7 +49,7 @@ class DenseMatrix(Matrix):
         return X @ (self.array.mT if self.transposed else self.array)
 
     def sketch(self, S: SparseSketch) -> Array:
-        return self.backend.sparse_product(*S, self.array, self.transposed)
+        return self.backend.sparse_product(self.array, self.transposed, *S)
 
     def row_norms(self) -> Array:
         axis = -2 if self.transposed else -1

@@ -14,11 +14,12 @@ class SparseSketch(NamedTuple):
     Both arrays have shape (blocks, entries per column, rows of S). Entry `[b, r, i]` puts its
     weight in row i and column `sources[b, r, i]`. Each `sources[b, r]` is a permutation of the
     b-th run of consecutive columns, so the product can gather as well as scatter. Sources past
-    the last column have weight zero.
+    the last column have weight zero. With a dense `mix`, the sketch is `mix @ S`.
     """
 
     sources: Array
     weights: Array
+    mix: Array | None = None
 
 
 class Matrix(PyTree, ABC):
@@ -64,8 +65,9 @@ class Matrix(PyTree, ABC):
         if m < n:
             return self.T.map_rows(lambda block, start: X @ block.mT, count)
         return backend.sum_blocks(
-            lambda start, length: backend.slice(X, start, length, -1)
-            @ self.row_block(start, length),
+            lambda start, length: (
+                backend.slice(X, start, length, -1) @ self.row_block(start, length)
+            ),
             m,
             backend.block_length(self.shape, count),
         )
@@ -73,7 +75,7 @@ class Matrix(PyTree, ABC):
     def sketch(self, S: SparseSketch) -> Array:
         """`S @ A`."""
         return self.T.map_rows(
-            lambda block, start: self.backend.sparse_product(*S, block, transposed=True),
+            lambda block, start: self.backend.sparse_product(block, True, *S),
             S.sources.shape[-1],
         )
 

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from gpucur.backends import Array, Backend
-from gpucur.linalg.singular import principal_axes
+from gpucur.linalg.singular import rough_svd
 
 #: Singular values are capped at this multiple of the error, and each column gets this share of
 #: independent noise. Neither moves a choice much, and together they bound the condition number.
@@ -21,7 +21,7 @@ def by_importance(backend: Backend, factor: Array, target: Array, error: Array, 
     """
     xp = backend.xp
     *batch, count, size = factor.shape
-    U, s = principal_axes(backend, target)
+    U, s, _, _ = rough_svd(backend, target)
     s = s / (_CAP * error[..., None])
     shrink = 1 / xp.sqrt(1 + s**2)
     X = (factor @ backend.conj(U)) * shrink[..., None, :]

@@ -23,6 +23,9 @@ _ROUNDING_SHARE = 1e-4
 _EVEN_NOISE = 0.1
 #: A column this close to parallel with a chosen one is a duplicate: its own direction is not new.
 _PARALLEL = 0.999
+#: Makes a duplicate's score negative, so that it is taken only when nothing else is left.
+_PENALTY = 1e6
+#: On a side of twice this length or more, the steps see only this many columns.
 _SHORTLIST = 16384
 
 
@@ -45,19 +48,14 @@ def forward_steps(
     g = backend.squared_norms(Y, -2)
     f = (weights[..., None, :] @ backend.abs2(Y))[..., 0, :]
     noise = t + _ROUNDING_SHARE * g + _EVEN_NOISE / Y.shape[-1]
-    if not own:
-        t = xp.zeros_like(t)
+    vectors = (f + t * (2 * g + t), g, noise, 2 * t) if own else (f, g, noise)
     size = max(_SHORTLIST, 32 * count)
     if Y.shape[-1] < 2 * size:
-        return _steps(backend, Y, weights, (f, g, t, noise), count)
-    short = _shortlist(backend, _score(f, g, t, noise), g + noise, size, random)
-    vectors = tuple(backend.take(vector, short) for vector in (f, g, t, noise))
+        return _steps(backend, Y, weights, vectors, count)
+    short = _shortlist(backend, vectors[0] / (g + noise), g + noise, size, random)
+    vectors = tuple(backend.take(vector, short) for vector in vectors)
     Y = backend.take_columns(Y, short).mT
     return backend.take(short, _steps(backend, Y, weights, vectors, count))
-
-
-def _score(f: Array, g: Array, t: Array, noise: Array) -> Array:
-    return (f + t * (g + g + t)) / (g + noise)
 
 
 def _shortlist(backend: Backend, scores: Array, energy: Array, size: int, random: Random) -> Array:
@@ -71,36 +69,43 @@ def _shortlist(backend: Backend, scores: Array, energy: Array, size: int, random
 def _steps(
     backend: Backend, Y: Array, weights: Array, vectors: tuple[Array, ...], count: int
 ) -> Array:
+    """Each step is two products of a vector with `Y`, which update `f` and `g`."""
     xp = backend.xp
-    *batch, size, n = Y.shape
-    f, g, t, noise = vectors
-    places, steps = backend.arange(n), backend.arange(count)
+    *batch, size, _ = Y.shape
+    f, g, noise, *twice_own = vectors
     weights = weights[..., None, :]
 
     def step(i: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        f, g, penalty, P, indices = state
-        pivot = xp.argmax(_score(f, g, t, noise) - penalty, axis=-1, keepdims=True)
+        f, g, directions, indices = state
+        pivot = xp.argmax(f / (g + noise), axis=-1, keepdims=True)
+        D = backend.filled(directions, i)
+
+        def unexplained(row: Array) -> Array:  # row @ P, with P = I - D^H D
+            return row - (row @ backend.adjoint(D)) @ D
+
         y = backend.take_columns(Y, pivot)
-        u = backend.conj(y) @ P
+        u = unexplained(backend.conj(y))
         inside = xp.abs(u @ y.mT)
         total = inside + backend.take(noise, pivot)[..., None]
         u = u / xp.sqrt(total)
         weighted = u * weights
-        v = 2 * (weighted @ P) - (weighted @ backend.adjoint(u)) * u
+        v = 2 * unexplained(weighted) - (weighted @ backend.adjoint(u)) * u
         w, z = (u @ Y)[..., 0, :], (v @ Y)[..., 0, :]
         explained = backend.abs2(w)
-        # Scores stay below 1 + t, and t is below 10, so these penalties order the columns: fresh
-        # ones, then duplicates, then none.
+        f = f - backend.real(backend.conj(w) * (z + twice_own[0] * w if twice_own else z))
         duplicate = explained > (_PARALLEL * inside / total)[..., 0] * g
-        penalty = xp.where(places == pivot, math.inf, penalty + 100 * backend.cast(duplicate, g.dtype))
+        f = backend.put(xp.where(duplicate, f - _PENALTY, f), pivot, -math.inf)
         return (
-            f - backend.real(backend.conj(w) * z),
+            f,
             xp.abs(g - explained),
-            penalty,
-            P - backend.adjoint(u) * u,
-            xp.where(steps == i, pivot, indices),
+            backend.set_rows(directions, i, u),
+            backend.set_rows(indices, i, pivot[..., None]),
         )
 
-    P = xp.broadcast_to(backend.eye(size, Y.dtype), (*batch, size, size))
-    start: tuple[Array, ...] = (f, g, xp.zeros_like(g), P, backend.zeros((*batch, count), places.dtype))
-    return backend.loop(0, count, step, start)[-1]
+    start: tuple[Array, ...] = (
+        f,
+        g,
+        backend.zeros((*batch, count, size), Y.dtype),
+        backend.zeros((*batch, count, 1), backend.default_dtype("indexing")),
+    )
+    return backend.loop(0, count, step, start)[-1][..., 0]

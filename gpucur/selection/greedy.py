@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gpucur.backends import Array, Random
-from gpucur.linalg.orthogonal import lq
-from gpucur.linalg.randomized import default_oversampling
-from gpucur.linalg.singular import principal_axes
+from gpucur.backends import Array, Backend, Random
+from gpucur.linalg.singular import rough_basis, rough_svd
 from gpucur.linalg.sketches import row_space_sketch
 from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix
@@ -33,12 +31,18 @@ class Greedy(Selector):
     def columns(self, A: Matrix, count: int, random: Random) -> Span:
         backend = A.backend
         limit = min(A.shape[-2:])
-        size = min(count + default_oversampling(count), limit)
+        size = min(count + max(12, count // 5), limit)
         scale = _scale(A)
-        Q = lq(backend, row_space_sketch(A.T, size, random) / scale)[1]
-        Y = A.premultiply(backend.conj(Q)) / scale
-        candidates, error = _whitened(A, Q, Y, principal_axes(backend, Y), count, random)
-        pool_size = min(count + 2 + count // 6, limit)
+        if size < A.shape[-2]:
+            Q = rough_basis(backend, row_space_sketch(A.T, size, random) / scale)[1]
+            Y = A.premultiply(backend.conj(Q)) / scale
+            outside = _outside_energy(A, Q, Y, random)
+        else:
+            Y = A.to_dense() / scale
+            outside = backend.xp.zeros_like(backend.real(Y[..., 0, :]))
+        _, s, W, V = rough_svd(backend, Y)
+        candidates, error = _whitened(backend, s[..., None] * W, V, s, outside, count)
+        pool_size = min(count + 4 + count // 12, limit)
         pool = Span.of(A, forward_steps(backend, candidates, pool_size, True, random)).projected(A)
         if pool_size == count:
             return pool
@@ -51,10 +55,11 @@ class Greedy(Selector):
         # The error is |A - Pc A|^2 + |Pc A - Pc A Pr|^2, so the rows need only span Pc A.
         backend = A.backend
         scale = _scale(A)
-        L, Q = lq(backend, columns.projected(A).coordinates / scale)
-        _, s, Wh = backend.svd(L)
+        _, s, W, Q = rough_svd(backend, columns.projected(A).coordinates / scale)
         Y = A.T.premultiply(backend.conj(Q)) / scale
-        candidates, _ = _whitened(A.T, Q, Y, (Wh.mT, s), count, random)
+        candidates, _ = _whitened(
+            backend, backend.conj(W), Y, s, _outside_energy(A.T, Q, Y, random), count
+        )
         return forward_steps(backend, candidates, count, False, random)
 
     def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Any, Any]:
@@ -71,23 +76,20 @@ def _scale(A: Matrix) -> Array:
 
 
 def _whitened(
-    A: Matrix, Q: Array, Y: Array, axes: tuple[Array, Array], count: int, random: Random
+    backend: Backend, T: Array, Y: Array, s: Array, outside: Array, count: int
 ) -> tuple[Candidates, Array]:
     """The candidates, and an estimate of the best relative error at rank `count`.
 
-    `Y` holds the columns of `A / |A|` in the basis of the rows of `Q`. `axes` are the target's
-    left singular vectors in that basis, and its singular values.
+    `T @ Y` holds the columns of `A / |A|` on the target's principal axes, and `s` the target's
+    singular values.
     """
-    backend = A.backend
     xp = backend.xp
-    U, s = axes
-    outside = _outside_energy(A, Q, Y, random)
-    tail = xp.sum(outside, axis=-1, keepdims=True) + (4 * backend.eps(A.dtype)) ** 2
+    tail = xp.sum(outside, axis=-1, keepdims=True) + (4 * backend.eps(Y.dtype)) ** 2
     tail = tail + xp.sum(s[..., min(count, s.shape[-1] - 1) :] ** 2, axis=-1, keepdims=True)
     ridge = _RIDGE_SHARE * tail
     shrink = 1 / xp.sqrt(ridge + s**2)
     candidates = Candidates(
-        backend.cast((backend.adjoint(U) * shrink[..., None]) @ Y, backend.single_dtype(A.dtype)),
+        backend.cast((T * shrink[..., None]) @ Y, backend.single_dtype(Y.dtype)),
         backend.cast((s * shrink) ** 2, xp.float32),
         backend.cast(outside / ridge, xp.float32),
     )
@@ -103,8 +105,6 @@ def _outside_energy(A: Matrix, Q: Array, Y: Array, random: Random) -> Array:
     energy = (A.T.row_norms() / scale[..., 0]) ** 2
     difference = energy * (1 - 16 * eps) - backend.squared_norms(Y, -2)
     difference = xp.where(difference > 0, difference, 0.0)
-    if Q.shape[-2] == Q.shape[-1]:
-        return xp.zeros_like(difference)
     visible = xp.sum(difference, axis=-1, keepdims=True) > 1000 * eps
     stream = random.branch(0)
 

@@ -2,7 +2,7 @@
 
 from gpucur.backends import Array, Random
 from gpucur.linalg.singular import thin_svd
-from gpucur.linalg.sketches import tight_sketch
+from gpucur.linalg.sketches import row_space_sketch
 from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix
 
@@ -19,5 +19,5 @@ def row_guide(A: Matrix, columns: Span, count: int, random: Random) -> Array:
     if count < columns.count:
         _, s, Vh = thin_svd(backend, columns.vectors).leading(count)
         return s[..., None] * Vh
-    extra = tight_sketch(A.T, count - columns.count, random)
+    extra = row_space_sketch(A.T, count - columns.count, random)
     return backend.xp.concat([columns.vectors, extra], axis=-2)

@@ -70,7 +70,9 @@ def _swapped(backend: Backend, coefficients: Array, indices: Array, bound: float
         row = backend.take_rows(X, slot)
         pivot = backend.take_columns(row, column)
         needed = xp.abs(pivot) > bound
-        change = backend.take_columns(X, column).mT - backend.cast(slots == slot, X.dtype)[..., None]
+        change = (
+            backend.take_columns(X, column).mT - backend.cast(slots == slot, X.dtype)[..., None]
+        )
         X = X - xp.where(needed, change / backend.nonzero(pivot), 0.0) * row
         return X, xp.where(needed[..., 0] & (slots == slot), column, indices)
 
@@ -80,6 +82,9 @@ def _swapped(backend: Backend, coefficients: Array, indices: Array, bound: float
 
     return backend.while_loop(
         too_large,
-        lambda state: (state[0] + _SWAPS_PER_CHECK, backend.loop(0, _SWAPS_PER_CHECK, swap, state[1])),
+        lambda state: (
+            state[0] + _SWAPS_PER_CHECK,
+            backend.loop(0, _SWAPS_PER_CHECK, swap, state[1]),
+        ),
         (backend.asarray(0), (coefficients, indices)),
     )[1][1]

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+BENCHMARKS ?= dense accuracy
+
+.PHONY: demo test lint bench wheel-check
+
+demo: $(VENV)/.demo
+	$(BIN)/python examples/demo.py
+
+# One BLAS thread for each test process: the matrices are small.
+test: $(VENV)/.test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# These two variables, where set, force slower BLAS kernels.
+bench: $(VENV)/.bench
+	for name in $(BENCHMARKS); do \
+	  env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks.$$name || exit 1; \
+	done
+
+# Build a wheel, install it with no extras, and run it away from the checkout.
+wheel-check:
+	dir=$$(mktemp -d) && trap 'rm -rf $$dir' EXIT && \
+	$(PYTHON) -m venv $$dir/env && $$dir/env/bin/pip wheel -q --no-deps -w $$dir . && \
+	cd $$dir && env/bin/pip install -q gpucur-*.whl && \
+	env/bin/python -c "import gpucur; print(gpucur.cur([[1, 2], [2, 4]], 1))"
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# Each target installs only its own extra.
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@

@@ -1,0 +1,1 @@
+"""Benchmarks: each prints ratios against peers timed in the same run."""

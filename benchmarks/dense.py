@@ -1,0 +1,125 @@
+"""Dense CUR: time and memory against two products with A, and against SciPy and others."""
+
+import time
+from functools import partial
+
+import jax
+import numpy as np
+from sklearn.utils.extmath import randomized_svd
+from skmatter.feature_selection import CUR as SkmatterCUR
+
+import gpucur
+from benchmarks import datasets, references
+from benchmarks.harness import peak_bytes, race, table
+
+RANK = 100
+
+
+def best_error(A, rank):
+    return float(np.linalg.norm(1 / np.arange(rank + 1, A.shape[1] // 5 + 1)))
+
+
+def against_peers(A):
+    G = np.random.default_rng(0).standard_normal((RANK, len(A)))
+    methods = ("greedy", "lu", "deim", "maxvol", "qr")
+    ours = {name: partial(gpucur.cur, A, RANK, method=name, rng=0) for name in methods}
+    times, results = race(
+        {"floor": lambda: (G @ A, G @ A)} | {name: ours[name] for name in methods[:2]}, 11
+    )
+    slow = {name: ours[name] for name in methods[2:]}
+    slow["SciPy"] = partial(references.scipy_cur, A, RANK)
+    slow["scikit-learn `randomized_svd`"] = partial(randomized_svd, A, RANK, random_state=0)
+    more_times, more_results = race(slow, 1)
+    times, results = times | more_times, results | more_results
+
+    def error(result):
+        if isinstance(result, gpucur.CUR):
+            return float(result.error(A))
+        left, middle, right = result
+        middle = np.diag(middle) if middle.ndim == 1 else middle
+        return float(np.linalg.norm(A - left @ middle @ right))
+
+    table(
+        f"Decay matrix, {A.shape}, rank {RANK}",
+        ["method", "seconds", "over the floor", "speed-up over SciPy", "error over the best"],
+        [
+            [name, t, t / times["floor"]]
+            + (
+                ["", ""]
+                if name == "floor"
+                else [times["SciPy"] / t, error(results[name]) / best_error(A, RANK)]
+            )
+            for name, t in times.items()
+        ],
+    )
+
+
+def under_jit(A):
+    rows = []
+    for dtype, method in ((np.float64, "greedy"), (np.float64, "lu"), (np.float32, "greedy")):
+        host, key = A.astype(dtype), jax.random.key(0)
+        array = jax.numpy.asarray(host)
+
+        def compiled(rank, method=method, array=array, key=key):
+            start = time.perf_counter()
+            function = jax.jit(lambda A, key: gpucur.cur(A, rank, method=method, rng=key))
+            return function.lower(array, key).compile(), time.perf_counter() - start
+
+        program, seconds = compiled(RANK)
+        times, results = race(
+            {
+                "numpy": partial(gpucur.cur, host, RANK, method=method, rng=0),
+                "jit": lambda program=program, array=array, key=key: jax.block_until_ready(
+                    program(array, key)
+                ),
+            }
+        )
+        error = float(results["jit"].error(array)) / best_error(A, RANK)
+        ratio = times["jit"] / times["numpy"]
+        rows.append(
+            [method, dtype.__name__, times["jit"], ratio, error, seconds, compiled(4 * RANK)[1]]
+        )
+    header = ["method", "dtype", "seconds", "over NumPy", "error over the best"]
+    table("Under jit", [*header, "compile, rank 100", "compile, rank 400"], rows)
+
+
+def scaling(A):
+    rows = []
+    for matrix in (A, datasets.decay(10 * len(A))):
+        decompose = partial(gpucur.cur, matrix, RANK, rng=0)
+        times, results = race({"cur": decompose}, 3)
+        error = float(results["cur"].error(matrix)) / best_error(matrix, RANK)
+        peak = peak_bytes(decompose)
+        factors = sum(matrix.shape) * RANK * matrix.itemsize
+        rows.append([len(matrix), times["cur"], error, round(peak / 1e6), peak / factors])
+    table("More rows", ["rows", "seconds", "error over the best", "extra MB", "over C and R"], rows)
+
+
+def against_skmatter():
+    A, rank = datasets.decay(2000, 1000), 50
+    times, results = race(
+        {
+            "gpucur": lambda: gpucur.interpolative(A, rank, rng=0).indices,
+            "skmatter": lambda: SkmatterCUR(n_to_select=rank).fit(A).selected_idx_,
+        },
+        2,
+    )
+    rows = []
+    for name, columns in results.items():
+        Q = np.linalg.qr(A[:, columns])[0]
+        error = np.linalg.norm(A - Q @ (Q.T @ A)) / best_error(A, rank)
+        rows.append([name, times[name], times[name] / times["gpucur"], error])
+    table(
+        f"Columns only, {A.shape}, rank {rank}",
+        ["selector", "seconds", "over gpucur", "error over the best"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    A = datasets.decay()
+    against_peers(A)
+    under_jit(A)
+    scaling(A)
+    against_skmatter()

@@ -1,0 +1,35 @@
+"""CUR of scikit-learn's handwritten digits and of a photograph, beside the SVD."""
+
+import time
+
+import numpy as np
+from sklearn.datasets import load_digits, load_sample_image
+
+import gpucur
+
+
+def timed(function):
+    function()
+    start = time.perf_counter()
+    return function(), 1000 * (time.perf_counter() - start)
+
+
+def show(title, A, rank, columns, rows):
+    f, cur_time = timed(lambda: gpucur.cur(A, rank, rng=0))
+    (_, s, _), svd_time = timed(lambda: np.linalg.svd(A, full_matrices=False))
+    size = np.linalg.norm(A)
+    print(f"\n{title}: {A.shape[0]} x {A.shape[1]}, rank {rank}")
+    print(f"  {columns}: {sorted(f.col_indices.tolist())}")
+    print(f"  {rows}: {sorted(f.row_indices.tolist())}")
+    print(f"  CUR  relative error {f.error(A) / size:.4f}  {cur_time:6.1f} ms")
+    print(f"  SVD  relative error {np.linalg.norm(s[rank:]) / size:.4f}  {svd_time:6.1f} ms")
+    return f
+
+
+if __name__ == "__main__":
+    digits = load_digits()
+    f = show("Digits", digits.data, 20, "pixels kept", "images kept")
+    print(f"  Those images show the digits {sorted(digits.target[f.row_indices].tolist())}")
+    photograph = load_sample_image("china.jpg").mean(axis=2)
+    show("Photograph, in grey", photograph, 30, "columns kept", "rows kept")
+    print("\nNo matrix of that rank has a lower error than the SVD, but its factors are not data.")

@@ -1,0 +1,50 @@
+"""Each library's kernels, and their portable twins, against NumPy and SciPy."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+from gpucur.backends import Backend, backend_of
+from tests.cases import assert_close, gaussian
+from tests.libraries import host
+
+
+@pytest.fixture(params=["native", "portable"])
+def backend(request, lib):
+    native = backend_of(lib.array(np.zeros(1)))
+    if request.param == "native" or lib.name.startswith("jax"):
+        return native
+    return Backend(native.xp, native.device)
+
+
+@pytest.mark.parametrize("axis", [-1, -2])
+def test_norms_at_any_scale(lib, backend, axis):
+    X = gaussian((1100, 260), np.complex64)
+    scales = np.array([1e-30, 1, 1e30], np.float32)
+    norms = host(backend.norms(lib.array(X * scales[:, None, None]), axis))
+    for found in (*(norms / scales[:, None]), backend.norms(lib.array(X), axis)):
+        assert_close(found, np.linalg.norm(X.astype(complex), axis=axis), 1e-5)
+
+
+def test_lu_pivots_are_lapacks(lib, backend):
+    X = gaussian((2, 12, 50))
+    expected = [np.argsort(scipy.linalg.lu(x.T, p_indices=True)[0])[:12] for x in X]
+    np.testing.assert_array_equal(host(backend.lu_pivots(lib.array(X))), expected)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_sparse_product_is_the_dense_one(lib, backend, transposed):
+    sources = np.argsort(gaussian((5, 2, 7))) + 7 * np.arange(5)[:, None, None]
+    weights = gaussian(sources.shape, seed=1) * (sources < 33)
+    S = np.zeros((7, 35))
+    np.add.at(S, (np.arange(7), sources), weights)
+    X, mix = gaussian((33, 4), np.complex128), gaussian((3, 7), np.complex128)
+    given = X.T.copy() if transposed else X
+    found = backend.sparse_product(
+        lib.array(given), transposed, *map(lib.array, (sources, weights, mix))
+    )
+    assert_close(found, mix @ S[:, :33] @ X, 1e-14)
+
+
+def test_a_failed_cholesky_gives_nan(lib, backend):
+    assert np.isnan(host(backend.cholesky_and_inverse(lib.array(-np.eye(3)))[1])).any()
