@@ -21,7 +21,7 @@ class NumPyBackend(Backend):
         return np.dtype(np.float64 if kind == "real floating" else np.intp)
 
     def is_complex(self, dtype: Any) -> bool:
-        return np.dtype(dtype).kind == "c"
+        return bool(np.dtype(dtype).kind == "c")
 
     def to_host(self, X: Array) -> Any:
         return X

@@ -15,7 +15,8 @@ from gpucur.matrices.protocol import Matrix
 def as_matrix(A: Any, name: str = "A") -> Matrix:
     """Wrap `A`, with no copy of a large NumPy array and no look at the values."""
     if isinstance(A, Matrix):
-        return A
+        # A cache of its own: values traced in this call must not outlive it in the user's object.
+        return A.changed(norms={})
     array = as_array(A, name)
     require_matrix_shape(array, name)
     backend = backend_of(array)

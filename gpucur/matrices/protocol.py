@@ -1,11 +1,13 @@
 """The one interface through which algorithms read a matrix."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
 
-from gpucur.backends import Array, Backend, PyTree
+from gpucur.backends import Array, Backend, PyTree, backend_of, static
 
 
 class SparseSketch(NamedTuple):
@@ -22,12 +24,18 @@ class SparseSketch(NamedTuple):
     mix: Array | None = None
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Matrix(PyTree, ABC):
     """An m x n matrix, or a batch of them, that may never exist as one array.
 
     Everything is said of rows; `A.T` gives the same for columns. A new kind of matrix supplies
     the abstract members, and inherits the rest as passes over blocks of rows.
     """
+
+    #: A flag, because JAX has no views: transposing an array could copy it.
+    transposed: bool = static(default=False)
+    #: The row norms for each value of `transposed`, once computed. Shared with the transpose.
+    norms: dict[bool, Array] = field(default_factory=dict)
 
     @property
     @abstractmethod
@@ -44,11 +52,6 @@ class Matrix(PyTree, ABC):
     def dtype(self) -> Any:
         """A real or complex floating dtype, of single or double precision."""
 
-    @property
-    @abstractmethod
-    def T(self) -> "Matrix":
-        """The transpose, not conjugated. Nothing is copied."""
-
     @abstractmethod
     def rows(self, indices: Array) -> Array:
         """The rows at `indices`, which has the batch axes and then one more."""
@@ -56,6 +59,17 @@ class Matrix(PyTree, ABC):
     @abstractmethod
     def row_block(self, start: Any, length: int) -> Array:
         """`length` consecutive rows."""
+
+    @property
+    def T(self) -> Self:
+        """The transpose, not conjugated. No entry is copied."""
+        return self.changed(transposed=not self.transposed)
+
+    def changed(self, **fields: Any) -> Self:
+        """A shallow copy with other values in some fields."""
+        other = copy.copy(self)
+        vars(other).update(fields)
+        return other
 
     def premultiply(self, X: Array) -> Array:
         """`X @ A`, for an `X` of few rows."""
@@ -80,12 +94,19 @@ class Matrix(PyTree, ABC):
         )
 
     def row_norms(self) -> Array:
-        """The Euclidean norm of each row."""
+        """The Euclidean norm of each row. It is cached, so call it outside back-end loops."""
+        if self.transposed not in self.norms:
+            self.norms[self.transposed] = self.backend.run(type(self).measure_rows, self)
+        return self.norms[self.transposed]
+
+    def measure_rows(self) -> Array:
+        """The pass over the matrix behind `row_norms`."""
         return self.map_rows(lambda block, start: self.backend.norms(block, -1))
 
     def norm(self) -> Array:
         """The Frobenius norm. It is finite only if every entry is."""
-        return self.backend.scaled_norms(self.row_norms(), -1)
+        known = next(iter(self.norms.values())) if self.norms else self.row_norms()
+        return self.backend.run(_length, known)
 
     def residual_norms(self, left: Array, right: Array) -> Array:
         """The norm of each row of `A - left @ right`, free of cancellation between squares."""
@@ -120,3 +141,7 @@ class Matrix(PyTree, ABC):
                 f"{what} would need {needed / 1e9:,.1f} GB, but the memory holds "
                 f"{available / 1e9:,.1f} GB. Ask for a lower rank, or use single precision."
             )
+
+
+def _length(vector: Array) -> Array:
+    return backend_of(vector).scaled_norms(vector, -1)

@@ -29,7 +29,7 @@ def by_importance(backend: Backend, factor: Array, target: Array, error: Array, 
     noise = xp.broadcast_to(_NOISE * backend.eye(count, X.dtype), (*batch, count, count))
     Q = backend.householder_lq(xp.concat([X, noise], axis=-1))[1]
     # Row j of `duals` is orthogonal to every column but j: it is the direction lost with j.
-    # With [X, noise] = L Q, the noise block of Q is a multiple of inv(L), so no system needs solving.
+    # With [X, noise] = L Q, the noise block of Q is a multiple of inv(L), so nothing is solved.
     duals = backend.adjoint(Q[..., size:]) @ Q / _NOISE
     weights = xp.concat([(s * shrink) ** 2, backend.zeros((*batch, count), s.dtype)], axis=-1)
     places = backend.arange(count)

@@ -43,7 +43,6 @@ def forward_steps(
     backend: Backend, candidates: Candidates, count: int, own: bool, random: Random
 ) -> Array:
     """`count` distinct columns. `own` says whether the columns are themselves the target."""
-    xp = backend.xp
     Y, weights, t = candidates
     g = backend.squared_norms(Y, -2)
     f = (weights[..., None, :] @ backend.abs2(Y))[..., 0, :]

@@ -21,7 +21,8 @@ def backend(request, lib):
 def test_norms_at_any_scale(lib, backend, axis):
     X = gaussian((1100, 260), np.complex64)
     scales = np.array([1e-30, 1, 1e30], np.float32)
-    norms = host(backend.norms(lib.array(X * scales[:, None, None]), axis))
+    with backend.context():
+        norms = host(backend.norms(lib.array(X * scales[:, None, None]), axis))
     for found in (*(norms / scales[:, None]), backend.norms(lib.array(X), axis)):
         assert_close(found, np.linalg.norm(X.astype(complex), axis=axis), 1e-5)
 

@@ -6,9 +6,11 @@ import pytest
 from numpy.linalg import pinv
 
 import gpucur
+from benchmarks.references import cur_error
 from tests.cases import (
     assert_close,
     assert_sound_cur,
+    best_error,
     decaying,
     gaussian,
     relative_error,
@@ -98,7 +100,9 @@ def test_extra_columns_and_rows_are_used(eager, method, n_cols, n_rows):
     f = gpucur.cur(eager.array(A), 5, n_cols=n_cols, n_rows=n_rows, method=method, rng=0)
     assert_sound_cur(f, A, n_cols, n_rows)
     assert f.rank == min(n_cols, n_rows)
-    assert relative_error(f, A) < relative_error(gpucur.cur(A, 5, method=method, rng=0), A)
+    error = np.linalg.norm(A - host(f.to_dense()))
+    assert error == pytest.approx(cur_error(A, host(f.col_indices), host(f.row_indices)), abs=1e-12)
+    assert error <= 2 * best_error(A, f.rank) + 1e-12
 
 
 @pytest.mark.parametrize(

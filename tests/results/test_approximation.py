@@ -32,7 +32,9 @@ def test_products_on_both_sides(lib, f, dtype):
         assert_close(f @ lib.array(x), dense @ x, 1e-13)
     for shape in [(60,), (3, 60), (2, 3, 60)]:
         x = gaussian(shape, dtype)
-        assert_close(lib.array(x) @ f, x @ dense, 1e-13)
+        # array-api-strict raises for an unknown operand, where others defer to it.
+        product = f.__rmatmul__(lib.array(x)) if lib.name == "strict" else lib.array(x) @ f
+        assert_close(product, x @ dense, 1e-13)
     assert_close(f @ ([1.0] * 40), dense.sum(axis=1), 1e-13)
 
 
