@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS ?= dense accuracy
+BENCHMARKS ?= dense accuracy nystrom
 
 .PHONY: demo test lint bench wheel-check
 

@@ -37,6 +37,13 @@ def arcene():
     return np.vstack([np.loadtxt(DATA / f"arcene_{part}.data") for part in ("train", "valid")])
 
 
+def casp():
+    """Standardised features, and the target."""
+    table = np.loadtxt(DATA / "CASP.csv", delimiter=",", skiprows=1)
+    X = table[:, 1:]
+    return (X - X.mean(axis=0)) / X.std(axis=0), table[:, 0]
+
+
 def named_table(name, columns):
     """A CSV file with a header and row names."""
     return np.loadtxt(DATA / name, delimiter=",", skiprows=1, usecols=range(1, columns + 1))

@@ -3,8 +3,10 @@
 from gpucur import linalg
 from gpucur.decompositions.cur import cur
 from gpucur.decompositions.interpolative import interpolative
+from gpucur.decompositions.nystrom import nystrom
 from gpucur.linalg.functions import leverage_scores
-from gpucur.results import CUR, Interpolative, LowRank
+from gpucur.matrices.kernel import KernelMatrix
+from gpucur.results import CUR, Interpolative, LowRank, Nystrom
 from gpucur.selection import DEIM, MaxVol, Selector
 
 __version__ = "0.1.0"
@@ -13,11 +15,14 @@ __all__ = [
     "CUR",
     "DEIM",
     "Interpolative",
+    "KernelMatrix",
     "LowRank",
     "MaxVol",
+    "Nystrom",
     "Selector",
     "cur",
     "interpolative",
     "leverage_scores",
     "linalg",
+    "nystrom",
 ]

@@ -61,6 +61,12 @@ class Control:
             result = result + function(start, min(size, total - start))
         return result
 
+    def fold_blocks(self, body: Callable[[Any, int, T], T], total: int, size: int, state: T) -> T:
+        """Apply `state = body(start, length, state)` over blocks of `range(total)`."""
+        for start in range(0, total, size):
+            state = body(start, min(size, total - start), state)
+        return state
+
     def slice(self, X: Array, start: Any, length: int, axis: int) -> Array:
         """`length` entries of `X` along the negative `axis`, from a loop's `start`."""
         return X[(..., slice(start, start + length), *[slice(None)] * (-1 - axis))]
@@ -68,6 +74,12 @@ class Control:
     def set_rows(self, buffer: Array, start: Any, rows: Array) -> Array:
         """Write `rows` into `buffer`, in place if possible: use only the returned array."""
         buffer[..., start : start + rows.shape[-2], :] = rows
+        return buffer
+
+    def set_block(self, buffer: Array, row: Any, column: Any, block: Array) -> Array:
+        """Like `set_rows`, from a column on. Rows of `block` that pass the end must be zero."""
+        row, (height, width) = int(row), block.shape[-2:]
+        buffer[..., row : row + height, column : column + width] = block
         return buffer
 
     def filled(self, buffer: Array, count: Any) -> Array:

@@ -101,16 +101,37 @@ class JaxBackend(Backend):
     def sum_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
         if total <= size:
             return function(0, total)
-        blocks, first = divmod(total, size)
         like = jax.eval_shape(lambda: function(0, size))
-        result = function(0, first) if first else jnp.zeros(like.shape, like.dtype)
-        return self.loop(0, blocks, lambda i, out: out + function(first + i * size, size), result)
+        zero = jnp.zeros(like.shape, like.dtype)
+        return self.fold_blocks(
+            lambda start, length, out: out + function(start, length), total, size, zero
+        )
+
+    def fold_blocks(self, body: Callable[[Any, int, T], T], total: int, size: int, state: T) -> T:
+        blocks, first = divmod(total, size)
+        state = body(0, first, state) if first else state
+        if blocks:
+            state = self.loop(
+                0, blocks, lambda i, state: body(first + i * size, size, state), state
+            )
+        return state
 
     def slice(self, X: Array, start: Any, length: int, axis: int) -> Array:
         return lax.dynamic_slice_in_dim(X, start, length, X.ndim + axis)
 
     def set_rows(self, buffer: Array, start: Any, rows: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(buffer, rows, start, buffer.ndim - 2)
+
+    def set_block(self, buffer: Array, row: Any, column: Any, block: Array) -> Array:
+        index = self.default_dtype("indexing")
+        # XLA moves a window that passes the end back inside, so move the block down in it.
+        top = jnp.minimum(row, buffer.shape[-2] - block.shape[-2])
+        corner = [jnp.asarray(i, index) for i in (*[0] * (buffer.ndim - 2), top, column)]
+        if not isinstance(row, int) or row + block.shape[-2] > buffer.shape[-2]:
+            kept = (self.arange(block.shape[-2]) < row - top)[:, None]
+            old = lax.dynamic_slice(buffer, corner, block.shape)
+            block = jnp.where(kept, old, jnp.roll(block, row - top, axis=-2))
+        return lax.dynamic_update_slice(buffer, block, corner)
 
     def filled(self, buffer: Array, count: Any) -> Array:
         return buffer
@@ -132,6 +153,11 @@ class JaxBackend(Backend):
 
     def take(self, values: Array, indices: Array) -> Array:
         return jnp.take_along_axis(values, indices, axis=-1, mode="clip")
+
+    def put(self, values: Array, places: Array, value: float) -> Array:
+        if places.shape[-1] == 1:
+            return super().put(values, places, value)
+        return jnp.put_along_axis(values, places, value, axis=-1, inplace=False)
 
     def take_rows(self, X: Array, indices: Array) -> Array:
         return jnp.take_along_axis(X, indices[..., None], axis=-2, mode="clip")

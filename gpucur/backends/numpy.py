@@ -29,8 +29,8 @@ class NumPyBackend(Backend):
     def take(self, values: Array, indices: Array) -> Array:
         return values[indices] if values.ndim == 1 else super().take(values, indices)
 
-    def put(self, values: Array, place: Array, value: float) -> Array:
-        np.put_along_axis(values, place, value, axis=-1)
+    def put(self, values: Array, places: Array, value: float) -> Array:
+        np.put_along_axis(values, places, value, axis=-1)
         return values
 
     def take_rows(self, X: Array, indices: Array) -> Array:
@@ -44,6 +44,26 @@ class NumPyBackend(Backend):
         if X.ndim == 2 and X.flags.c_contiguous and indices.size > 1:
             return np.take(X, indices, axis=1).T
         return self.take_rows(X.mT, indices)
+
+    def largest(self, values: Array, count: int) -> Array:
+        if values.shape[-1] < max(1024, 4 * count):
+            return super().largest(values, count)
+        top = np.sort(np.argpartition(-values, count, axis=-1)[..., :count], axis=-1)
+        return self.take(top, super().largest(self.take(values, top), count))
+
+    def exp_in_place(self, X: Array) -> Array:
+        return np.exp(X, out=X)
+
+    def distances(self, X: Array, Y: Array, weights: Array, power: int) -> Array:
+        from scipy.spatial.distance import cdist
+
+        if X.ndim > 2:
+            return super().distances(X, Y, weights, power)
+        # Scaling by powers of two is exact, so far-out points keep their differences.
+        mantissas, exponents = np.frexp(np.asarray(weights[0], float))
+        P, Q = (np.ldexp(np.asarray(Z, float), exponents) for Z in (X, Y))
+        metric = "cityblock" if power == 1 else "sqeuclidean"
+        return self.cast(cdist(P, Q, metric, w=mantissas**power), X.dtype)
 
     def squared_norms(self, X: Array, axis: int, factor: Array = None) -> Array:
         if factor is not None:

@@ -56,6 +56,9 @@ class Backend(Control):
     def single_dtype(self, dtype: Any) -> Any:
         return self.xp.complex64 if self.is_complex(dtype) else self.xp.float32
 
+    def item_bytes(self, dtype: Any) -> int:
+        return int(self.xp.finfo(dtype).bits) // (4 if self.is_complex(dtype) else 8)
+
     def eps(self, dtype: Any) -> float:
         return float(self.xp.finfo(dtype).eps)
 
@@ -94,6 +97,17 @@ class Backend(Control):
         """The square root, with a finite derivative at zero."""
         return self.xp.where(X == 0, X, self.xp.sqrt(self.nonzero(X)))
 
+    def exp_in_place(self, X: Array) -> Array:
+        """`exp(X)`, for an `X` that the caller will not use again."""
+        return self.xp.exp(X)
+
+    def power(self, X: Array, degree: int) -> Array:
+        """A positive whole power, by squaring: `pow` is many times slower."""
+        if degree == 1:
+            return X
+        half = self.power(X * X, degree // 2)
+        return half * X if degree % 2 else half
+
     def nonzero(self, divisor: Array) -> Array:
         """`divisor` with ones for its zeros, for quotients in which 0 / 0 should be 0."""
         return self.xp.where(divisor == 0, self.xp.ones_like(divisor), divisor)
@@ -115,9 +129,14 @@ class Backend(Control):
             return self.xp.take(X, indices, axis=1).mT
         return self.xp.take_along_axis(X, indices[..., None, :], axis=-1).mT
 
-    def put(self, values: Array, place: Array, value: float) -> Array:
-        """Set one entry of a vector, in place if possible: use only the returned array."""
-        return self.xp.where(self.arange(values.shape[-1]) == place, value, values)
+    def put(self, values: Array, places: Array, value: float) -> Array:
+        """Set a few entries of a vector, in place if possible: use only the returned array."""
+        hits = self.arange(values.shape[-1]) == places[..., None]
+        return self.xp.where(self.xp.any(hits, axis=-2), value, values)
+
+    def diagonal(self, X: Array) -> Array:
+        """The main diagonal, as a copy that does not keep `X` alive."""
+        return self.xp.linalg.diagonal(X) * 1
 
     def largest(self, values: Array, count: int) -> Array:
         """The places of the `count` largest entries, largest first."""
@@ -167,6 +186,16 @@ class Backend(Control):
         return self.root(xp.sum((magnitudes / scale) ** 2, axis=axis)) * xp.squeeze(
             scale, axis=axis
         )
+
+    def distances(self, X: Array, Y: Array, weights: Array, power: int) -> Array:
+        """`sum(|weights * (x - y)| ** power)` for all pairs of rows, from the differences."""
+
+        def add(feature: Any, total: Array) -> Array:
+            x, y, weight = (self.slice(Z, feature, 1, -1) for Z in (X, Y, weights))
+            difference = (x - y.mT) * weight
+            return total + (self.xp.abs(difference) if power == 1 else difference * difference)
+
+        return self.loop(0, X.shape[-1], add, self.zeros((*X.shape[:-1], Y.shape[-2]), X.dtype))
 
     def sparse_product(
         self, X: Array, transposed: bool, sources: Array, weights: Array, mix: Array

@@ -8,6 +8,7 @@ from gpucur.backends import Array, Random
 from gpucur.decompositions.indices import (
     column_indices,
     in_range,
+    requested_count,
     run_selecting,
     select_both,
     select_rows,
@@ -78,7 +79,7 @@ def cur(
     matrix = as_matrix(A)
     backend = matrix.backend
     core = arguments.choice("core", core, ("projection", "intersection"))
-    selector = as_selector(method, SELECTORS["greedy" if core == "projection" else "maxvol"])
+    selector = as_selector(method, "greedy" if core == "projection" else "maxvol", SELECTORS)
     random = backend.random(rng)
     rank = None if rank is None else checked_rank(matrix, rank)
     if tol is not None:
@@ -104,8 +105,8 @@ def cur(
         col_indices = column_indices(matrix, col_indices, "col_indices")
     if row_indices is not None:
         row_indices = column_indices(matrix.T, row_indices, "row_indices")
-    n_cols = _count("n_cols", n_cols, col_indices, rank, matrix.shape[-1])
-    n_rows = _count("n_rows", n_rows, row_indices, rank, matrix.shape[-2])
+    n_cols = requested_count("n_cols", n_cols, col_indices, rank, matrix.shape[-1])
+    n_rows = requested_count("n_rows", n_rows, row_indices, rank, matrix.shape[-2])
     known = n_cols or n_rows
     if known is None:
         raise ValueError("Say how large the result should be: pass rank, tol or indices.")
@@ -116,24 +117,6 @@ def cur(
         selector, _cur, matrix, random, col_indices, row_indices, counts=(n_cols, n_rows), core=core
     )
     return replace(result, U=nan_unless(valid, result.U), _middle=nan_unless(valid, result._middle))
-
-
-def _count(name: str, count: Any, indices: Array | None, rank: int | None, size: int) -> int | None:
-    """How many columns, or rows, the arguments ask for."""
-    if count is not None:
-        count = arguments.integer(name, count, high=size, limit="the number that A has")
-    if indices is not None:
-        if count not in (None, indices.shape[-1]):
-            raise ValueError(
-                f"{name} is {count}, but {indices.shape[-1]} indices were given. Leave {name} out."
-            )
-        count = indices.shape[-1]
-    if count is not None and rank is not None and count < rank:
-        raise ValueError(
-            f"rank is {rank}, but {name} or its indices keep only {count}. "
-            f"Keep at least {rank}, or lower rank."
-        )
-    return rank if count is None else count
 
 
 def _require_memory(A: Matrix, n_cols: int, n_rows: int) -> None:

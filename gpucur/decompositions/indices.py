@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from gpucur import arguments
 from gpucur.backends import NUMPY, Array, Random, backend_of, is_array
 from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix
@@ -36,11 +37,32 @@ def column_indices(A: Matrix, values: Any, name: str) -> Array:
         for extreme in (int(source.xp.min(indices)), int(source.xp.max(indices))):
             if not 0 <= extreme < n:
                 raise ValueError(
-                    f"{name} holds {extreme}, which is out of range. Pass indices from 0 to {n - 1}."
+                    f"{name} holds {extreme}, which is out of range. "
+                    f"Pass indices from 0 to {n - 1}."
                 )
     xp = backend.xp
     indices = xp.broadcast_to(backend.asarray(indices), (*batch, shape[-1]))
     return xp.astype(indices, backend.default_dtype("indexing"), copy=True)
+
+
+def requested_count(
+    name: str, count: Any, indices: Array | None, rank: int | None, size: int
+) -> int | None:
+    """How many columns, or rows, the arguments ask for."""
+    if count is not None:
+        count = arguments.integer(name, count, high=size, limit="the number that A has")
+    if indices is not None:
+        if count not in (None, indices.shape[-1]):
+            raise ValueError(
+                f"{name} is {count}, but {indices.shape[-1]} indices were given. Leave {name} out."
+            )
+        count = indices.shape[-1]
+    if count is not None and rank is not None and count < rank:
+        raise ValueError(
+            f"rank is {rank}, but {name} or its indices keep only {count}. "
+            f"Keep at least {rank}, or lower rank."
+        )
+    return rank if count is None else count
 
 
 def in_range(A: Matrix, indices: Array) -> Array:

@@ -55,7 +55,7 @@ def interpolative(
     matrix = as_matrix(A)
     backend = matrix.backend
     axis = arguments.choice("axis", axis, AXES)
-    selector = as_selector(method, SELECTORS["greedy"])
+    selector = as_selector(method, "greedy", SELECTORS)
     random = backend.random(rng)
     rank = None if rank is None else checked_rank(matrix, rank)
     oriented = matrix if axis == "columns" else matrix.T

@@ -43,6 +43,13 @@ class DenseMatrix(Matrix):
     def sketch(self, S: SparseSketch) -> Array:
         return self.backend.sparse_product(self.array, self.transposed, *S)
 
+    def rows_part(self, indices: Array, start: Any, length: int) -> Array:
+        part = self.backend.slice(self.array, start, length, -2 if self.transposed else -1)
+        return self.changed(array=part).rows(indices)
+
+    def diagonal(self) -> Array:
+        return self.backend.diagonal(self.array)
+
     def measure_rows(self) -> Array:
         return self.backend.norms(self.array, -2 if self.transposed else -1)
 
@@ -71,6 +78,13 @@ class ConvertedMatrix(Matrix):
 
     def row_block(self, start: Any, length: int) -> Array:
         return np.array(self._view[..., start : start + length, :], self.target)
+
+    def rows_part(self, indices: Array, start: Any, length: int) -> Array:
+        part = self._view[..., start : start + length]
+        return np.asarray(NUMPY.take_rows(part, indices), self.target)
+
+    def diagonal(self) -> Array:
+        return np.asarray(NUMPY.diagonal(self.source), self.target)
 
     @property
     def _view(self) -> Array:

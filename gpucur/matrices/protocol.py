@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
-from gpucur.backends import Array, Backend, PyTree, backend_of, static
+from gpucur.backends import Array, Backend, PyTree, Random, backend_of, static
 
 
 class SparseSketch(NamedTuple):
@@ -59,6 +59,14 @@ class Matrix(PyTree, ABC):
     @abstractmethod
     def row_block(self, start: Any, length: int) -> Array:
         """`length` consecutive rows."""
+
+    @abstractmethod
+    def rows_part(self, indices: Array, start: Any, length: int) -> Array:
+        """The rows at `indices`, in `length` consecutive columns."""
+
+    @abstractmethod
+    def diagonal(self) -> Array:
+        """The main diagonal."""
 
     @property
     def T(self) -> Self:
@@ -118,6 +126,38 @@ class Matrix(PyTree, ABC):
 
         return self.map_rows(norms, right.shape[-2])
 
+    def mixed_rows(self, indices: Array, mixer: Array) -> Array:
+        """`mixer @ A[indices, :]`, with no second array of that size."""
+        backend = self.backend
+        *batch, count, _ = mixer.shape
+        n = self.shape[-1]
+
+        def piece(start: Any, length: int, out: Array) -> Array:
+            return backend.set_block(out, 0, start, mixer @ self.rows_part(indices, start, length))
+
+        size = backend.block_length((*batch, 1, count), least=1024)
+        return backend.fold_blocks(piece, n, size, backend.zeros((*batch, count, n), self.dtype))
+
+    def submatrix(self, indices: Array) -> Array:
+        """The entries whose row and column are both in `indices`."""
+        return self.backend.take_columns(self.rows(indices), indices).mT
+
+    def probe(self, random: Random) -> tuple[Array, Array]:
+        """For a random unit `x`, `|x (A - A^H)| / |x A|` and `|x A|`; NaN if A is not finite.
+
+        A matrix whose entries are too dear to read in full may answer with zeros.
+        """
+        backend = self.backend
+        x = random.normal((1, self.shape[-1]), backend.real_dtype(self.dtype))
+        x = backend.cast(x / _length(x), self.dtype)
+        image = self.premultiply(x)[..., 0, :]
+        defect = image - backend.conj(self.T.premultiply(x)[..., 0, :])
+        return _length(defect) / backend.nonzero(_length(image)), _length(image)
+
+    def landmarks(self, indices: Array) -> Any:
+        """What extends the rows at `indices` to new points; None if the matrix has no points."""
+        return None
+
     def to_dense(self) -> Array:
         """The whole matrix as one array."""
         return self.row_block(0, self.shape[-2])
@@ -133,8 +173,7 @@ class Matrix(PyTree, ABC):
     def require_memory(self, entries: int, what: str) -> None:
         """Raise `MemoryError` unless `entries` numbers for each batch item can fit."""
         backend = self.backend
-        bits = backend.xp.finfo(self.dtype).bits * (2 if backend.is_complex(self.dtype) else 1)
-        needed = entries * math.prod(self.shape[:-2]) * bits // 8
+        needed = entries * math.prod(self.shape[:-2]) * backend.item_bytes(self.dtype)
         available = backend.memory()
         if available is not None and needed > available:
             raise MemoryError(

@@ -13,7 +13,7 @@ from gpucur.backends import Array, Backend, PyTree, backend_of
 from gpucur.linalg.orthogonal import lq
 from gpucur.linalg.singular import SVD, thin_svd
 from gpucur.matrices import Matrix, as_matrix, nan_unless, require_finite
-from gpucur.matrices.inputs import as_operand, require_same_library, working_dtype
+from gpucur.matrices.inputs import as_multiplicand, require_same_library
 from gpucur.results.residual import frobenius_error, spectral_error
 
 
@@ -56,29 +56,15 @@ class Approximation(PyTree, ABC):
         return {}
 
     def __matmul__(self, x: Any) -> Array:
-        x = self._operand(x, side=-1)
+        x = as_multiplicand(x, self._backend, self.shape, self.dtype, side=-1)
         return _apply(self._backend, self._factors(), x)
 
     def __rmatmul__(self, x: Any) -> Array:
-        x = self._operand(x, side=-2)
+        x = as_multiplicand(x, self._backend, self.shape, self.dtype, side=-2)
         transposed = tuple(factor.mT for factor in reversed(self._factors()))
         if x.ndim == 1:
             return _apply(self._backend, transposed, x)
         return _apply(self._backend, transposed, x.mT).mT
-
-    def _operand(self, x: Any, side: int) -> Array:
-        """`x`, checked against this matrix's axis `side`."""
-        backend = self._backend
-        x = as_operand(x, backend, "The operand")
-        length = self.shape[side]
-        if x.ndim == 0 or x.shape[-1 if x.ndim == 1 else -3 - side] != length:
-            raise ValueError(
-                f"Cannot combine a result of shape {self.shape} with an operand of shape "
-                f"{tuple(x.shape)}. Pass {length} {'rows' if side == -1 else 'columns'}."
-            )
-        if backend.xp.isdtype(x.dtype, ("bool", "integral")):
-            return backend.cast(x, self.dtype)
-        return backend.cast(x, backend.xp.result_type(working_dtype(x, "The operand"), self.dtype))
 
     def to_dense(self) -> Array:
         """The approximation as one m x n array."""

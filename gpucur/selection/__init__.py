@@ -1,7 +1,7 @@
 """Rules for choosing columns and rows, one a file."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 from gpucur import arguments
 from gpucur.selection.deim import DEIM
@@ -13,18 +13,21 @@ from gpucur.selection.qr import QR
 
 __all__ = ["DEIM", "SELECTORS", "MaxVol", "Selector", "as_selector"]
 
+Named = TypeVar("Named")
+
 SELECTORS: Mapping[str, Selector] = {
     selector.name: selector for selector in (Greedy(), LU(), QR(), DEIM(), MaxVol())
 }
 
 
-def as_selector(method: Any, auto: Selector, named: Mapping[str, Selector] = SELECTORS) -> Selector:
+def as_selector(method: Any, auto: str, named: Mapping[str, Named]) -> Named | Selector:
     """The selector for the public `method` argument."""
     if isinstance(method, Selector):
         return method
     if not isinstance(method, str):
         raise TypeError(
-            f"method must be a name, such as {auto.name!r}, or an instance of gpucur.Selector, "
+            f"method must be a name, such as {auto!r}, or an instance of gpucur.Selector, "
             f"got {method!r}."
         )
-    return named.get(arguments.choice("method", method, ("auto", *named)), auto)
+    name = arguments.choice("method", method, ("auto", *named))
+    return named[auto if name == "auto" else name]

@@ -11,14 +11,15 @@ from tests.libraries import host
 
 
 def assert_qr(A, Q, R):
-    tolerance = 50 * eps(A.dtype)
+    # On 200 x 20 ones, LAPACK's own single-precision QR is 52 eps from orthogonal.
+    tolerance = 100 * eps(A.dtype)
     assert Q.dtype == R.dtype == A.dtype
     assert_close(
         Q.conj().mT @ Q,
         np.broadcast_to(np.eye(Q.shape[-1]), (*R.shape[:-1], Q.shape[-1])),
         tolerance,
     )
-    assert_close(Q @ R, A, 4 * tolerance)
+    assert_close(Q @ R, A, 2 * tolerance)
     np.testing.assert_array_equal(R, np.triu(R))
 
 

@@ -1,0 +1,67 @@
+"""Cheap tests that catch a matrix which is plainly not positive semidefinite."""
+
+import math
+from typing import Any, NamedTuple
+
+from gpucur.backends import Array, Backend, Random, backend_of
+from gpucur.matrices import Matrix
+
+_SAMPLE = 24
+_ADVICE = "Pass a kernel or covariance matrix, or use gpucur.cur, which takes any matrix."
+_FAULTS = (
+    "K contains NaN or infinity, or its trace overflows. Remove or fill those entries.",
+    f"K is not symmetric (Hermitian), so it is not positive semidefinite. {_ADVICE}",
+    f"K is not positive semidefinite. {_ADVICE}",
+)
+
+
+class Verdict(NamedTuple):
+    """For each batch item, whether it passed each test."""
+
+    finite: Array
+    hermitian: Array
+    definite: Array
+
+    def require(self) -> Array:
+        """Raise for the first fault. Under `jit`, return whether each item has none."""
+        backend = backend_of(self.finite)
+        for passed, fault in zip(self, _FAULTS, strict=True):
+            if not backend.is_traced(passed) and not backend.xp.all(passed):
+                raise ValueError(fault)
+        return self.finite & self.hermitian & self.definite
+
+
+def before(K: Matrix, random: Random) -> tuple[Array, Verdict]:
+    """K's real diagonal, and what it, a small submatrix and a random probe show."""
+    backend = K.backend
+    xp = backend.xp
+    *batch, _, n = K.shape
+    diagonal = backend.real(K.diagonal())
+    top = xp.max(xp.abs(diagonal), axis=-1)
+    count = min(_SAMPLE, n)
+    W = K.submatrix(xp.broadcast_to(backend.arange(count) * (n // count), (*batch, count)))
+    defect, gain = K.probe(random)
+    largest = xp.max(xp.abs(W), axis=(-2, -1))
+    finite = xp.isfinite(defect + xp.sum(diagonal, axis=-1) + largest)
+    scale = backend.nonzero(xp.maximum(top, largest))
+    W = xp.where(finite[..., None, None], W / scale[..., None, None], 0.0)
+    skew = xp.max(xp.abs(W - backend.adjoint(W)), axis=(-2, -1))
+    lowest = xp.minimum(backend.eigh(W)[0][..., -1], xp.min(diagonal, axis=-1) / scale)
+    slack = _slack(backend, K.dtype)
+    # No eigenvalue of a positive semidefinite matrix exceeds its trace.
+    definite = (lowest >= -slack) & (gain <= (1 + slack) * xp.sum(diagonal, axis=-1))
+    return diagonal, Verdict(finite, xp.maximum(skew, defect) <= slack, definite)
+
+
+def after(diagonal: Array, lowest: Array) -> Verdict:
+    """The verdict from `lowest`, the most negative quantity met that should have been positive."""
+    backend = backend_of(diagonal)
+    xp = backend.xp
+    finite = xp.isfinite(lowest)
+    floor = -_slack(backend, diagonal.dtype) * xp.max(diagonal, axis=-1)
+    return Verdict(finite, finite, lowest >= floor)
+
+
+def _slack(backend: Backend, dtype: Any) -> float:
+    """The share of its size by which rounding, or a coarser source, may have spoilt a matrix."""
+    return max(1e-3, 30 * math.sqrt(backend.eps(dtype)))

@@ -1,0 +1,218 @@
+"""The Nystrom approximation."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from gpucur import arguments
+from gpucur.backends import Array, Random
+from gpucur.decompositions import definiteness, nystrom_factors, partial_cholesky
+from gpucur.decompositions.indices import (
+    column_indices,
+    in_range,
+    requested_count,
+    run_selecting,
+    select_columns,
+)
+from gpucur.decompositions.nystrom_factors import Factor
+from gpucur.decompositions.tolerance import checked_tol
+from gpucur.linalg.functions import checked_rank
+from gpucur.matrices import Matrix, as_matrix, nan_unless
+from gpucur.results import Nystrom
+from gpucur.selection import SELECTORS, Selector, as_selector
+from gpucur.selection.cholesky import PivotedCholesky, PivotRule, RPCholesky
+from gpucur.selection.uniform import Uniform
+
+_METHODS: dict[str, Selector | PivotRule] = {
+    "rpcholesky": RPCholesky(),
+    "pivoted_cholesky": PivotedCholesky(),
+    "uniform": Uniform(),
+    **SELECTORS,
+}
+_CORES = {"standard": nystrom_factors.standard, "modified": nystrom_factors.modified}
+_FIRST_CAPACITY = 256
+
+
+def nystrom(
+    K: Any,
+    rank: int | None = None,
+    *,
+    tol: float | None = None,
+    n_cols: int | None = None,
+    method: str | Selector = "auto",
+    indices: Any = None,
+    core: str = "standard",
+    rng: Any = None,
+) -> Nystrom:
+    """Approximate a positive semidefinite matrix by some of its columns: `K ~ F @ F^H`.
+
+    The default method is accelerated randomly pivoted Cholesky (Epperly, Tropp and Webber, 2024).
+    It evaluates about `(rank + 1) n` entries, and takes O(n rank^2) time and little more memory
+    than the factor.
+
+    Parameters
+    ----------
+    K : KernelMatrix or array, shape (..., n, n)
+    rank : int, optional
+        How many columns to keep. With `tol`, it is a ceiling.
+    tol : float, optional
+        Use about the smallest rank with `trace(K - result) <= tol * trace(K)`. Not under `jit`,
+        and not with `n_cols` or `indices`.
+    n_cols : int, optional
+        How many columns to keep, if more than `rank`.
+    method : str or Selector
+        "rpcholesky" (which "auto" means), "pivoted_cholesky" or "uniform"; or a selector of `cur`,
+        which reads all of K several times.
+    indices : sequence of int, optional
+        The columns to keep, in place of a method.
+    core : {"standard", "modified"}
+        "standard" is `C pinv(W) C^H`, where W is the part of K that C and `C^H` share. "modified"
+        is `P K P`, where P projects onto C (Anderson and others, 2015): more accurate, for one
+        pass over all of K.
+    rng : None, int, numpy.random.Generator or JAX key
+
+    Returns
+    -------
+    Nystrom
+
+    Examples
+    --------
+    >>> import gpucur, numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(2000, 2))
+    >>> f = gpucur.nystrom(gpucur.KernelMatrix(X, gamma=0.5), rank=100, rng=0)
+    >>> f.factor.shape, bool(f.trace_error < 1e-4 * 2000)
+    ((2000, 100), True)
+    """
+    matrix = as_matrix(K, "K")
+    backend = matrix.backend
+    n = matrix.shape[-1]
+    if matrix.shape[-2] != n:
+        raise ValueError(
+            f"K must be square, got shape {matrix.shape}. For points, pass "
+            "gpucur.KernelMatrix(points); for a rectangular matrix, use gpucur.cur."
+        )
+    core = arguments.choice("core", core, _CORES)
+    chooser = as_selector(method, "rpcholesky", _METHODS)
+    random = backend.random(rng)
+    rank = None if rank is None else checked_rank(matrix, rank)
+    if tol is not None and (n_cols is not None or indices is not None):
+        raise ValueError(
+            "tol chooses the number of columns, so it cannot be combined with n_cols or indices. "
+            "Pass rank to set a ceiling."
+        )
+    indices = None if indices is None else column_indices(matrix, indices, "indices")
+    count = requested_count("n_cols", n_cols, indices, rank, n)
+    if count is None and tol is None:
+        raise ValueError("Say how large the result should be: pass rank, tol or indices.")
+    _require_memory(matrix, count if count and tol is None else 1)
+    fixed = backend.constant(matrix)
+    diagonal, verdict = backend.run(definiteness.before, fixed, backend.random(0))
+    valid = verdict.require()
+
+    def from_indices(chosen: Array) -> Factor:
+        return backend.run(_CORES[core], fixed, diagonal, chosen)
+
+    def selected(selector: Selector, size: int) -> Factor:
+        _require_memory(matrix, size)
+        return from_indices(run_selecting(selector, _select, fixed, random, count=size))
+
+    if tol is not None:
+        goal = checked_tol(valid, tol) * backend.xp.sum(diagonal, axis=-1)
+    if indices is not None:
+        factor, valid = from_indices(indices), valid & in_range(matrix, indices)
+    elif isinstance(chooser, PivotRule):
+        if count and tol is None:
+            factor = backend.run(
+                nystrom_factors.by_pivoting, fixed, diagonal, random, rule=chooser, count=count
+            )
+        else:
+            factor = _pivot_until(fixed, diagonal, random, chooser, goal, rank or n)
+        if core == "modified":
+            valid = valid & definiteness.after(diagonal, factor.lowest).require()
+            factor = from_indices(factor.indices)
+    elif count and tol is None:
+        factor = selected(chooser, count)
+    else:
+        factor = _select_until(fixed, lambda size: selected(chooser, size), goal, rank or n)
+    valid = valid & definiteness.after(diagonal, factor.lowest).require()
+    if tol is not None and factor.indices.shape[-1] != rank and backend.xp.any(factor.error > goal):
+        warnings.warn(
+            f"tol={tol:g} is below the rounding error of {matrix.dtype}, and was not met. "
+            "Pass a larger tol, or a matrix of higher precision.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    name = chooser.name if indices is None else "given"
+    return Nystrom(
+        factor.indices,
+        backend.adjoint(nan_unless(valid, factor.R)),
+        nan_unless(valid, backend.xp.clip(factor.error, min=0.0)),
+        factor.mixer,
+        matrix.landmarks(factor.indices),
+        name,
+        core,
+    )
+
+
+def _require_memory(K: Matrix, count: int) -> None:
+    n = K.shape[-1]
+    K.require_memory(count * (n + count), f"A factor of {n:,} x {count:,}")
+
+
+def _select(K: Matrix, random: Random, *, selector: Selector, count: int) -> Array:
+    if selector.compilable:
+        chosen = selector.columns(K, count, random)
+        return getattr(chosen, "indices", chosen)
+    return select_columns(K, random, selector=selector, count=count).indices
+
+
+def _pivot_until(
+    K: Matrix, diagonal: Array, random: Random, rule: PivotRule, goal: Array, limit: int
+) -> Factor:
+    """Pivot into buffers that double, then keep the shortest prefix that meets `goal`."""
+    backend = K.backend
+    xp = backend.xp
+    state, capacity = partial_cholesky.begin(K, diagonal), 0
+    while int(state.done) == capacity < limit and (
+        not capacity or xp.any(xp.sum(state.residual, axis=-1) > goal)
+    ):
+        capacity = min(max(2 * capacity, _FIRST_CAPACITY), limit)
+        _require_memory(K, capacity + int(state.done))
+        state = backend.run(
+            partial_cholesky.extend, K, state, random, goal, rule=rule, capacity=capacity
+        )
+    factor = backend.run(nystrom_factors.finished, K, state)
+    gains = xp.flip(backend.squared_norms(factor.R, -1), axis=-1)
+    later = xp.flip(xp.cumulative_sum(gains, axis=-1, include_initial=True)[..., :-1], axis=-1)
+    errors = factor.error[..., None] + later
+    too_few = (errors > goal[..., None]) & (later > 0)
+    rank = 1 + int(xp.count_nonzero(xp.any(xp.reshape(too_few, (-1, capacity)), axis=0)))
+    return Factor(
+        factor.indices[..., :rank],
+        xp.asarray(factor.R[..., :rank, :], copy=True),
+        factor.mixer[..., :rank, :rank],
+        errors[..., rank - 1],
+        factor.lowest,
+    )
+
+
+def _select_until(K: Matrix, factor_of: Callable[[int], Factor], goal: Array, limit: int) -> Factor:
+    """Double the rank until `goal` is met, then bisect to within a tenth."""
+    xp = K.backend.xp
+    failed, size = 0, min(16, limit)
+    best = factor_of(size)
+    while xp.any(best.error > goal):
+        # Once landmarks only add rounding error, more of them are in vain.
+        noise = 100 * K.backend.eps(K.dtype) * xp.sum(K.backend.squared_norms(best.R, -1), axis=-1)
+        if size == limit or xp.all(best.error <= xp.maximum(goal, noise)):
+            return best
+        failed, size = size, min(2 * size, limit)
+        best = factor_of(size)
+    while size - failed > 1 + size // 10:
+        middle = (failed + size) // 2
+        trial = factor_of(middle)
+        if xp.any(trial.error > goal):
+            failed = middle
+        else:
+            size, best = middle, trial
+    return best

@@ -1,0 +1,82 @@
+"""Three ways to a Nystrom factor: pivoted Cholesky, given landmarks, and the modified core."""
+
+from typing import NamedTuple
+
+from gpucur.backends import Array, Backend, Random
+from gpucur.decompositions import partial_cholesky
+from gpucur.linalg.span import Span
+from gpucur.matrices import Matrix
+from gpucur.selection.cholesky import PivotRule
+
+#: Eigenvalues below this many eps of the largest are rounding error.
+_ROUNDING = 0.5
+
+
+class Factor(NamedTuple):
+    """`K ~ R^H R`, where `R = mixer @ K[indices, :]`."""
+
+    indices: Array
+    R: Array
+    mixer: Array
+    #: The trace of `K - R^H R`.
+    error: Array
+    #: The lowest of the quantities met that a positive semidefinite K keeps at zero or above.
+    lowest: Array
+
+
+def by_pivoting(
+    K: Matrix, diagonal: Array, random: Random, *, rule: PivotRule, count: int
+) -> Factor:
+    backend = K.backend
+    goal = backend.zeros(diagonal.shape[:-1], diagonal.dtype)
+    start = partial_cholesky.begin(K, diagonal)
+    return finished(K, partial_cholesky.extend(K, start, random, goal, rule=rule, capacity=count))
+
+
+def finished(K: Matrix, state: partial_cholesky.Partial) -> Factor:
+    xp = K.backend.xp
+    indices = partial_cholesky.distinct_pivots(K.backend, state)
+    residual = state.residual
+    return Factor(
+        indices, state.R, state.mixer, xp.sum(residual, axis=-1), xp.min(residual, axis=-1)
+    )
+
+
+def standard(K: Matrix, diagonal: Array, indices: Array) -> Factor:
+    """`C pinv(W) C^H`, with the small eigenvalues of W dropped before anything is inverted."""
+    backend = K.backend
+    xp = backend.xp
+    # On a unit diagonal, the cut-off treats every landmark alike whatever its scale.
+    own = xp.sqrt(xp.abs(backend.take(diagonal, indices)))
+    scaling = xp.where(own > 0, 1 / backend.nonzero(own), 0.0)
+    W = K.submatrix(indices) * scaling[..., None] * scaling[..., None, :]
+    values, V, live = _eigenpairs(backend, W)
+    roots = xp.where(live, xp.where(live, values, 1.0) ** -0.5, 0.0)
+    mixer = backend.adjoint(V) * roots[..., None] * scaling[..., None, :]
+    R = K.mixed_rows(indices, mixer)
+    residual = diagonal - backend.squared_norms(R, -2)
+    lowest = values[..., -1] / backend.nonzero(values[..., 0]) * xp.max(diagonal, axis=-1)
+    lowest = xp.minimum(lowest, xp.min(residual, axis=-1))
+    return Factor(indices, R, mixer, xp.sum(residual, axis=-1), lowest)
+
+
+def modified(K: Matrix, diagonal: Array, indices: Array) -> Factor:
+    """`P K P`, where P projects onto the chosen columns: StableCUR with `R = C^H`."""
+    backend = K.backend
+    xp = backend.xp
+    span = Span.of(K, indices).projected(K)
+    projector = span.projector()
+    values, V, live = _eigenpairs(backend, span.coordinates @ backend.adjoint(projector))
+    half = backend.adjoint(V) * xp.sqrt(xp.where(live, values, 0.0))[..., None]
+    error = xp.sum(diagonal, axis=-1) - xp.sum(xp.where(live, values, 0.0), axis=-1)
+    lowest = xp.minimum(values[..., -1], error) / K.shape[-1] ** 0.5
+    return Factor(indices, half @ projector, half @ backend.conj(span.basis.inverse), error, lowest)
+
+
+def _eigenpairs(backend: Backend, W: Array) -> tuple[Array, Array, Array]:
+    """Eigenvalues and vectors of the Hermitian part of `W`, and which are above its noise."""
+    xp = backend.xp
+    finite = xp.all(xp.isfinite(W), axis=(-2, -1))
+    values, V = backend.eigh(xp.where(finite[..., None, None], W + backend.adjoint(W), 0.0) / 2)
+    noise = xp.maximum(_ROUNDING * backend.eps(W.dtype) * values[..., :1], -3 * values[..., -1:])
+    return xp.where(finite[..., None], values, xp.nan), V, values > noise

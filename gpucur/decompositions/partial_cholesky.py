@@ -1,0 +1,208 @@
+"""The blocked partial Cholesky factorisation `K ~ R^H R`, under any pivot rule."""
+
+import math
+from typing import Any, NamedTuple
+
+from gpucur.backends import Array, Backend, Random
+from gpucur.matrices import Matrix
+from gpucur.selection.cholesky import PivotRule
+
+#: A residual below this many eps of its own diagonal entry is rounding error, and no pivot.
+_ROUNDING = 8
+#: Rounding perturbs k pivots' block by about `eps * sqrt(k)` in norm. Each pivot is raised by this
+#: multiple of that, or the error in a small pivot would spoil the residuals that are still large.
+_SHIFT = 4
+
+
+class Partial(NamedTuple):
+    """A factorisation in progress. Its buffers are zero beyond the first `done` rows.
+
+    The items of a batch advance together. One that has no residual left gets zero rows.
+    """
+
+    done: Array
+    rounds: Array
+    #: One more than each pivot, so that zero means none; shape (..., capacity, 1).
+    pivots: Array
+    #: Stored by rows, so that a block of new pivots is contiguous.
+    R: Array
+    #: `R = mixer @ K[pivots, :]`, which extends the factor to new points.
+    mixer: Array
+    #: The diagonal of `K - R^H R`.
+    residual: Array
+    #: K's diagonal, but infinite at the pivots.
+    diagonal: Array
+
+
+def begin(K: Matrix, diagonal: Array) -> Partial:
+    """The factorisation with no pivots, and no room for any."""
+    backend = K.backend
+    *batch, n = diagonal.shape
+    index = backend.default_dtype("indexing")
+    return Partial(
+        backend.zeros((), index),
+        backend.zeros((), index),
+        backend.zeros((*batch, 0, 1), index),
+        backend.zeros((*batch, 0, n), K.dtype),
+        backend.zeros((*batch, 0, 0), K.dtype),
+        diagonal,
+        diagonal * 1,
+    )
+
+
+def extend(
+    K: Matrix, state: Partial, random: Random, goal: Array, *, rule: PivotRule, capacity: int
+) -> Partial:
+    """Add pivots until there are `capacity`, or the residual trace is within `goal` or noise."""
+    backend = K.backend
+    xp = backend.xp
+    *batch, _, n = K.shape
+    proposed, most = rule.sizes(n)
+    proposed, most = min(proposed, n), min(most, capacity)
+
+    def enlarged(buffer: Array, width: int) -> Array:
+        empty = backend.zeros((*batch, capacity, width), buffer.dtype)
+        return backend.set_block(empty, 0, 0, buffer) if buffer.shape[-2] else empty
+
+    def unfinished(state: Partial) -> Array:
+        left = xp.any(_usable(backend, state) > 0, axis=-1)
+        return (state.done < capacity) & xp.any(left & (xp.sum(state.residual, axis=-1) > goal))
+
+    def one_round(state: Partial) -> Partial:
+        usable = _usable(backend, state)
+        candidates, thresholds = rule.propose(
+            backend, usable, proposed, random.branch(state.rounds)
+        )
+        known = backend.take_columns(backend.filled(state.R, state.done), candidates)
+        block = K.submatrix(candidates) - backend.conj(known) @ known.mT
+        floor = backend.take(_floor(backend, state), candidates)
+        start = backend.take(usable, candidates)
+        share = (
+            _SHIFT * backend.eps(K.dtype) * xp.sqrt(backend.cast(state.done + most, start.dtype))
+        )
+        shift = share * backend.take(state.diagonal, candidates)
+        places, accepted, inverse = _eliminate(
+            backend, block, start, shift, xp.maximum(thresholds, floor), rule, most
+        )
+        # A finished item accepts nothing, and must not hold the others back.
+        counts = xp.sum(backend.cast(accepted, state.done.dtype), axis=-1, dtype=state.done.dtype)
+        count = xp.minimum(xp.min(xp.where(counts > 0, counts, most)), capacity - state.done)
+        accepted = accepted & (backend.arange(most) < count)
+        inverse = xp.where(accepted[..., None], inverse, 0.0)
+        places, accepted = (backend.filled(x[..., None], count)[..., 0] for x in (places, accepted))
+        inverse = backend.filled(backend.filled(inverse, count).mT, count).mT
+        chosen = backend.take(candidates, xp.where(accepted, places, places[..., :1]))
+        overlap = backend.conj(backend.take_rows(known, places))
+        return _appended(K, state, chosen, accepted, overlap, inverse)._replace(
+            done=state.done + count, rounds=state.rounds + 1
+        )
+
+    state = state._replace(
+        pivots=enlarged(state.pivots, 1),
+        R=enlarged(state.R, n),
+        mixer=enlarged(state.mixer, capacity),
+    )
+    return backend.while_loop(unfinished, one_round, state)
+
+
+def distinct_pivots(backend: Backend, state: Partial) -> Array:
+    """The pivots, with unused points in the places of the zero rows."""
+    xp = backend.xp
+    pivots = state.pivots[..., 0] - 1
+    real = pivots >= 0
+    # Among the first `capacity` points, enough are unused.
+    first = backend.arange(pivots.shape[-1])
+    unused = ~xp.any(pivots[..., None] == first, axis=-2)
+    spare = xp.argsort(backend.cast(~unused, xp.int8), axis=-1, stable=True)
+    turn = xp.cumulative_sum(backend.cast(~real, pivots.dtype), axis=-1) - 1
+    return xp.where(real, pivots, backend.take(spare, xp.where(real, 0, turn)))
+
+
+def _floor(backend: Backend, state: Partial) -> Array:
+    """The noise in each residual: rounding, or as much as any has gone below zero."""
+    xp = backend.xp
+    rounding = _ROUNDING * backend.eps(state.residual.dtype) * state.diagonal
+    return xp.maximum(rounding, -xp.min(state.residual, axis=-1, keepdims=True))
+
+
+def _usable(backend: Backend, state: Partial) -> Array:
+    return backend.xp.where(state.residual > _floor(backend, state), state.residual, 0.0)
+
+
+def _eliminate(
+    backend: Backend,
+    block: Array,
+    residual: Array,
+    shift: Array,
+    thresholds: Array,
+    rule: PivotRule,
+    steps: int,
+) -> tuple[Array, Array, Array]:
+    """Accept up to `steps` candidates, given their block of the residual matrix.
+
+    Returns their places, which steps accepted one, and the inverse of their Cholesky factor.
+    """
+    xp = backend.xp
+    *batch, size = residual.shape
+    slots = backend.arange(steps)
+
+    def step(i: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        residual, rows, picks = state
+        scores = xp.where(residual > thresholds, rule.priority(backend, residual), -math.inf)
+        place = xp.argmax(scores, axis=-1, keepdims=True)
+        accepted = backend.take(scores, place) > -math.inf
+        pivot = xp.where(accepted, backend.take(residual + shift, place), math.inf)
+        # The identity rides along to the right of the block, and turns into the inverse.
+        unit = xp.broadcast_to(backend.cast(slots == i, block.dtype), (*batch, 1, steps))
+        row = xp.concat([backend.take_rows(block, place), unit], axis=-1)
+        row = (row - backend.conj(backend.take_columns(rows, place)) @ rows) * pivot[
+            ..., None
+        ] ** -0.5
+        return (
+            backend.put(residual - backend.abs2(row[..., 0, :size]), place, 0.0),
+            backend.set_rows(rows, i, row),
+            backend.set_rows(picks, i, xp.where(accepted, place, -1)[..., None]),
+        )
+
+    start: tuple[Array, ...] = (
+        residual,
+        backend.zeros((*batch, steps, size + steps), block.dtype),
+        backend.zeros((*batch, steps, 1), slots.dtype),
+    )
+    _, rows, picks = backend.loop(0, steps, step, start)
+    accepted = picks[..., 0] >= 0
+    return xp.where(accepted, picks[..., 0], 0), accepted, rows[..., size:]
+
+
+def _appended(
+    K: Matrix, state: Partial, chosen: Array, accepted: Array, overlap: Array, inverse: Array
+) -> Partial:
+    """`state` with the rows `inverse @ (K[chosen, :] - overlap @ R)`, made a piece at a time."""
+    backend = K.backend
+    xp = backend.xp
+    *batch, capacity, n = state.R.shape
+    done, count = state.done, chosen.shape[-1]
+
+    def piece(start: Any, length: int, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
+        R, explained = buffers
+        earlier = backend.slice(backend.filled(R, done), start, length, -1)
+        new = inverse @ (K.rows_part(chosen, start, length) - overlap @ earlier)
+        squares = backend.squared_norms(new, -2)[..., None, :]
+        return backend.set_block(R, done, start, new), backend.set_block(
+            explained, 0, start, squares
+        )
+
+    size = 2 * backend.block_length((*batch, 1, count), least=256)
+    explained = backend.zeros((*batch, 1, n), state.residual.dtype)
+    R, explained = backend.fold_blocks(piece, n, size, (state.R, explained))
+    own = backend.cast(backend.arange(count)[:, None] + done == backend.arange(capacity), K.dtype)
+    mixer = inverse @ (own - overlap @ backend.filled(state.mixer, done))
+    return state._replace(
+        pivots=backend.set_block(
+            state.pivots, done, 0, xp.where(accepted, chosen + 1, 0)[..., None]
+        ),
+        R=R,
+        mixer=backend.set_block(state.mixer, done, 0, mixer),
+        residual=state.residual - explained[..., 0, :],
+        diagonal=backend.put(state.diagonal, chosen, math.inf),
+    )

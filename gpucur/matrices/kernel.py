@@ -1,0 +1,189 @@
+"""Kernel matrices, evaluated a block at a time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from gpucur.backends import Array, Backend, Random, backend_of
+from gpucur.matrices.dense import DenseMatrix
+from gpucur.matrices.inputs import (
+    as_array,
+    as_multiplicand,
+    as_operand,
+    require_finite,
+    require_matrix_shape,
+    working_dtype,
+)
+from gpucur.matrices.kernel_functions import Kernel, make_kernel
+from gpucur.matrices.protocol import Matrix
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class KernelMatrix(Matrix):
+    """The matrix `K[i, j] = kernel(X[i], Y[j])`, which is never formed.
+
+    Pass it to `nystrom`, `cur` or `interpolative`. It holds the points without a copy, and is a
+    JAX pytree.
+
+    Parameters
+    ----------
+    X : array, shape (..., m, d)
+    Y : array, shape (..., n, d), optional
+        By default `X`.
+    kernel : str or callable
+        With `r = |(x - y) / length_scale|`:
+
+        - "rbf": `exp(-gamma |x - y|^2)`, or `exp(-r^2 / 2)`.
+        - "laplacian": `exp(-gamma |x - y|_1)`, or `exp(-|(x - y) / length_scale|_1)`.
+        - "matern": the Matern function of `r`, for `nu` 0.5, 1.5 (the default) or 2.5.
+        - "polynomial": `(gamma x.y + coef0)^degree`; by default 1 / d, 1 and 3.
+        - "linear" and "cosine".
+        - A callable: `kernel(P, Q, **parameters)` gives the matrix for two blocks of points.
+    **parameters
+        As in scikit-learn. `length_scale` is a number, or one for each feature. With neither it
+        nor `gamma`, the bandwidth follows the spread of `X`: for "rbf", `gamma` is one over the
+        mean squared distance between two points.
+
+    Examples
+    --------
+    >>> import gpucur
+    >>> K = gpucur.KernelMatrix([[0.0], [1.0]], kernel="rbf", gamma=0.5)
+    >>> K.to_dense().round(3)
+    array([[1.   , 0.607],
+           [0.607, 1.   ]])
+    """
+
+    X: Array
+    Y: Array | None
+    kernel: Kernel
+
+    def __init__(self, X: Any, Y: Any = None, *, kernel: Any = "rbf", **parameters: Any) -> None:
+        X = _points(as_array(X, "X"), "X")
+        backend = backend_of(X)
+        if Y is not None:
+            Y = _partners(Y, X, "Y")
+            dtype = backend.xp.result_type(X.dtype, Y.dtype)
+            X, Y = backend.cast(X, dtype), backend.cast(Y, dtype)
+        with backend.context():
+            function = make_kernel(kernel, X, parameters)
+        vars(self).update(X=X, Y=Y, kernel=function, transposed=False, norms={})
+
+    def __repr__(self) -> str:
+        return f"KernelMatrix(shape={self.shape}, kernel={self.kernel.name!r}, dtype={self.dtype})"
+
+    def __matmul__(self, x: Any) -> Array:
+        x = as_multiplicand(x, self.backend, self.shape, self.dtype, side=-1)
+        product = self.backend.run(_times, self, x[None, :] if x.ndim == 1 else x.mT)
+        return product[..., 0, :] if x.ndim == 1 else product.mT
+
+    #: With `shape` and `dtype`, this name lets SciPy's iterative solvers take the matrix.
+    matvec = __matmul__
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The kernel's parameters, with the defaults filled in."""
+        return self.kernel.values | dict(self.kernel.options)
+
+    @property
+    def backend(self) -> Backend:
+        return backend_of(self.X)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        down, across = self._sides
+        return (*down.shape[:-1], across.shape[-2])
+
+    @property
+    def dtype(self) -> Any:
+        return self.kernel.dtype(self.X)
+
+    def rows(self, indices: Array) -> Array:
+        size = self.backend.block_length((*indices.shape[:-1], 1, indices.shape[-1]), least=256)
+        return self.backend.map_blocks(
+            lambda start, length: self.rows_part(indices, start, length), self.shape[-1], size
+        )
+
+    def row_block(self, start: Any, length: int) -> Array:
+        down, across = self._sides
+        return self._between(self.backend.slice(down, start, length, -2), across)
+
+    def rows_part(self, indices: Array, start: Any, length: int) -> Array:
+        backend, (down, across) = self.backend, self._sides
+        return self._between(
+            backend.take_rows(down, indices), backend.slice(across, start, length, -2)
+        )
+
+    def submatrix(self, indices: Array) -> Array:
+        return self._between(*(self.backend.take_rows(side, indices) for side in self._sides))
+
+    def diagonal(self) -> Array:
+        backend = self.backend
+        if self.Y is None:
+            return self.kernel.diagonal(self.X)
+        return backend.map_blocks(
+            lambda start, length: backend.diagonal(
+                self._between(*(backend.slice(side, start, length, -2) for side in self._sides))
+            ),
+            min(self.shape[-2:]),
+            32,
+        )
+
+    def to_dense(self) -> Array:
+        """The whole matrix as one array."""
+        self.require_memory(self.shape[-2] * self.shape[-1], "The whole kernel matrix")
+        with self.backend.context():
+            return super().to_dense()
+
+    def probe(self, random: Random) -> tuple[Array, Array]:
+        # Reading every entry is what this class exists to avoid. Bad points still give NaN.
+        zero = sum(
+            0 * self.backend.xp.max(self.backend.norms(side, -1), axis=-1) for side in self._sides
+        )
+        return zero, zero
+
+    def landmarks(self, indices: Array) -> "KernelMatrix":
+        return self._on(self.backend.take_rows(self._sides[0], indices), None)
+
+    def against(self, points: Any, name: str) -> "KernelMatrix":
+        """The matrix between this one's row points and other `points`, for the same kernel."""
+        return self._on(self.X, self.backend.cast(_partners(points, self.X, name), self.X.dtype))
+
+    def _on(self, X: Array, Y: Array | None) -> "KernelMatrix":
+        return self.changed(X=X, Y=Y, transposed=False, norms={})
+
+    @property
+    def _sides(self) -> tuple[Array, Array]:
+        """The points of the rows, and those of the columns."""
+        Y = self.X if self.Y is None else self.Y
+        return (Y, self.X) if self.transposed else (self.X, Y)
+
+    def _between(self, down: Array, across: Array) -> Array:
+        return self.kernel(across, down).mT if self.transposed else self.kernel(down, across)
+
+
+def _times(K: KernelMatrix, rows: Array) -> Array:
+    return K.map_rows(lambda block, _: rows @ K.backend.cast(block, rows.dtype).mT, least=32)
+
+
+def _points(array: Array, name: str) -> Array:
+    require_matrix_shape(array, name)
+    array = backend_of(array).cast(array, working_dtype(array, name))
+    require_finite(DenseMatrix(array).norm(), name)
+    return array
+
+
+def _partners(points: Any, X: Array, name: str) -> Array:
+    """`points`, checked to be of the same kind as `X`."""
+    backend = backend_of(X)
+    Y = _points(as_operand(points, backend, name), name)
+    if (Y.shape[:-2], Y.shape[-1]) != (X.shape[:-2], X.shape[-1]):
+        raise ValueError(
+            f"{name} has shape {tuple(Y.shape)}. Pass points with {X.shape[-1]} features"
+            + (
+                f" and the batch axes {tuple(X.shape[:-2])}."
+                if X.ndim > 2
+                else ", in 2 dimensions."
+            )
+        )
+    if backend.is_complex(Y.dtype) and not backend.is_complex(X.dtype):
+        raise TypeError(f"{name} is complex, but X is real. Pass real points.")
+    return Y

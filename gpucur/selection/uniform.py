@@ -1,0 +1,19 @@
+"""Uniform sampling without replacement."""
+
+from dataclasses import dataclass
+
+from gpucur.backends import Array, Random
+from gpucur.matrices import Matrix
+from gpucur.selection.protocol import Selector
+
+
+@dataclass(frozen=True)
+class Uniform(Selector):
+    """Any columns, with equal chance. It reads nothing of the matrix."""
+
+    compilable = True
+
+    def columns(self, A: Matrix, count: int, random: Random) -> Array:
+        backend = A.backend
+        chosen = backend.largest(random.uniform(A.shape[-1:], backend.xp.float32), count)
+        return backend.xp.broadcast_to(chosen, (*A.shape[:-2], count))
