@@ -1,16 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS ?= dense accuracy nystrom
+BENCHMARKS ?= dense accuracy nystrom kernels
+BACKEND ?= numpy
+# One thread for each test process: the matrices are small.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench wheel-check
+.PHONY: demo test test-large lint bench wheel-check
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
-# One BLAS thread for each test process: the matrices are small.
 test: $(VENV)/.test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
+
+# PyTorch, and CuPy's back end on a test double. It installs about 3 GB, and needs g++.
+test-large: $(VENV)/.test-large
+	GPUCUR_LIBRARIES=torch,cupy-double $(PYTEST)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -20,7 +26,8 @@ lint: $(VENV)/.lint
 # These two variables, where set, force slower BLAS kernels.
 bench: $(VENV)/.bench
 	for name in $(BENCHMARKS); do \
-	  env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks.$$name || exit 1; \
+	  env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks.$$name \
+	    --backend $(BACKEND) || exit 1; \
 	done
 
 # Build a wheel, install it with no extras, and run it away from the checkout.

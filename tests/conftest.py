@@ -4,24 +4,26 @@ import pytest
 from hypothesis import settings
 
 from tests.cases import DTYPES, METHODS
-from tests.libraries import LIBRARIES
+from tests.libraries import NAMES, library
 
 # The matrices are small, so compiling is most of the time that JAX takes.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+collect_ignore = [] if "cupy-double" in NAMES else ["cupy"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=LIBRARIES)
+@pytest.fixture(params=NAMES)
 def lib(request):
-    return LIBRARIES[request.param]
+    return library(request.param)
 
 
-@pytest.fixture(params=[name for name in LIBRARIES if not name.startswith("jax")])
+@pytest.fixture(params=[name for name in NAMES if name != "jax"])
 def eager(request):
-    """The libraries that need no compilation for a new shape."""
-    return LIBRARIES[request.param]
+    """All but JAX on the CPU, where compiling each of many small cases would take too long."""
+    return library(request.param)
 
 
 @pytest.fixture(params=METHODS)
@@ -32,3 +34,9 @@ def method(request):
 @pytest.fixture(params=DTYPES, ids=lambda dtype: dtype.__name__)
 def dtype(request):
     return request.param
+
+
+def pytest_collection_modifyitems(config, items):
+    """A run without NumPy is an extra one: leave out the tests that name no library."""
+    if "numpy" not in NAMES:
+        items[:] = [item for item in items if {"lib", "eager"} & set(item.fixturenames)]

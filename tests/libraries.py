@@ -1,16 +1,29 @@
-"""The array libraries that tests run on, behind one small interface."""
+"""The array libraries that tests run on, behind one small interface.
 
+GPUCUR_LIBRARIES lists those to use. By default these are the light ones and the two real GPU back
+ends, which are skipped where there is no device. "cupy-double" takes the place of CuPy, so it
+cannot share a run with "cupy".
+"""
+
+import functools
+import importlib
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import array_api_strict
 import jax
-import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from gpucur.backends import backend_of
+from gpucur.check import converter
 
 jax.config.update("jax_enable_x64", True)
+
+NAMES = os.environ.get("GPUCUR_LIBRARIES", "numpy,strict,jax,jax-gpu,cupy").split(",")
+if "cupy-double" in NAMES:
+    importlib.import_module("tests.cupy.double").install()
 
 
 @dataclass(frozen=True)
@@ -21,19 +34,41 @@ class Library:
 
     def owns(self, x):
         """Whether `x` is of this library and on its device."""
-        return backend_of(x) == backend_of(self.array(np.zeros(1)))
+        own = self.array(np.zeros(1))
+        return backend_of(x) == backend_of(own) and x.device == own.device
 
 
-def _strict(x):
-    # The second device catches arrays made without `device=`, and copies to the host.
-    return array_api_strict.asarray(x, device=array_api_strict.Device("device1"))
+def _converter(name):
+    if name == "strict":
+        # The second device catches arrays made without `device=`, and copies to the host.
+        return functools.partial(
+            array_api_strict.asarray, device=array_api_strict.Device("device1")
+        )
+    if name.startswith("jax"):
+        device = jax.devices("gpu" if name == "jax-gpu" else "cpu")[0]
+        return functools.partial(jax.numpy.asarray, device=device)
+    return converter(name.removesuffix("-double"))
 
 
-LIBRARIES = {
-    "numpy": Library("numpy", np.asarray),
-    "strict": Library("strict", _strict),
-    "jax": Library("jax", jnp.asarray),
-}
+@functools.cache
+def _library_or_reason(name):
+    try:
+        return Library(name, _converter(name))
+    except (ImportError, RuntimeError) as error:
+        if name not in ("cupy", "jax-gpu"):
+            raise
+        return f"{name} needs a GPU and its library ({type(error).__name__})"
+
+
+def library(name):
+    """The library of this name. It skips the test if the device is missing."""
+    found = _library_or_reason(name)
+    if isinstance(found, str):
+        pytest.skip(found)
+    return found
+
+
+JAX = library("jax")
 
 
 def host(x):

@@ -29,4 +29,8 @@ def backend_of(x: Array) -> Backend:
         from gpucur.backends.jax import BACKEND
 
         return BACKEND
+    if array_api_compat.is_cupy_array(x):
+        from gpucur.backends.cupy import CuPyBackend
+
+        return CuPyBackend(array_api_compat.array_namespace(x), x.device)
     return Backend(array_api_compat.array_namespace(x), array_api_compat.device(x))

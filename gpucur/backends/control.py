@@ -33,6 +33,13 @@ class Control:
         """`tree`, hidden from differentiation."""
         return tree
 
+    def with_derivative(self, value: T, function: Callable[..., T], *arrays: Any) -> T:
+        """`value`, which was computed from constants, with the derivatives of `function(*arrays)`.
+
+        Only differentiation calls `function`. Its result must be as good a value as `value`.
+        """
+        return value
+
     def loop(self, start: Any, stop: Any, body: Callable[[Any, T], T], state: T) -> T:
         """Apply `state = body(step, state)` for each step. It never waits for the device."""
         for step in range(int(start), int(stop)):

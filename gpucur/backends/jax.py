@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from gpucur.backends import jax_linalg
 from gpucur.backends.control import Array, T
 from gpucur.backends.portable import Backend
 from gpucur.backends.pytree import PyTree
@@ -72,6 +73,18 @@ class JaxBackend(Backend):
 
     def constant(self, tree: T) -> T:
         return lax.stop_gradient(tree)
+
+    def with_derivative(self, value: T, function: Callable[..., T], *arrays: Any) -> T:
+        @jax.custom_jvp
+        def attached(value: T, arrays: Any) -> T:
+            return value
+
+        @attached.defjvp
+        def derivative(primals: Any, tangents: Any) -> Any:
+            with self.context():
+                return jax.jvp(function, primals[1], tangents[1])
+
+        return attached(value, arrays)
 
     def loop(self, start: Any, stop: Any, body: Callable[[Any, T], T], state: T) -> T:
         result: T = lax.fori_loop(start, stop, body, state)
@@ -207,16 +220,24 @@ class JaxBackend(Backend):
         return product if mix is None else mix @ product
 
     def cholesky_and_inverse(self, G: Array) -> tuple[Array, Array]:
-        L = lax.linalg.cholesky(G, symmetrize_input=False)
-        identity = jnp.broadcast_to(self.eye(G.shape[-1], G.dtype), G.shape)
-        return L, lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
+        return jax_linalg.cholesky_and_inverse(G)
+
+    def triangular_inverse(self, L: Array) -> Array:
+        return jax_linalg.triangular_inverse(L)
+
+    def householder_lq(self, X: Array) -> tuple[Array, Array]:
+        Q, R = jax_linalg.qr(X.mT)
+        return R.mT, Q.mT
+
+    def svd(self, X: Array) -> tuple[Array, Array, Array]:
+        return jax_linalg.svd(X)
 
     def eigh(self, G: Array) -> tuple[Array, Array]:
-        vectors, values = lax.linalg.eigh(G, symmetrize_input=False)
+        vectors, values = jax_linalg.eigh(G)
         return values[..., ::-1], vectors[..., ::-1]
 
     def lu_pivots(self, X: Array) -> Array:
-        permutation = lax.linalg.lu(X.mT)[2]
+        permutation = jax_linalg.lu_permutation(X.mT)
         return permutation[..., : X.shape[-2]].astype(self.default_dtype("indexing"))
 
 

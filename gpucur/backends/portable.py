@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpucur.backends import stationary
 from gpucur.backends.control import Array, Control
 from gpucur.backends.memory import host_memory
 from gpucur.backends.random import HostRandom, Random, host_generator
@@ -187,6 +188,18 @@ class Backend(Control):
             scale, axis=axis
         )
 
+    def stationary(self, X: Array, Y: Array, centre: Array, weights: Array, profile: str) -> Array:
+        """A kernel of `weights * (x - y)`, for all pairs of rows."""
+        return stationary.evaluate(self, X, Y, centre, weights, profile)
+
+    def greedy_update(self, f: Array, g: Array, w: Array, *rest: Any) -> tuple[Array, Array]:
+        """The entrywise part of a greedy step; `selection.forward` explains the names."""
+        z, own, parallel, pivot, penalty = rest
+        explained = self.abs2(w)
+        f = f - self.real(self.conj(w) * z) - own * explained
+        f = self.xp.where(explained > parallel * g, f - penalty, f)
+        return self.put(f, pivot, -math.inf), self.xp.abs(g - explained)
+
     def distances(self, X: Array, Y: Array, weights: Array, power: int) -> Array:
         """`sum(|weights * (x - y)| ** power)` for all pairs of rows, from the differences."""
 
@@ -215,14 +228,17 @@ class Backend(Control):
     # Small factorisations
 
     def cholesky_and_inverse(self, G: Array) -> tuple[Array, Array]:
-        """`L` with `G = L L^H`, and its inverse. A failure gives NaN, not an error."""
+        """`L` with `G = L L^H`, and its inverse. A failure gives wrong values, not an error."""
         try:
             L = self.xp.linalg.cholesky(G)
-            # Elimination does not pivot on an upper triangle, so this is back substitution.
-            return L, self.xp.linalg.inv(L.mT).mT
+            return L, self.triangular_inverse(L)
         except (ValueError, RuntimeError):  # The bases of NumPy's and PyTorch's LinAlgError.
             failed = self.xp.full_like(G, math.nan)
             return failed, failed
+
+    def triangular_inverse(self, L: Array) -> Array:
+        # Elimination does not pivot on an upper triangle, so this is back substitution.
+        return self.xp.linalg.inv(L.mT).mT
 
     def householder_lq(self, X: Array) -> tuple[Array, Array]:
         """`X = L Q`, with orthonormal rows in `Q` whatever the rank of `X`."""

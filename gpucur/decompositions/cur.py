@@ -15,7 +15,7 @@ from gpucur.decompositions.indices import (
 )
 from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance
 from gpucur.linalg.functions import checked_rank
-from gpucur.linalg.orthogonal import above_rounding
+from gpucur.linalg.orthogonal import row_basis
 from gpucur.linalg.span import Span, projection_core
 from gpucur.matrices import DenseMatrix, Matrix, as_matrix, nan_unless, require_finite
 from gpucur.results import CUR
@@ -93,13 +93,13 @@ def cur(
 
         def choose(size: int) -> Choice:
             _require_memory(matrix, size, size)
-            return run_selecting(selector, _choose, matrix, random, size=size)
+            return run_selecting(selector, _choose, backend.constant(matrix), random, size=size)
 
         def build(columns: Span, rows: Span | None) -> CUR:
             return backend.run(_assemble, matrix, columns, rows, method=selector.name, core=core)
 
         prune = selector.prunable and core == "projection"
-        return meet_tolerance(matrix, tol, rank, choose, build, prune)
+        return meet_tolerance(backend.constant(matrix), tol, rank, choose, build, prune)
 
     if col_indices is not None:
         col_indices = column_indices(matrix, col_indices, "col_indices")
@@ -151,6 +151,8 @@ def _cur(
     counts: tuple[int, int],
     core: str,
 ) -> CUR:
+    fixed = A.backend.constant(A)
+
     def given_first(A: Matrix, indices: Array, count: int) -> tuple[Span, Span]:
         given = Span.of(A, indices)
         given = given.projected(A) if core == "projection" else given
@@ -158,13 +160,13 @@ def _cur(
 
     method = selector.name
     if col_indices is None and row_indices is None:
-        columns, rows = select_both(A, random, selector, *counts)
+        columns, rows = select_both(fixed, random, selector, *counts)
     elif row_indices is None:
-        columns, rows = given_first(A, col_indices, counts[1])
+        columns, rows = given_first(fixed, col_indices, counts[1])
     elif col_indices is None:
-        rows, columns = given_first(A.T, row_indices, counts[0])
+        rows, columns = given_first(fixed.T, row_indices, counts[0])
     else:
-        columns, rows, method = Span.of(A, col_indices), Span.of(A.T, row_indices), "given"
+        columns, rows, method = Span.of(fixed, col_indices), Span.of(fixed.T, row_indices), "given"
     return _assemble(A, columns, rows, method=method, core=core)
 
 
@@ -176,6 +178,16 @@ def _choose(A: Matrix, random: Random, *, selector: Selector, size: int) -> Choi
 
 
 def _assemble(A: Matrix, columns: Span, rows: Span, *, method: str, core: str) -> CUR:
+    """The result for spans of a constant A. Its derivatives are those at fixed indices."""
+
+    def from_indices(A: Matrix, col_indices: Array, row_indices: Array) -> CUR:
+        return _from_spans(A, Span.of(A, col_indices), Span.of(A.T, row_indices), method, core)
+
+    value = _from_spans(A.backend.constant(A), columns, rows, method, core)
+    return A.backend.with_derivative(value, from_indices, A, columns.indices, rows.indices)
+
+
+def _from_spans(A: Matrix, columns: Span, rows: Span, method: str, core: str) -> CUR:
     if core == "projection":
         middle = projection_core(A, columns, rows)
         U = (columns.basis.inverse.mT @ middle) @ rows.basis.inverse
@@ -198,12 +210,13 @@ def _assemble(A: Matrix, columns: Span, rows: Span, *, method: str, core: str) -
 def _intersection_core(columns: Span, rows: Span) -> tuple[Array, Array]:
     """`C pinv(W) R` in the two bases, and `pinv(W)`.
 
-    Each half of W's SVD meets its own side first, which is stable however ill-conditioned W is
+    Each factor of `pinv(W)` meets its own side first, which is stable however ill-conditioned W is
     (Park and Nakatsukasa, 2025).
     """
+    if rows.count > columns.count:
+        middle, U = _intersection_core(rows, columns)
+        return middle.mT, U.mT
     backend = columns.backend
-    U, s, Vh = backend.svd(backend.take_columns(rows.vectors, columns.indices).mT)
-    live = backend.cast(above_rounding(backend, s), s.dtype)
-    left = backend.adjoint(Vh) * (live / backend.nonzero(s * live))[..., None, :]
-    right = backend.adjoint(U)
-    return (columns.basis.factor.mT @ left) @ (right @ rows.basis.factor), left @ right
+    W = row_basis(backend, backend.take_columns(rows.vectors, columns.indices).mT)
+    left = backend.adjoint(W.Q)
+    return (columns.basis.factor.mT @ left) @ (W.inverse @ rows.basis.factor), left @ W.inverse

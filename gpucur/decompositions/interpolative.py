@@ -65,7 +65,7 @@ def interpolative(
 
     def choose(size: int) -> Choice:
         require_memory(size)
-        return run_selecting(selector, _choose, oriented, random, size=size)
+        return run_selecting(selector, _choose, backend.constant(oriented), random, size=size)
 
     def build(columns: Span, rows: Span | None = None) -> Interpolative:
         return backend.run(_assemble, oriented, columns, method=selector.name)
@@ -78,7 +78,9 @@ def interpolative(
         result = build(choose(rank).columns)
     else:
         tol = checked_tol(valid, tol)
-        result = meet_tolerance(oriented, tol, rank, choose, build, selector.prunable)
+        result = meet_tolerance(
+            backend.constant(oriented), tol, rank, choose, build, selector.prunable
+        )
     skeleton, coefficients = result.skeleton, nan_unless(valid, result.coefficients)
     if axis == "rows":
         skeleton, coefficients = skeleton.mT, coefficients.mT
@@ -91,5 +93,11 @@ def _choose(A: Matrix, random: Random, *, selector: Selector, size: int) -> Choi
 
 
 def _assemble(A: Matrix, columns: Span, *, method: str) -> Interpolative:
-    coefficients = columns.coefficients(A)
-    return Interpolative(columns.indices, columns.vectors.mT, coefficients, "columns", method)
+    """The result for a span of a constant A. Its derivatives are those at fixed indices."""
+
+    def result(A: Matrix, chosen: Any) -> Interpolative:
+        span = Span.of(A, chosen)
+        return Interpolative(span.indices, span.vectors.mT, span.coefficients(A), "columns", method)
+
+    value = result(A.backend.constant(A), columns)
+    return A.backend.with_derivative(value, result, A, columns.indices)

@@ -142,6 +142,7 @@ def nystrom(
             RuntimeWarning,
             stacklevel=2,
         )
+    factor = nystrom_factors.differentiable(matrix, factor, core)
     name = chooser.name if indices is None else "given"
     return Nystrom(
         factor.indices,

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from gpucur.backends import Array, Backend, Random
 from gpucur.decompositions import partial_cholesky
+from gpucur.linalg.orthogonal import displacement
 from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix
 from gpucur.selection.cholesky import PivotRule
@@ -71,6 +72,45 @@ def modified(K: Matrix, diagonal: Array, indices: Array) -> Factor:
     error = xp.sum(diagonal, axis=-1) - xp.sum(xp.where(live, values, 0.0), axis=-1)
     lowest = xp.minimum(values[..., -1], error) / K.shape[-1] ** 0.5
     return Factor(indices, half @ projector, half @ backend.conj(span.basis.inverse), error, lowest)
+
+
+def differentiable(K: Matrix, factor: Factor, core: str) -> Factor:
+    """The factor of a constant K, with the derivatives that it has at fixed indices."""
+    moved = _moved_standard if core == "standard" else _moved_modified
+    return K.backend.with_derivative(factor, moved, K, factor)
+
+
+def _moved_standard(K: Matrix, factor: Factor) -> Factor:
+    backend = K.backend
+    indices, R, mixer = factor[:3]
+    inverse = _whitened_cholesky(backend, mixer, K.submatrix(indices))[1]
+    R = inverse @ (R + mixer @ displacement(K.rows(indices)))
+    return _moved(K, factor, R, inverse @ mixer)
+
+
+def _moved_modified(K: Matrix, factor: Factor) -> Factor:
+    backend = K.backend
+    span = Span.of(K, factor.indices).projected(K)
+    projector = span.projector()
+    # The rows of `half` are orthogonal, so dividing by their squared lengths inverts it.
+    half = backend.constant(factor.R @ backend.adjoint(projector))
+    whitener = half / backend.nonzero(backend.squared_norms(half, -1))[..., None]
+    L = _whitened_cholesky(backend, whitener, span.coordinates @ backend.adjoint(projector))[0]
+    half = backend.adjoint(L) @ half
+    return _moved(K, factor, half @ projector, half @ backend.conj(span.basis.inverse))
+
+
+def _whitened_cholesky(backend: Backend, whitener: Array, W: Array) -> tuple[Array, Array]:
+    """Of `whitener @ W @ whitener^H`, which is the identity: smooth whatever W's eigenvalues."""
+    change = whitener @ displacement(W) @ backend.adjoint(whitener)
+    identity = backend.eye(W.shape[-1], W.dtype)
+    return backend.cholesky_and_inverse(identity + (change + backend.adjoint(change)) / 2)
+
+
+def _moved(K: Matrix, factor: Factor, R: Array, mixer: Array) -> Factor:
+    backend = K.backend
+    error = backend.xp.sum(backend.real(K.diagonal()) - backend.squared_norms(R, -2), axis=-1)
+    return factor._replace(R=R, mixer=mixer, error=factor.error + displacement(error))
 
 
 def _eigenpairs(backend: Backend, W: Array) -> tuple[Array, Array, Array]:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from gpucur import arguments
 from gpucur.backends import Array, Random
 from gpucur.linalg.orthogonal import lq
-from gpucur.linalg.randomized import column_leverage, leading_svd
+from gpucur.linalg.randomized import column_leverage, leading_svd, ridge_leverage
 from gpucur.linalg.singular import SVD, thin_svd
-from gpucur.linalg.sketches import gaussian_sketch, sparse_sign_sketch
+from gpucur.linalg.sketches import gaussian_sketch, sparse_sign_sketch, trigonometric_sketch
 from gpucur.matrices import Matrix, as_matrix, nan_unless, require_finite
 
 AXES = ("columns", "rows")
@@ -16,6 +16,7 @@ AXES = ("columns", "rows")
 _SKETCHES: dict[str, Callable[[Matrix, int, Random], Array]] = {
     "gaussian": gaussian_sketch,
     "sparse_sign": sparse_sign_sketch,
+    "trigonometric": trigonometric_sketch,
 }
 
 
@@ -87,9 +88,10 @@ def sketch(
         All items of a batch get the same projection.
     size : int
         The number of rows, or columns, of the result.
-    kind : {"gaussian", "sparse_sign"}
+    kind : {"gaussian", "sparse_sign", "trigonometric"}
         A Gaussian sketch costs O(m n size). A sparse-sign sketch has 8 signs for each row of
-        `A` and costs O(m n) (Martinsson and Tropp, 2020, section 9).
+        `A` and costs O(m n). A trigonometric sketch samples a Hartley transform, for
+        O(m n log m) (Martinsson and Tropp, 2020, section 9).
     axis : {"rows", "columns"}
         What is combined: "rows" gives `S @ A`, and "columns" gives `A @ S.T`.
     rng : None, int, numpy.random.Generator or JAX key
@@ -174,9 +176,11 @@ def leverage_scores(
     A : array, shape (..., m, n)
     rank : int
     axis : {"columns", "rows"}
-    method : {"randomized", "exact"}
+    method : {"randomized", "exact", "ridge"}
         "randomized" costs O(m n rank), with two power steps. "exact" takes the whole SVD, for
-        O(m n min(m, n)).
+        O(m n min(m, n)). "ridge" estimates `a_j^H inv(A A^H + ridge I) a_j`, where
+        `ridge = |A - A_rank|_F^2 / rank` (Cohen, Musco and Musco, 2017), in O(m n rank). Those
+        scores need no gap in the spectrum, and add up to at most about `2 * rank`.
     rng : None, int, numpy.random.Generator or JAX key
 
     Returns
@@ -192,13 +196,15 @@ def leverage_scores(
     matrix = as_matrix(A)
     rank = checked_rank(matrix, rank)
     by_columns = arguments.choice("axis", axis, AXES) == "columns"
-    exact = arguments.choice("method", method, ("randomized", "exact")) == "exact"
+    method = arguments.choice("method", method, ("randomized", "exact", "ridge"))
     random = matrix.backend.random(rng)
     m, n = matrix.shape[-2:]
-    matrix.require_memory(2 * (min(m, n) if exact else rank) * (m + n), "The singular vectors")
+    matrix.require_memory(
+        2 * (min(m, n) if method == "exact" else rank) * (m + n), "The singular vectors"
+    )
     valid = require_finite(matrix.norm())
     scores = matrix.backend.run(
-        _leverage, matrix, random, rank=rank, exact=exact, by_columns=by_columns
+        _leverage, matrix, random, rank=rank, method=method, by_columns=by_columns
     )
     return nan_unless(valid, scores)
 
@@ -227,6 +233,15 @@ def _sketch(A: Matrix, random: Random, *, size: int, kind: str) -> Array:
     return _SKETCHES[kind](A, size, random)
 
 
-def _leverage(A: Matrix, random: Random, *, rank: int, exact: bool, by_columns: bool) -> Array:
-    triplets = _svd(A).leading(rank) if exact else leading_svd(A, random, rank=rank)
-    return column_leverage(A.backend, triplets if by_columns else triplets.transposed())
+def _leverage(A: Matrix, random: Random, *, rank: int, method: str, by_columns: bool) -> Array:
+    if method == "exact":
+        triplets = _svd(A).leading(rank)
+    else:
+        # Past 3 * rank, squared singular values are below half the ridge.
+        size = min(3 * rank, *A.shape[-2:]) if method == "ridge" else rank
+        triplets = leading_svd(A, random, rank=size)
+    if not by_columns:
+        A, triplets = A.T, triplets.transposed()
+    if method == "ridge":
+        return ridge_leverage(A, triplets, rank)
+    return column_leverage(A.backend, triplets)

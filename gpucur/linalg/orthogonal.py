@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-from gpucur.backends import Array, Backend
+from gpucur.backends import Array, Backend, backend_of
 
 T = TypeVar("T")
 
@@ -29,24 +29,63 @@ class RowBasis(NamedTuple):
 
 def lq(backend: Backend, X: Array) -> tuple[Array, Array]:
     """`X = L @ Q` with `L` lower triangular and orthonormal rows in `Q`, at any rank."""
-    return _cholesky_or(backend, X, lambda L, inverse, Q: (L, Q), lambda: backend.householder_lq(X))
+    fixed = backend.constant(X)
+    value = _cholesky_or(
+        backend, fixed, lambda L, inverse, Q: (L, Q), lambda: backend.householder_lq(fixed)
+    )
+    return backend.with_derivative(value, _moved_lq, X, *value)
 
 
 def row_basis(backend: Backend, X: Array) -> RowBasis:
     """An orthonormal basis of the rows of `X` that knows their numerical rank."""
     xp = backend.xp
+    fixed = backend.constant(X)
 
     def full_rank(L: Array, inverse: Array, Q: Array) -> RowBasis:
         return RowBasis(Q, L, inverse, xp.ones_like(backend.real(L[..., 0])))
 
     def rank_revealing() -> RowBasis:
-        L, Q = backend.householder_lq(X)
+        L, Q = backend.householder_lq(fixed)
         U, s, Wh = backend.svd(L)
         live = backend.cast(above_rounding(backend, s), s.dtype)
         inverse = backend.adjoint(U) * (live / backend.nonzero(s * live))[..., None]
         return RowBasis(Wh @ Q, U * (s * live)[..., None, :], inverse, live)
 
-    return _cholesky_or(backend, X, full_rank, rank_revealing)
+    value = _cholesky_or(backend, fixed, full_rank, rank_revealing)
+    return backend.with_derivative(value, _moved_basis, X, value)
+
+
+def displacement(X: Array) -> Array:
+    """Zeros that have the derivatives of `X`."""
+    return X - backend_of(X).constant(X)
+
+
+def _moved_basis(X: Array, basis: RowBasis) -> RowBasis:
+    """The basis as a smooth function of `X`, at constant rank.
+
+    Its own inverse makes `X` nearly orthonormal, and there Cholesky QR has finite derivatives of
+    every order, whatever the singular values.
+    """
+    backend = backend_of(X)
+    near = basis.Q + basis.inverse @ displacement(X)
+    inverse = backend.cholesky_and_inverse(near @ backend.adjoint(near))[1]
+    Q = inverse @ near
+    factor = basis.factor + displacement(X @ backend.adjoint(Q))
+    return RowBasis(Q, factor, inverse @ basis.inverse * basis.live[..., None], basis.live)
+
+
+def _moved_lq(X: Array, L: Array, Q: Array) -> tuple[Array, Array]:
+    """Like `_moved_basis`. A row of `Q` that spans only rounding error does not follow `X`."""
+    backend = backend_of(X)
+    xp = backend.xp
+    count, rows = Q.shape[-2], X.shape[-2]
+    square = backend.constant(L[..., :count, :])
+    pivots = xp.abs(backend.diagonal(square))[..., None]
+    live = pivots > 4 * _cutoff(backend, L) * xp.max(pivots, axis=-2, keepdims=True)
+    inverse = backend.triangular_inverse(xp.where(live, square, backend.eye(count, L.dtype)))
+    inverse = xp.where(live & live.mT, inverse, 0.0) @ xp.eye(count, rows, dtype=L.dtype)
+    moved = _moved_basis(X, RowBasis(Q, L, inverse, xp.ones_like(pivots[..., 0])))
+    return moved.factor, moved.Q
 
 
 def above_rounding(backend: Backend, s: Array) -> Array:

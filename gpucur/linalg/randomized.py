@@ -31,3 +31,25 @@ def column_leverage(backend: Backend, svd: SVD) -> Array:
     """The squared column norms of `Vh`, without the rows that only span rounding error."""
     live = backend.cast(above_rounding(backend, svd.S), svd.S.dtype)
     return backend.squared_norms(svd.Vh * live[..., None], -2)
+
+
+def ridge_leverage(A: Matrix, svd: SVD, rank: int) -> Array:
+    """`a_j^H inv(A A^H + ridge I) a_j`, with `ridge = |A - A_rank|_F^2 / rank`.
+
+    `svd` holds leading triplets of A. What lies beyond them is small beside the ridge, so it counts
+    to first order: a column's energy there, over the ridge.
+    """
+    backend = A.backend
+    xp = backend.xp
+    U, s, _ = svd
+    scale = backend.nonzero(A.norm())[..., None]
+    Y = A.premultiply(backend.adjoint(U))
+    outside = (A.T.residual_norms(Y.mT, U.mT) / scale) ** 2
+    inside = (s / scale) ** 2
+    tail = xp.sum(xp.concat([inside, outside], axis=-1)[..., rank:], axis=-1, keepdims=True)
+    ridge = tail / rank + (1000 * backend.eps(A.dtype)) ** 2
+    weights = 1 / (inside + ridge)
+    scores = (weights[..., None, :] @ backend.abs2(Y / scale[..., None]))[
+        ..., 0, :
+    ] + outside / ridge
+    return xp.where(scores > 1, 1.0, scores)

@@ -69,8 +69,8 @@ def rough_svd(backend: Backend, X: Array) -> tuple[Array, Array, Array, Array]:
     return *backend.svd(F), Q
 
 
-def largest_eigenvalue(backend: Backend, apply: Callable[[Array], Array], start: Array) -> Array:
-    """The top eigenvalue of a positive semidefinite operator on rows, by restarted Lanczos."""
+def top_eigenvector(backend: Backend, apply: Callable[[Array], Array], start: Array) -> Array:
+    """Of a positive semidefinite operator on rows, by restarted Lanczos."""
     xp = backend.xp
     *batch, _, n = start.shape
     steps = min(_KRYLOV_STEPS, n)
@@ -95,7 +95,7 @@ def largest_eigenvalue(backend: Backend, apply: Callable[[Array], Array], start:
 
     zero = backend.zeros(tuple(batch), backend.real_dtype(start.dtype))
     first: tuple[Array, ...] = (backend.asarray(0), zero - 1, zero, start)
-    return xp.abs(backend.while_loop(improving, restart, first)[2])
+    return backend.while_loop(improving, restart, first)[3]
 
 
 def orthonormal_to(backend: Backend, Q: Array, row: Array) -> Array:

@@ -1,6 +1,7 @@
 """Random projections of a matrix's rows."""
 
 import math
+from typing import Any
 
 from gpucur.backends import Array, Random
 from gpucur.matrices import Matrix, SparseSketch
@@ -19,6 +20,28 @@ def sparse_sign_sketch(A: Matrix, size: int, random: Random) -> Array:
     """`S @ A` for an `S` with `E[S^T S] = I` and 8 random signs in each column."""
     S, _ = _sparse(A, size, 8, random)
     return A.sketch(S._replace(weights=A.backend.xp.sign(S.weights) / math.sqrt(8)))
+
+
+def trigonometric_sketch(A: Matrix, size: int, random: Random) -> Array:
+    """`S @ A` for random signs, the Hartley transform, and `size` of its outputs at random."""
+    backend, m = A.backend, A.shape[-2]
+    xp = backend.xp
+    # Zero padding lets `size` exceed m.
+    length = max(m, size)
+    draws = random.uniform((m + length,), backend.real_dtype(A.dtype))
+    signs = (2 * backend.cast(draws[:m] < 0.5, draws.dtype) - 1) / math.sqrt(size)
+    kept = backend.largest(draws[m:], size)
+
+    def columns(block: Array, _: Any) -> Array:
+        signed = backend.cast(block * signs, xp.result_type(A.dtype, xp.complex64))
+        spectrum = xp.fft.fft(signed, n=length, axis=-1)
+        ahead, behind = (xp.take(spectrum, k, axis=-1) for k in (kept, (length - kept) % length))
+        hartley = ((1 + 1j) * ahead + (1 - 1j) * behind) / 2
+        return backend.cast(
+            hartley if backend.is_complex(A.dtype) else xp.real(hartley), A.dtype
+        ).mT
+
+    return A.T.map_rows(columns, least=16)
 
 
 def row_space_sketch(A: Matrix, size: int, random: Random) -> Array:

@@ -8,12 +8,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gpucur import arguments
-from gpucur.backends import Array, Backend, PyTree, backend_of, is_array, static
+from gpucur.backends import Array, PyTree, backend_of, is_array, static
 from gpucur.matrices.inputs import as_operand, as_parameter
 
-#: The expansion of `|x - y|^2` errs by eps times the squared distance from the centre, in length
-#: scales. Beyond these squared distances, for 32 and 64 bits, differences are taken directly.
-_EXPANSION_LIMIT = {32: 64.0, 64: 4096.0}
 _MATERN = {0.5: "matern12", 1.5: "matern32", 2.5: "matern52"}
 _PARAMETERS = {
     "rbf": ("gamma", "length_scale"),
@@ -59,16 +56,7 @@ class Stationary(Kernel):
         backend = backend_of(X)
         profile = _MATERN[dict(self.options)["nu"]] if self.name == "matern" else self.name
         weights = backend.xp.broadcast_to(self._weights(), self.centre.shape)
-        if profile == "laplacian":
-            return backend.exp_in_place(-backend.distances(X, Y, weights, power=1))
-        if profile == "matern12":
-            # The root would turn an error of eps in a small squared distance into sqrt(eps).
-            return backend.exp_in_place(-backend.root(backend.distances(X, Y, weights, power=2)))
-        negated = _negated_squares(backend, X, Y, self.centre, weights)
-        if profile == "rbf":
-            return backend.exp_in_place(negated)
-        r = backend.root(backend.xp.abs(negated) * (3 if profile == "matern32" else 5))
-        return (1 + r if profile == "matern32" else 1 + r * (1 + r / 3)) * backend.exp_in_place(-r)
+        return backend.stationary(X, Y, self.centre, weights, profile)
 
     def diagonal(self, X: Array) -> Array:
         return backend_of(X).xp.ones_like(X[..., 0])
@@ -78,22 +66,6 @@ class Stationary(Kernel):
         if "gamma" in self.values:
             return self.values["gamma"] ** (0.5 if self.name == "rbf" else 1)
         return (math.sqrt(0.5) if self.name == "rbf" else 1) / self.values["length_scale"]
-
-
-def _negated_squares(backend: Backend, X: Array, Y: Array, centre: Array, weights: Array) -> Array:
-    """`-|w (x - y)|^2`, as one matrix product where that is accurate."""
-    xp = backend.xp
-    P, Q = (X - centre) * weights, (Y - centre) * weights
-    p, q = backend.squared_norms(P, -1)[..., None], backend.squared_norms(Q, -1)[..., None]
-
-    def expanded() -> Array:
-        left = xp.concat([2 * P, -p, -xp.ones_like(p)], axis=-1)
-        return left @ xp.concat([Q, xp.ones_like(q), q], axis=-1).mT
-
-    # Only two points that are both far out can be near each other and lose digits.
-    limit = _EXPANSION_LIMIT[xp.finfo(X.dtype).bits]
-    accurate = xp.minimum(xp.max(p), xp.max(q)) <= limit
-    return backend.cond(accurate, expanded, lambda: -backend.distances(X, Y, weights, power=2))
 
 
 @dataclass(frozen=True, eq=False)

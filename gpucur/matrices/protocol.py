@@ -102,9 +102,10 @@ class Matrix(PyTree, ABC):
         )
 
     def row_norms(self) -> Array:
-        """The Euclidean norm of each row. It is cached, so call it outside back-end loops."""
+        """The Euclidean norm of each row, as constants. Cached: call it outside back-end loops."""
         if self.transposed not in self.norms:
-            self.norms[self.transposed] = self.backend.run(type(self).measure_rows, self)
+            fixed = self.backend.constant(self)
+            self.norms[self.transposed] = self.backend.run(type(self).measure_rows, fixed)
         return self.norms[self.transposed]
 
     def measure_rows(self) -> Array:

@@ -1,7 +1,7 @@
 """Norms of `A - left @ right`, without forming it."""
 
 from gpucur.backends import Array, Random
-from gpucur.linalg.singular import largest_eigenvalue
+from gpucur.linalg.singular import top_eigenvector
 from gpucur.matrices import Matrix
 
 
@@ -18,14 +18,14 @@ def spectral_error(A: Matrix, left: Array, right: Array, size: Array, random: Ra
         A, left, right = A.T, right.mT, left.mT
     backend = A.backend
     xp = backend.xp
-    scale = backend.nonzero(size)[..., None, None]
+    B, P, Q, scale = backend.constant((A, left, right, backend.nonzero(size)[..., None, None]))
 
     def times_gram(x: Array) -> Array:
-        y = backend.conj(A.premultiply(x) - x @ left @ right) / scale
-        return backend.conj(A.T.premultiply(y) - y @ right.mT @ left.mT) / scale
+        y = backend.conj(B.premultiply(x) - x @ P @ Q) / scale
+        return backend.conj(B.T.premultiply(y) - y @ Q.mT @ P.mT) / scale
 
     start = backend.cast(random.normal((1, A.shape[-2]), size.dtype), left.dtype)
-    start = xp.broadcast_to(start, (*A.shape[:-2], *start.shape))
-    ratio = xp.sqrt(largest_eigenvalue(backend, times_gram, start))
+    x = top_eigenvector(backend, times_gram, xp.broadcast_to(start, (*A.shape[:-2], *start.shape)))
+    norm = backend.scaled_norms((A.premultiply(x) - x @ left @ right)[..., 0, :], -1)
     # A residual at rounding level is applied with errors of its own size.
-    return xp.minimum(ratio, xp.ones_like(ratio)) * size
+    return xp.where(norm > size, size, norm)

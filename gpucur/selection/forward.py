@@ -47,7 +47,7 @@ def forward_steps(
     g = backend.squared_norms(Y, -2)
     f = (weights[..., None, :] @ backend.abs2(Y))[..., 0, :]
     noise = t + _ROUNDING_SHARE * g + _EVEN_NOISE / Y.shape[-1]
-    vectors = (f + t * (2 * g + t), g, noise, 2 * t) if own else (f, g, noise)
+    vectors = (f + t * (2 * g + t), g, noise, 2 * t) if own else (f, g, noise, 0 * t)
     size = max(_SHORTLIST, 32 * count)
     if Y.shape[-1] < 2 * size:
         return _steps(backend, Y, weights, vectors, count)
@@ -71,7 +71,7 @@ def _steps(
     """Each step is two products of a vector with `Y`, which update `f` and `g`."""
     xp = backend.xp
     *batch, size, _ = Y.shape
-    f, g, noise, *twice_own = vectors
+    f, g, noise, twice_own = vectors
     weights = weights[..., None, :]
 
     def step(i: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -90,13 +90,11 @@ def _steps(
         weighted = u * weights
         v = 2 * unexplained(weighted) - (weighted @ backend.adjoint(u)) * u
         w, z = (u @ Y)[..., 0, :], (v @ Y)[..., 0, :]
-        explained = backend.abs2(w)
-        f = f - backend.real(backend.conj(w) * (z + twice_own[0] * w if twice_own else z))
-        duplicate = explained > (_PARALLEL * inside / total)[..., 0] * g
-        f = backend.put(xp.where(duplicate, f - _PENALTY, f), pivot, -math.inf)
+        parallel = (_PARALLEL * inside / total)[..., 0]
+        f, g = backend.greedy_update(f, g, w, z, twice_own, parallel, pivot, _PENALTY)
         return (
             f,
-            xp.abs(g - explained),
+            g,
             backend.set_rows(directions, i, u),
             backend.set_rows(indices, i, pivot[..., None]),
         )

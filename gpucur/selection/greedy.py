@@ -63,9 +63,10 @@ class Greedy(Selector):
         return forward_steps(backend, candidates, count, False, random)
 
     def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Any, Any]:
-        # It is more accurate to begin with a much shorter side. Otherwise the rows go first,
+        # It is more accurate to begin with a side that is short. Otherwise the rows go first,
         # because their sparse sketch reads a row-major array in order.
-        if A.shape[-2] >= 3 * A.shape[-1]:
+        m, n = A.shape[-2:]
+        if m >= 3 * n and n < 32 * n_cols:
             return super().both(A, n_cols, n_rows, random)
         rows = self.columns(A.T, n_rows, random)
         return self.rows(A.T, rows, n_cols, random), rows

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from gpucur.backends import Backend, backend_of
-from tests.cases import assert_close, gaussian
+from gpucur.backends import Backend, backend_of, batched
+from tests.cases import assert_close, eps, gaussian, with_spectrum
 from tests.libraries import host
 
 
@@ -47,5 +47,20 @@ def test_sparse_product_is_the_dense_one(lib, backend, transposed):
     assert_close(found, mix @ S[:, :33] @ X, 1e-14)
 
 
-def test_a_failed_cholesky_gives_nan(lib, backend):
-    assert np.isnan(host(backend.cholesky_and_inverse(lib.array(-np.eye(3)))[1])).any()
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.parametrize("shape", [(40, 40), (12, 50), (50, 12)])
+def test_batched_factorisations_are_orthogonal_at_any_condition_number(eager, dtype, shape):
+    size = min(shape)
+    items = [with_spectrum(*shape, np.logspace(0, -c, size), dtype) for c in (0, 3, 7, 16, 30)]
+    X = np.stack([*items, 1e25 * items[1], 1e-25 * items[1], np.ones(shape, dtype), 0 * items[0]])
+    given = eager.array(X)
+    backend, tolerance = backend_of(given), 100 * eps(dtype)
+    with backend.context():
+        L, Q = map(host, batched.householder_lq(backend, given))
+        U, s, Vh = map(host, batched.svd(backend, given))
+    for rows in (Q, U.mT, Vh):
+        assert np.abs(rows @ rows.conj().mT - np.eye(size)).max() < tolerance
+    for i, x in enumerate(X):
+        assert_close(L[i] @ Q[i], x, tolerance)
+        assert_close((U[i] * s[i]) @ Vh[i], x, 2 * tolerance)
+        assert_close(s[i], scipy.linalg.svdvals(x), tolerance)

@@ -19,7 +19,7 @@ from tests.cases import (
     relative_error,
     with_spectrum,
 )
-from tests.libraries import LIBRARIES, host
+from tests.libraries import JAX, host
 
 
 def check_dtype(lib, method, dtype):
@@ -37,7 +37,7 @@ def test_floating_dtypes_are_kept(eager, method, dtype):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
 def test_floating_dtypes_are_kept_by_jax(method, dtype):
-    check_dtype(LIBRARIES["jax"], method, dtype)
+    check_dtype(JAX, method, dtype)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,7 @@ def test_floating_dtypes_are_kept_by_jax(method, dtype):
         (lambda A: A.tolist(), np.float64),
         (lambda A: A.astype(object), np.float64),
         (lambda A: A.astype(np.float16), np.float32),
-        (lambda A: host(LIBRARIES["jax"].array(A).astype("bfloat16")), np.float32),
+        (lambda A: host(JAX.array(A).astype("bfloat16")), np.float32),
         (lambda A: np.ma.array(A, mask=False), np.float64),
         (lambda A: pd.DataFrame(A).astype({0: "Int64", 1: "float32"}), np.float64),
     ],
@@ -64,7 +64,7 @@ def test_other_numbers_are_promoted(method, convert, promoted):
 
 @pytest.mark.parametrize(("given_as", "promoted"), [("int32", "float64"), ("bfloat16", "float32")])
 def test_jax_numbers_are_promoted(given_as, promoted):
-    A = LIBRARIES["jax"].array(10 * decaying()).astype(given_as)
+    A = JAX.array(10 * decaying()).astype(given_as)
     assert gpucur.cur(A, 8, method="lu", rng=0).dtype == promoted
 
 
@@ -270,7 +270,7 @@ def test_bad_options_get_a_clear_error(lib, options, error, message):
 
 
 def test_arrays_of_two_libraries_are_refused():
-    A, other = decaying(), LIBRARIES["jax"].array
+    A, other = decaying(), JAX.array
     f = gpucur.cur(A, 3, rng=0)
     for mixed in (
         lambda: gpucur.cur(A, col_indices=other([0, 1])),

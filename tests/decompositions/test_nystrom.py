@@ -21,7 +21,7 @@ from tests.cases import (
     gaussian,
     relative_error,
 )
-from tests.libraries import LIBRARIES, host
+from tests.libraries import JAX, host
 
 OWN = ["rpcholesky", "pivoted_cholesky", "uniform"]
 X = gaussian((200, 3))
@@ -64,7 +64,7 @@ def test_cores_follow_their_definitions(eager, method, core, lazy):
     ],
 )
 def test_cores_follow_their_definitions_on_jax(method, core, lazy):
-    check_definition(LIBRARIES["jax"], method, core, lazy)
+    check_definition(JAX, method, core, lazy)
 
 
 @pytest.mark.parametrize("core", ["standard", "modified"])
@@ -172,7 +172,9 @@ def test_batch_items_do_not_affect_each_other(lib, method):
     f = nystrom(lib.array(np.stack(items)), 30, method=method, rng=0)
     for A, indices, error in zip(items, host(f.indices), host(f.trace_error), strict=True):
         assert_distinct(indices, 30, 200)
-        assert error <= 1.3 * float(nystrom(lib.array(A), 30, method=method, rng=0).trace_error) + 1e-13 * np.trace(A)
+        assert error <= 1.3 * float(
+            nystrom(lib.array(A), 30, method=method, rng=0).trace_error
+        ) + 1e-13 * np.trace(A)
 
 
 def test_a_batch_of_point_sets(eager):

@@ -5,7 +5,7 @@ import pytest
 
 import gpucur
 from tests.cases import decaying, gaussian, relative_error, with_spectrum
-from tests.libraries import LIBRARIES, host
+from tests.libraries import JAX, host
 
 DECOMPOSITIONS = {
     "projection": gpucur.cur,
@@ -38,7 +38,7 @@ def test_a_slow_spectrum_gets_no_more_than_a_fixed_rank_needs(decompose):
 
 def test_jax_meets_a_tolerance_eagerly():
     A = decaying()
-    assert relative_error(gpucur.cur(LIBRARIES["jax"].array(A), tol=0.02, rng=0), A) <= 0.02
+    assert relative_error(gpucur.cur(JAX.array(A), tol=0.02, rng=0), A) <= 0.02
 
 
 @pytest.mark.parametrize("scale", [1, 1e150, 1e-150])

@@ -61,7 +61,7 @@ def test_svd_of_a_batch(lib, shape):
     assert_close((U * s[:, None]) @ Vh, A, 1e-14)
 
 
-@pytest.mark.parametrize("kind", ["gaussian", "sparse_sign"])
+@pytest.mark.parametrize("kind", ["gaussian", "sparse_sign", "trigonometric"])
 def test_a_sketch_embeds_a_subspace(lib, kind):
     # Coherent columns are the hard case for a sparse sketch.
     for Q in (np.eye(1003, 5, k=-998), with_spectrum(1003, 5, np.ones(5))):
@@ -103,3 +103,22 @@ def test_leverage_scores_stop_at_the_true_rank(how):
 def test_values_that_are_not_finite_are_refused(function, bad):
     with pytest.raises(ValueError, match="NaN or infinity"):
         function([[1.0, 2.0], [3.0, bad], [0.0, 1.0], [1.0, 1.0]])
+
+
+def test_the_trigonometric_sketch_is_rows_of_the_signed_hartley_matrix(lib):
+    angles = 2 * np.pi * np.outer(np.arange(11), np.arange(11)) / 11
+    hartley = np.cos(angles) + np.sin(angles)
+    S = host(linalg.sketch(lib.array(np.eye(11)), 11, kind="trigonometric", rng=0))
+    assert_close(np.sort(np.abs(S), axis=0), np.sort(np.abs(hartley), axis=0) / np.sqrt(11), 1e-13)
+    A = gaussian((11, 3), np.complex128)
+    assert_close(linalg.sketch(lib.array(A), 11, kind="trigonometric", rng=0), S @ A, 1e-13)
+
+
+@pytest.mark.parametrize(("rank", "tolerance"), [(5, 0.1), (20, 1e-9)])
+def test_ridge_scores_follow_their_definition(lib, rank, tolerance):
+    A = with_spectrum(60, 40, 1 / np.arange(1, 41), np.complex128)
+    ridge = best_error(A, rank) ** 2 / rank
+    expected = np.diag(A.conj().T @ np.linalg.solve(A @ A.conj().T + ridge * np.eye(60), A)).real
+    batch = np.stack([A, 1e150 * A, 0 * A])
+    scores = gpucur.leverage_scores(lib.array(batch), rank, method="ridge", rng=0)
+    assert_close(scores, np.stack([expected, expected, 0 * expected]), tolerance)

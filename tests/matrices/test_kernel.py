@@ -9,7 +9,7 @@ from sklearn.metrics.pairwise import pairwise_kernels
 import gpucur
 from gpucur import KernelMatrix
 from tests.cases import assert_close, best_error, gaussian
-from tests.libraries import LIBRARIES, host
+from tests.libraries import JAX, host
 
 X, Y = gaussian((50, 3)), gaussian((30, 3), seed=1)
 SCALES = np.array([0.5, 2.0, 1.3])
@@ -120,7 +120,7 @@ def test_cur_takes_a_rectangular_kernel(eager, method):
 
 
 def test_cur_takes_a_rectangular_kernel_on_jax():
-    check_cur(LIBRARIES["jax"], "lu")
+    check_cur(JAX, "lu")
 
 
 def test_it_is_a_pytree_that_jit_leaves_clean():

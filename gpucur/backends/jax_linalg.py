@@ -1,0 +1,104 @@
+"""JAX's small factorisations, made safe to batch and to differentiate."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from gpucur.backends.control import Array
+
+
+def _batch_safe(factorise: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """On the CPU, call LAPACK for one matrix at a time, also under `vmap`.
+
+    A batched call takes a thread of XLA's pool and then waits for the rest of the pool. With as
+    many independent calls as threads, all wait for ever. Other devices keep the batched call.
+    """
+
+    def one_by_one(X: Array) -> Any:
+        results = lax.map(factorise, X.reshape(-1, *X.shape[-2:]))
+        return jax.tree.map(lambda x: x.reshape(*X.shape[:-2], *x.shape[1:]), results)
+
+    @jax.custom_batching.custom_vmap
+    def safe(X: Array) -> Any:
+        if X.ndim == 2:
+            return factorise(X)
+        return lax.platform_dependent(X, cpu=one_by_one, default=factorise)
+
+    def batched(_: int, __: Any, X: Array) -> tuple[Any, Any]:
+        results = safe(X)
+        return results, jax.tree.map(lambda _: True, results)
+
+    safe.def_vmap(batched)
+    return safe
+
+
+def _adjoint(X: Array) -> Array:
+    return X.conj().mT
+
+
+def _invert(L: Array) -> Array:
+    identity = jnp.broadcast_to(jnp.eye(L.shape[-1], dtype=L.dtype), L.shape)
+    return lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
+
+
+@_batch_safe
+def _cholesky_and_inverse(G: Array) -> tuple[Array, Array]:
+    L = lax.linalg.cholesky(G, symmetrize_input=False)
+    return L, _invert(L)
+
+
+triangular_inverse = _batch_safe(_invert)
+eigh = _batch_safe(functools.partial(lax.linalg.eigh, symmetrize_input=False))
+qr = _batch_safe(functools.partial(lax.linalg.qr, full_matrices=False))
+lu_permutation = _batch_safe(lambda X: lax.linalg.lu(X)[2])
+_svd = _batch_safe(functools.partial(lax.linalg.svd, full_matrices=False))
+
+# The derivatives below use products alone, so they add no LAPACK call.
+
+
+@jax.custom_jvp
+def cholesky_and_inverse(G: Array) -> tuple[Array, Array]:
+    L, inverse = _cholesky_and_inverse(G)
+    return L, inverse
+
+
+@cholesky_and_inverse.defjvp
+def _cholesky_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    L, inverse = cholesky_and_inverse(*primals)
+    with jax.default_matmul_precision("highest"):
+        change = inverse @ tangents[0] @ _adjoint(inverse)
+        half = change * (
+            jnp.tri(L.shape[-1], dtype=L.dtype) - jnp.eye(L.shape[-1], dtype=L.dtype) / 2
+        )
+        return (L, inverse), (L @ half, -half @ inverse)
+
+
+@jax.custom_jvp
+def svd(X: Array) -> tuple[Array, Array, Array]:
+    U, s, Vh = _svd(X)
+    return U, s, Vh
+
+
+@svd.defjvp
+def _svd_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    """The usual formulas, but vectors do not turn among singular values that are equal or zero."""
+    U, s, Vh = svd(*primals)
+    noise = 16 * jnp.finfo(s.dtype).eps * s[..., :1, None]
+
+    def over(divisor: Array) -> Array:
+        clear = jnp.abs(divisor) > noise
+        return jnp.where(clear, 1 / jnp.where(clear, divisor, 1), 0)
+
+    down, across = s[..., None], s[..., None, :]
+    with jax.default_matmul_precision("highest"):
+        left, right = _adjoint(U) @ tangents[0], tangents[0] @ _adjoint(Vh)
+        P = left @ _adjoint(Vh)
+        together = (P + _adjoint(P)) * over(across - down) / 2
+        apart = (P - _adjoint(P)) * over(across + down) / 2
+        dU = U @ (together + apart) + (right - U @ P) * over(across)
+        dVh = (apart - together) @ Vh + over(down) * (left - P @ Vh)
+    return (U, s, Vh), (dU, jnp.diagonal(P, axis1=-2, axis2=-1).real, dVh)
