@@ -5,7 +5,7 @@ from scipy.sparse.linalg import svds
 
 import gpucur
 from benchmarks import datasets, references
-from benchmarks.harness import table
+from benchmarks.harness import chosen_backend, table
 
 
 def leading_svd(A, rank):
@@ -18,12 +18,18 @@ def leading_svd(A, rank):
     return U[:, order], s[order], Vh[order]
 
 
-def errors(A, rank):
+def errors(A, rank, array):
     U, s, Vh = leading_svd(A, rank)
     choices = references.pivoted_qr(A, rank), references.deim(U, Vh, rank)
     peers = [references.cur_error(A, *choice) for choice in choices]
+    given = array(A)
     ours = [
-        np.median([gpucur.cur(A, rank, method=method, rng=seed).error(A) for seed in range(5)])
+        np.median(
+            [
+                float(gpucur.cur(given, rank, method=method, rng=seed).error(given))
+                for seed in range(5)
+            ]
+        )
         for method in ("lu", "greedy")
     ]
     best = np.linalg.norm(A - (U * s) @ Vh)
@@ -31,10 +37,10 @@ def errors(A, rank):
 
 
 if __name__ == "__main__":
-    rows = []
+    array, rows = chosen_backend(), []
     for name, (load, rank) in datasets.DENSE.items():
         try:
-            rows.append([name, rank, *errors(load(), rank)])
+            rows.append([name, rank, *errors(load(), rank, array)])
         except FileNotFoundError:
             print(f"Skipped {name}: it is not in {datasets.DATA}. Set GPUCUR_DATA.")
     mean = np.exp(np.log([row[2:] for row in rows]).mean(axis=0))

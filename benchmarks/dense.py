@@ -10,7 +10,7 @@ from skmatter.feature_selection import CUR as SkmatterCUR
 
 import gpucur
 from benchmarks import datasets, references
-from benchmarks.harness import peak_bytes, race, table
+from benchmarks.harness import chosen_backend, host, peak_bytes, race, table
 
 RANK = 100
 
@@ -19,14 +19,16 @@ def best_error(A, rank):
     return float(np.linalg.norm(1 / np.arange(rank + 1, A.shape[1] // 5 + 1)))
 
 
-def against_peers(A):
-    G = np.random.default_rng(0).standard_normal((RANK, len(A)))
+def against_peers(A, array):
+    G, given = array(np.random.default_rng(0).standard_normal((RANK, len(A)))), array(A)
     methods = ("greedy", "lu", "deim", "maxvol", "qr")
-    ours = {name: partial(gpucur.cur, A, RANK, method=name, rng=0) for name in methods}
+    ours = {name: partial(gpucur.cur, given, RANK, method=name, rng=0) for name in methods}
     times, results = race(
-        {"floor": lambda: (G @ A, G @ A)} | {name: ours[name] for name in methods[:2]}, 11
+        {"floor": lambda: (G @ given, G @ given)} | {name: ours[name] for name in methods[:2]}, 9
     )
     slow = {name: ours[name] for name in methods[2:]}
+    for function in slow.values():
+        function()
     slow["SciPy"] = partial(references.scipy_cur, A, RANK)
     slow["scikit-learn `randomized_svd`"] = partial(randomized_svd, A, RANK, random_state=0)
     more_times, more_results = race(slow, 1)
@@ -34,7 +36,7 @@ def against_peers(A):
 
     def error(result):
         if isinstance(result, gpucur.CUR):
-            return float(result.error(A))
+            return float(result.error(given))
         left, middle, right = result
         middle = np.diag(middle) if middle.ndim == 1 else middle
         return float(np.linalg.norm(A - left @ middle @ right))
@@ -57,8 +59,8 @@ def against_peers(A):
 def under_jit(A):
     rows = []
     for dtype, method in ((np.float64, "greedy"), (np.float64, "lu"), (np.float32, "greedy")):
-        host, key = A.astype(dtype), jax.random.key(0)
-        array = jax.numpy.asarray(host)
+        plain, key = A.astype(dtype), jax.random.key(0)
+        array = jax.numpy.asarray(plain)
 
         def compiled(rank, method=method, array=array, key=key):
             start = time.perf_counter()
@@ -68,7 +70,7 @@ def under_jit(A):
         program, seconds = compiled(RANK)
         times, results = race(
             {
-                "numpy": partial(gpucur.cur, host, RANK, method=method, rng=0),
+                "numpy": partial(gpucur.cur, plain, RANK, method=method, rng=0),
                 "jit": lambda program=program, array=array, key=key: jax.block_until_ready(
                     program(array, key)
                 ),
@@ -83,23 +85,28 @@ def under_jit(A):
     table("Under jit", [*header, "compile, rank 100", "compile, rank 400"], rows)
 
 
-def scaling(A):
+def scaling(A, array):
     rows = []
-    for matrix in (A, datasets.decay(10 * len(A))):
+    for matrix in map(array, (A, datasets.decay(10 * len(A)))):
         decompose = partial(gpucur.cur, matrix, RANK, rng=0)
         times, results = race({"cur": decompose}, 3)
         error = float(results["cur"].error(matrix)) / best_error(matrix, RANK)
         peak = peak_bytes(decompose)
-        factors = sum(matrix.shape) * RANK * matrix.itemsize
+        factors = sum(matrix.shape) * RANK * A.itemsize
         rows.append([len(matrix), times["cur"], error, round(peak / 1e6), peak / factors])
-    table("More rows", ["rows", "seconds", "error over the best", "extra MB", "over C and R"], rows)
+    table(
+        "More rows",
+        ["rows", "seconds", "error over the best", "extra host MB", "over C and R"],
+        rows,
+    )
 
 
-def against_skmatter():
+def against_skmatter(array):
     A, rank = datasets.decay(2000, 1000), 50
+    given = array(A)
     times, results = race(
         {
-            "gpucur": lambda: gpucur.interpolative(A, rank, rng=0).indices,
+            "gpucur": lambda: host(gpucur.interpolative(given, rank, rng=0).indices),
             "skmatter": lambda: SkmatterCUR(n_to_select=rank).fit(A).selected_idx_,
         },
         2,
@@ -117,9 +124,9 @@ def against_skmatter():
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    array = chosen_backend()
     A = datasets.decay()
-    against_peers(A)
+    against_peers(A, array)
     under_jit(A)
-    scaling(A)
-    against_skmatter()
+    scaling(A, array)
+    against_skmatter(array)

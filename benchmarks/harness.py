@@ -1,9 +1,39 @@
 """Timing, memory and tables."""
 
+import argparse
+import sys
 import time
 import tracemalloc
 
 import numpy as np
+
+from gpucur.backends import backend_of
+from gpucur.check import BACKENDS, converter
+
+
+def chosen_backend():
+    """From `--backend`: a function that copies a NumPy array there. Peers stay on NumPy."""
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--backend", choices=BACKENDS, default="numpy")
+    array = converter(parser.parse_args().backend)
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update("jax_enable_x64", True)
+    return array
+
+
+def host(x):
+    return np.asarray(backend_of(x).to_host(x))
+
+
+def finished(result):
+    """Wait until the devices have done what they were given."""
+    if jax := sys.modules.get("jax"):
+        jax.block_until_ready(result)
+    if cupy := sys.modules.get("cupy"):
+        cupy.cuda.get_current_stream().synchronize()
+    if (torch := sys.modules.get("torch")) and torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return result
 
 
 def race(contestants, rounds=7):
@@ -17,9 +47,9 @@ def race(contestants, rounds=7):
     for _ in range(rounds):
         for name, function in contestants.items():
             if rounds > 1:
-                function()
+                finished(function())
             start = time.perf_counter()
-            results[name] = function()
+            results[name] = finished(function())
             times[name].append(time.perf_counter() - start)
     return {name: float(np.median(seconds)) for name, seconds in times.items()}, results
 

@@ -9,7 +9,7 @@ from sklearn.linear_model import Ridge
 
 import gpucur
 from benchmarks import datasets
-from benchmarks.harness import peak_bytes, race, table
+from benchmarks.harness import chosen_backend, host, peak_bytes, race, table
 
 GAMMA = 1 / 18
 SHIFT = 1e-3
@@ -24,19 +24,20 @@ def theirs(rank):
 
 
 def trace_error(factor):
+    factor = host(factor)
     return 1 - float(np.einsum("ij,ij->", factor, factor, dtype=float)) / len(factor)
 
 
-def against_scikit_learn(X):
+def against_scikit_learn(X, array):
     equal = trace_error(theirs(1000).fit_transform(X))
-    single = X.astype(np.float32)
+    given, single = array(X), array(X.astype(np.float32))
     times, factors = race(
         {
             "scikit-learn": lambda: theirs(1000).fit_transform(X),
-            "default": lambda: ours(X, 1000).factor,
-            "default, at equal error": lambda: ours(X, tol=equal).factor,
+            "default": lambda: ours(given, 1000).factor,
+            "default, at equal error": lambda: ours(given, tol=equal).factor,
             "default, float32": lambda: ours(single, 1000).factor,
-            "`pivoted_cholesky`": lambda: ours(X, 1000, method="pivoted_cholesky").factor,
+            "`pivoted_cholesky`": lambda: ours(given, 1000, method="pivoted_cholesky").factor,
         },
         3,
     )
@@ -50,17 +51,17 @@ def against_scikit_learn(X):
     )
 
 
-def a_million_points():
+def a_million_points(array):
     rows = []
     for n in (100_000, 1_000_000):
-        X = np.random.default_rng(0).standard_normal((n, 16), np.float32)
+        X = array(np.random.default_rng(0).standard_normal((n, 16), np.float32))
         times, errors = race({"": lambda X=X: ours(X, 500).trace_error}, 3)
         rows.append(
             [n, times[""], float(errors[""] / n), peak_bytes(partial(ours, X, 500)) / (4 * 500 * n)]
         )
     table(
         "Gaussian points, 16 features, rank 500, float32",
-        ["points", "seconds", "relative trace error", "peak memory over the factor"],
+        ["points", "seconds", "relative trace error", "peak host memory over the factor"],
         rows,
     )
 
@@ -94,11 +95,12 @@ def regression(X, y):
 
 
 if __name__ == "__main__":
-    a_million_points()
+    array = chosen_backend()
+    a_million_points(array)
     try:
         points, target = datasets.casp()
     except FileNotFoundError:
         print(f"Skipped CASP: it is not in {datasets.DATA}. Set GPUCUR_DATA.")
     else:
-        against_scikit_learn(points)
+        against_scikit_learn(points, array)
         regression(points, target)

@@ -18,7 +18,7 @@ NUMPY = NumPyBackend(np)
 
 def is_array(x: Any) -> bool:
     """Whether `x` belongs to an array API library."""
-    return bool(array_api_compat.is_array_api_obj(x))
+    return isinstance(x, np.ndarray) or bool(array_api_compat.is_array_api_obj(x))
 
 
 def backend_of(x: Array) -> Backend:

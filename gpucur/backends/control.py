@@ -56,6 +56,12 @@ class Control:
         """Call one of two functions whose results have equal shapes. It waits for the device."""
         return if_true() if condition else if_false()
 
+    def shortcut(
+        self, condition: Callable[[], Array], cheap: Callable[[], T], full: Callable[[], T]
+    ) -> T:
+        """`full()`, or the equivalent `cheap()` where that applies and the branch is worth having."""
+        return cheap() if condition() else full()
+
     def map_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
         """Join `function(start, length)` along the last axis, over blocks of `range(total)`."""
         parts = [function(start, min(size, total - start)) for start in range(0, total, size)]
@@ -88,6 +94,13 @@ class Control:
         row, (height, width) = int(row), block.shape[-2:]
         buffer[..., row : row + height, column : column + width] = block
         return buffer
+
+    def set_product(
+        self, buffer: Array, row: Any, column: Any, X: Array, Y: Array
+    ) -> tuple[Array, Array]:
+        """`set_block` with `X @ Y`. It returns the buffer and that product."""
+        product = X @ Y
+        return self.set_block(buffer, row, column, product), product
 
     def filled(self, buffer: Array, count: Any) -> Array:
         """The first `count` rows of a buffer whose other rows are zero, and maybe those too."""

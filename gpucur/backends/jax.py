@@ -97,6 +97,12 @@ class JaxBackend(Backend):
         result: T = lax.cond(condition, if_true, if_false)
         return result
 
+    def shortcut(
+        self, condition: Callable[[], Array], cheap: Callable[[], T], full: Callable[[], T]
+    ) -> T:
+        # A branch adds compile time, and under vmap both sides run.
+        return full()
+
     def map_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
         if total <= size:
             return function(0, total)

@@ -5,6 +5,7 @@ cores one library's spinning halves the other's speed. So these kernels stay wit
 except where SciPy's routine saves more than that.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,18 @@ from gpucur.backends.portable import Backend
 
 #: Entries from which SciPy's recursive Householder QR is worth waking its threads.
 _RECURSIVE_QR_ENTRIES = 2**20
+#: Up to this many entries, LAPACK wakes no thread, and SciPy's thin wrappers beat NumPy's.
+_ONE_THREAD_ENTRIES = 8000
+#: Entries from which Cholesky QR of a thin matrix repays its checks.
+_GENERAL_PATH_ENTRIES = 40_000
+_LAPACK_DTYPES = frozenset(map(np.dtype, "fdFD"))
+
+
+@functools.cache
+def _lapack(dtype: Any) -> Any:
+    from scipy.linalg import get_lapack_funcs
+
+    return get_lapack_funcs(("geqrf", "orgqr", "gesdd"), dtype=dtype)
 
 
 class NumPyBackend(Backend):
@@ -30,7 +43,10 @@ class NumPyBackend(Backend):
         return values[indices] if values.ndim == 1 else super().take(values, indices)
 
     def put(self, values: Array, places: Array, value: float) -> Array:
-        np.put_along_axis(values, places, value, axis=-1)
+        if values.ndim == 1:
+            values[places] = value
+        else:
+            np.put_along_axis(values, places, value, axis=-1)
         return values
 
     def take_rows(self, X: Array, indices: Array) -> Array:
@@ -50,6 +66,13 @@ class NumPyBackend(Backend):
             return super().largest(values, count)
         top = np.sort(np.argpartition(-values, count, axis=-1)[..., :count], axis=-1)
         return self.take(top, super().largest(self.take(values, top), count))
+
+    def set_product(
+        self, buffer: Array, row: Any, column: Any, X: Array, Y: Array
+    ) -> tuple[Array, Array]:
+        # Besides saving a copy, this shares the page faults of a new buffer among BLAS's threads.
+        window = buffer[..., row : row + X.shape[-2], column : column + Y.shape[-1]]
+        return buffer, np.matmul(X, Y, out=window)
 
     def exp_in_place(self, X: Array) -> Array:
         return np.exp(X, out=X)
@@ -101,6 +124,25 @@ class NumPyBackend(Backend):
             lambda start, length: S @ np.ascontiguousarray(X[:, start : start + length]), n, width
         )
         return product if mix is None else mix @ product
+
+    def direct(self, name: str, X: Array) -> tuple[Array, ...] | None:
+        if type(X) is not np.ndarray or X.ndim < 2 or X.dtype not in _LAPACK_DTYPES:
+            return None
+        m, n = X.shape[-2:]
+        thin = max(m, n) >= 2 * min(m, n) and (name == "svd" or m > n)
+        if not 0 < X.size <= (_GENERAL_PATH_ENTRIES if thin else _RECURSIVE_QR_ENTRIES):
+            return None
+        if not abs(np.vdot(X, X)) < np.inf:
+            return None
+        if X.ndim > 2 or X.size > _ONE_THREAD_ENTRIES:
+            return np.linalg.qr(X) if name == "qr" else np.linalg.svd(X, full_matrices=False)
+        geqrf, orgqr, gesdd = _lapack(X.dtype)
+        if name == "svd":
+            *triplets, failed = gesdd(X, full_matrices=False)
+            return None if failed else tuple(triplets)
+        reflectors, scales = geqrf(X)[:2]
+        count = len(scales)
+        return orgqr(reflectors[:, :count], scales)[0], np.triu(reflectors[:count])
 
     def householder_lq(self, X: Array) -> tuple[Array, Array]:
         count, n = X.shape[-2:]

@@ -240,6 +240,10 @@ class Backend(Control):
         # Elimination does not pivot on an upper triangle, so this is back substitution.
         return self.xp.linalg.inv(L.mT).mT
 
+    def direct(self, name: str, X: Array) -> tuple[Array, ...] | None:
+        """The "qr" or "svd" of a valid `X`, if one native call beats the general path; else None."""
+        return None
+
     def householder_lq(self, X: Array) -> tuple[Array, Array]:
         """`X = L Q`, with orthonormal rows in `Q` whatever the rank of `X`."""
         Q, R = self.xp.linalg.qr(X.mT)

@@ -17,6 +17,7 @@ from gpucur.decompositions.indices import (
 from gpucur.decompositions.nystrom_factors import Factor
 from gpucur.decompositions.tolerance import checked_tol
 from gpucur.linalg.functions import checked_rank
+from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix, as_matrix, nan_unless
 from gpucur.results import Nystrom
 from gpucur.selection import SELECTORS, Selector, as_selector
@@ -163,7 +164,7 @@ def _require_memory(K: Matrix, count: int) -> None:
 def _select(K: Matrix, random: Random, *, selector: Selector, count: int) -> Array:
     if selector.compilable:
         chosen = selector.columns(K, count, random)
-        return getattr(chosen, "indices", chosen)
+        return chosen.indices if isinstance(chosen, Span) else chosen
     return select_columns(K, random, selector=selector, count=count).indices
 
 

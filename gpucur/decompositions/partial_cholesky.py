@@ -144,7 +144,8 @@ def _eliminate(
     """
     xp = backend.xp
     *batch, size = residual.shape
-    slots = backend.arange(steps)
+    # The identity rides along to the right of the block, and turns into the inverse.
+    units = xp.broadcast_to(backend.eye(steps, block.dtype), (*batch, steps, steps))
 
     def step(i: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
         residual, rows, picks = state
@@ -152,9 +153,7 @@ def _eliminate(
         place = xp.argmax(scores, axis=-1, keepdims=True)
         accepted = backend.take(scores, place) > -math.inf
         pivot = xp.where(accepted, backend.take(residual + shift, place), math.inf)
-        # The identity rides along to the right of the block, and turns into the inverse.
-        unit = xp.broadcast_to(backend.cast(slots == i, block.dtype), (*batch, 1, steps))
-        row = xp.concat([backend.take_rows(block, place), unit], axis=-1)
+        row = xp.concat([backend.take_rows(block, place), backend.slice(units, i, 1, -2)], axis=-1)
         row = (row - backend.conj(backend.take_columns(rows, place)) @ rows) * pivot[
             ..., None
         ] ** -0.5
@@ -167,7 +166,7 @@ def _eliminate(
     start: tuple[Array, ...] = (
         residual,
         backend.zeros((*batch, steps, size + steps), block.dtype),
-        backend.zeros((*batch, steps, 1), slots.dtype),
+        backend.zeros((*batch, steps, 1), backend.default_dtype("indexing")),
     )
     _, rows, picks = backend.loop(0, steps, step, start)
     accepted = picks[..., 0] >= 0
@@ -186,11 +185,10 @@ def _appended(
     def piece(start: Any, length: int, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
         R, explained = buffers
         earlier = backend.slice(backend.filled(R, done), start, length, -1)
-        new = inverse @ (K.rows_part(chosen, start, length) - overlap @ earlier)
+        residual = K.rows_part(chosen, start, length) - overlap @ earlier
+        R, new = backend.set_product(R, done, start, inverse, residual)
         squares = backend.squared_norms(new, -2)[..., None, :]
-        return backend.set_block(R, done, start, new), backend.set_block(
-            explained, 0, start, squares
-        )
+        return R, backend.set_block(explained, 0, start, squares)
 
     size = 2 * backend.block_length((*batch, 1, count), least=256)
     explained = backend.zeros((*batch, 1, n), state.residual.dtype)

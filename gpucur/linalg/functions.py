@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from gpucur import arguments
-from gpucur.backends import Array, Random
+from gpucur.backends import Array, Random, backend_of, is_array
 from gpucur.linalg.orthogonal import lq
 from gpucur.linalg.randomized import column_leverage, leading_svd, ridge_leverage
 from gpucur.linalg.singular import SVD, thin_svd
@@ -49,8 +49,13 @@ def qr(A: Any) -> QR:
     >>> abs(R)
     array([[5.]])
     """
+    if factors := _direct("qr", A):
+        return QR(*factors)
     matrix = _whole(A)
-    return matrix.backend.run(_qr, matrix)
+    Q, R = matrix.backend.run(_qr, matrix)
+    # R has the norm of A, and is much smaller.
+    require_finite(as_matrix(R).norm())
+    return QR(Q, R)
 
 
 def svd(A: Any) -> SVD:
@@ -73,7 +78,10 @@ def svd(A: Any) -> SVD:
     >>> gpucur.linalg.svd([[3.0, 0.0], [0.0, 4.0]]).S
     array([4., 3.])
     """
+    if factors := _direct("svd", A):
+        return SVD(*factors)
     matrix = _whole(A)
+    require_finite(matrix.norm())
     return matrix.backend.run(_svd, matrix)
 
 
@@ -216,8 +224,11 @@ def checked_rank(A: Matrix, rank: Any) -> int:
 def _whole(A: Any) -> Matrix:
     matrix = as_matrix(A)
     matrix.require_memory(2 * matrix.shape[-2] * matrix.shape[-1], "A full factorisation")
-    require_finite(matrix.norm())
     return matrix
+
+
+def _direct(name: str, A: Any) -> tuple[Array, ...] | None:
+    return backend_of(A).direct(name, A) if is_array(A) else None
 
 
 def _qr(A: Matrix) -> QR:

@@ -10,8 +10,10 @@ T = TypeVar("T")
 
 #: Multiplying by an inverse triangle may magnify rounding errors by at most this much.
 _GROWTH_LIMIT = 64.0
-#: Nearer to square than this, Cholesky QR saves nothing.
+#: Nearer to square than this, Cholesky QR saves nothing on a single matrix.
 _LEAST_ASPECT = 2
+#: Within this many eps of orthonormal, a second pass would change nothing.
+_ORTHONORMAL = 10
 
 
 class RowBasis(NamedTuple):
@@ -106,7 +108,7 @@ def _cholesky_or(
     """`finish(L, inverse of L, Q)` from CholeskyQR2 if that is accurate, else `fallback()`."""
     xp = backend.xp
     count, n = X.shape[-2:]
-    if n < _LEAST_ASPECT * count:
+    if n < (count if X.ndim > 2 else _LEAST_ASPECT * count):
         return fallback()
     gram = X @ backend.adjoint(X)
     L, inverse = backend.cholesky_and_inverse(gram)
@@ -126,4 +128,11 @@ def _cholesky_or(
         L2, inverse2 = backend.cholesky_and_inverse(rough_gram)
         return finish(L @ L2, inverse2 @ inverse, inverse2 @ rough)
 
-    return backend.cond(xp.all(ratios < 1), second_pass, fallback)
+    def refined() -> T:
+        return backend.shortcut(
+            lambda: xp.all(skew < (_ORTHONORMAL * backend.eps(X.dtype)) ** 2),
+            lambda: finish(L, inverse, rough),
+            second_pass,
+        )
+
+    return backend.cond(xp.all(ratios < 1), refined, fallback)

@@ -38,35 +38,60 @@ def thin_svd(backend: Backend, X: Array) -> SVD:
     return SVD(U, s, Wh @ Q)
 
 
-def rough_basis(backend: Backend, X: Array) -> tuple[Array, Array]:
-    """`X = F @ Q` for a wide `X` of norm about 1, with `Q` orthonormal enough to select by.
+class RoughSVD(NamedTuple):
+    """`U @ diag(s) @ W @ Q`, where `W` is small and unitary."""
 
-    Each round rotates onto the eigenvectors of the Gram matrix and rescales (Stathopoulos and Wu,
-    2002), which is backward stable. One round resolves a condition number near `eps ** -0.5`, so
-    most matrices need one and none needs more than three. Rows beyond the rank may be zero.
+    U: Array
+    s: Array
+    W: Array
+    Q: Array
+
+
+def rough_basis(backend: Backend, X: Array) -> Array:
+    """Rows that span those of a wide `X` of norm about 1, orthonormal enough to select by."""
+    # On a batch of small matrices Cholesky is much the cheaper; otherwise it is longer to compile.
+    return lq(backend, X)[1] if X.ndim > 2 else _gram_rounds(backend, X)[-1]
+
+
+def rough_svd(backend: Backend, X: Array) -> RoughSVD:
+    """The SVD of a wide `X` of norm about 1, accurate enough to select by."""
+    rounds, _, F, U, s, Q = _gram_rounds(backend, X)
+    identity = backend.xp.broadcast_to(backend.eye(F.shape[-1], F.dtype), F.shape)
+    return RoughSVD(*backend.cond(rounds == 1, lambda: (U, s, identity), lambda: backend.svd(F)), Q)
+
+
+def _gram_rounds(backend: Backend, X: Array) -> tuple[Array, ...]:
+    """The number of rounds, whether they sufficed, F, the last U and s, and Q, with `X = F @ Q`.
+
+    Each round rotates onto the eigenvectors U of the Gram matrix and divides by the roots s of its
+    eigenvalues (Stathopoulos and Wu, 2002), which is backward stable. One round resolves a
+    condition number near `eps ** -0.5`, so most matrices need one and none needs more than three.
+    Rows of Q beyond the rank may be zero.
     """
     xp = backend.xp
     *batch, count, _ = X.shape
     tiny = float(xp.finfo(X.dtype).smallest_normal)
 
     def one_round(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        rounds, F, Q = state
+        rounds, _, F, _, _, Q = state
         values, U = backend.eigh(Q @ backend.adjoint(Q))
         floor = 32 * backend.eps(X.dtype) * values[..., :1] + tiny
-        s = xp.sqrt(xp.maximum(values, floor))[..., None, :]
-        rounds = xp.where(xp.all(values[..., -1:] > floor), 0, rounds - 1)
-        return rounds, F @ (U * s), backend.adjoint(U / s) @ Q
+        s = xp.sqrt(xp.maximum(values, floor))
+        resolved = xp.all(values[..., -1:] > floor)
+        F, Q = F @ (U * s[..., None, :]), backend.adjoint(U / s[..., None, :]) @ Q
+        return rounds + 1, resolved, F, U, s, Q
 
     identity = xp.broadcast_to(backend.eye(count, X.dtype), (*batch, count, count))
-    start: tuple[Array, ...] = (backend.zeros((), xp.int32) + 3, identity, X)
-    _, F, Q = backend.while_loop(lambda state: state[0] > 0, one_round, start)
-    return F, Q
-
-
-def rough_svd(backend: Backend, X: Array) -> tuple[Array, Array, Array, Array]:
-    """`X = U @ diag(s) @ W @ Q`, from `rough_basis`. `W` is small and unitary."""
-    F, Q = rough_basis(backend, X)
-    return *backend.svd(F), Q
+    s = backend.zeros((*batch, count), backend.real_dtype(X.dtype))
+    start: tuple[Array, ...] = (
+        backend.asarray(0),
+        backend.asarray(False),
+        identity,
+        identity,
+        s,
+        X,
+    )
+    return backend.while_loop(lambda state: (state[0] < 3) & ~state[1], one_round, start)
 
 
 def top_eigenvector(backend: Backend, apply: Callable[[Array], Array], start: Array) -> Array:

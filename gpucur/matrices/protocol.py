@@ -134,7 +134,8 @@ class Matrix(PyTree, ABC):
         n = self.shape[-1]
 
         def piece(start: Any, length: int, out: Array) -> Array:
-            return backend.set_block(out, 0, start, mixer @ self.rows_part(indices, start, length))
+            part = self.rows_part(indices, start, length)
+            return backend.set_product(out, 0, start, mixer, part)[0]
 
         size = backend.block_length((*batch, 1, count), least=1024)
         return backend.fold_blocks(piece, n, size, backend.zeros((*batch, count, n), self.dtype))

@@ -31,10 +31,10 @@ class Greedy(Selector):
     def columns(self, A: Matrix, count: int, random: Random) -> Span:
         backend = A.backend
         limit = min(A.shape[-2:])
-        size = min(count + max(12, count // 5), limit)
+        size = min(count + max(8 if count <= 8 else 12, count // 5), limit)
         scale = _scale(A)
         if size < A.shape[-2]:
-            Q = rough_basis(backend, row_space_sketch(A.T, size, random) / scale)[1]
+            Q = rough_basis(backend, row_space_sketch(A.T, size, random) / scale)
             Y = A.premultiply(backend.conj(Q)) / scale
             outside = _outside_energy(A, Q, Y, random)
         else:

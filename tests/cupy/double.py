@@ -10,6 +10,7 @@ import contextlib
 import dataclasses
 import inspect
 import operator
+import re
 import sys
 import types
 
@@ -23,11 +24,13 @@ from tests.cupy import host_shim
 #: "waits", "launches" and "batch loops".
 counts = collections.Counter()
 
+# CuPy resolves this class lazily, through the module that the double replaces.
+REAL_GENERATOR = real.random.Generator
 COPIES_TO_DEVICE = {"array", "asarray"}
 WAITS = {"nonzero", "flatnonzero", "argwhere", "unique", "pinv", "lstsq", "item", "tolist"}
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Device(contextlib.AbstractContextManager):
     id: int = 0
     mem_info = (16 * 10**9, 16 * 10**9)
@@ -62,7 +65,12 @@ def bind(function, *args, **kwargs):
         return
     try:
         signature = inspect.signature(function)
-    except ValueError:  # A compiled function may have its signature only in its docstring.
+    except ValueError:
+        # A compiled function has its signature in the first line of its docstring.
+        listed = re.match(r"[\w.]+\((.*)\)", function.__doc__)[1]
+        names = re.findall(r"(\w+)(?:=[^,]*)?(?:,|$)", listed)
+        assert set(kwargs) <= set(names)
+        assert "*" in listed or len(args) <= len(names)
         return
     signature.bind(*args, **kwargs)
 
@@ -141,12 +149,13 @@ _BINARY = ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "
 _OTHER = ["lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"]
 for _name in [*_BINARY, *(f"r{name}" for name in _BINARY), *_OTHER]:
     setattr(ndarray, f"__{_name}__", _operator(f"__{_name}__"))
-for _name in ("bool", "int", "float", "complex", "index"):
+for _name in ("bool", "int", "float", "complex"):
     setattr(ndarray, f"__{_name}__", _conversion(f"__{_name}__"))
 
 
 class RawKernel:
     def __init__(self, *args):
+        assert real.RawKernel.__doc__.startswith("RawKernel(str code, str name,")
         self.source, self.name = args
 
     def __call__(self, grid, block, arguments):
@@ -159,7 +168,7 @@ class Generator:
         self._generator = np.random.default_rng(seed)
 
     def __getattr__(self, name):
-        original = getattr(real.random.Generator, name)
+        original = getattr(REAL_GENERATOR, name)
         return mirror(name, original, getattr(self._generator, name), receiver=(self,))
 
 
@@ -224,6 +233,7 @@ def install():
         real,
         np,
         ndarray=ndarray,
+        _environment=real._environment,
         asnumpy=asnumpy,
         RawKernel=RawKernel,
         cuda=cuda,

@@ -29,8 +29,9 @@ def parameters(source):
 def library(source):
     code = PRELUDE + source
     for name, pairs in parameters(source).items():
+        declared = ", ".join(map(" ".join, pairs))
         code += f"""
-        extern "C" void run_{name}(unsigned blocks, unsigned threads, {", ".join(map(" ".join, pairs))}) {{
+        extern "C" void run_{name}(unsigned blocks, unsigned threads, {declared}) {{
             blockDim.x = threads;
             for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x)
                 for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x)

@@ -104,9 +104,10 @@ def test_a_faulty_kernel_warns_once_and_its_twin_takes_over(lib, monkeypatch, fa
             warnings.simplefilter("always")
             for _ in range(2):
                 found = gpucur.KernelMatrix(lib.array(X), gamma=1).to_dense()
+            status = check.main(("cupy",))
         assert sum("'stationary' failed its check" in str(w.message) for w in caught) == 1
         assert_close(found, gpucur.KernelMatrix(X, gamma=1).to_dense(), 1e-14)
-        assert check.main(("cupy",)) == 1
+        assert status == 1
     finally:
         cuda.verified.cache_clear(), cuda._kernel.cache_clear()
 
