@@ -59,7 +59,7 @@ class Control:
     def shortcut(
         self, condition: Callable[[], Array], cheap: Callable[[], T], full: Callable[[], T]
     ) -> T:
-        """`full()`, or the equivalent `cheap()` where that applies and the branch is worth having."""
+        """`full()`, or the equivalent `cheap()` where it applies and a branch is worth having."""
         return cheap() if condition() else full()
 
     def map_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:

@@ -34,8 +34,9 @@ class DeviceRandom(Random):
 
 
 class CuPyBackend(Backend):
-    # A launch costs as much as millions of entries do.
-    block_entries = 2**24
+    @property
+    def on_gpu(self) -> bool:
+        return True
 
     def context(self) -> AbstractContextManager[Any]:
         # A new object each time, because older releases cannot enter one twice.

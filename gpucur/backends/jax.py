@@ -59,6 +59,10 @@ def _compiled(function: Callable[..., Any], fixed: tuple[str, ...]) -> Any:
 
 
 class JaxBackend(Backend):
+    @property
+    def on_gpu(self) -> bool:
+        return jax.default_backend() != "cpu"
+
     def context(self) -> AbstractContextManager[Any]:
         # On recent GPUs, float32 products would otherwise keep only 10 bits.
         context: AbstractContextManager[Any] = jax.default_matmul_precision("highest")

@@ -6,19 +6,27 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from gpucur.backends.control import Array
 
+_TINY = 16
 
-def _batch_safe(factorise: Callable[[Array], Any]) -> Callable[[Array], Any]:
+
+def _batch_safe(
+    factorise: Callable[[Array], Any], tiny: Callable[[Array], Any] | None = None
+) -> Callable[[Array], Any]:
     """On the CPU, call LAPACK for one matrix at a time, also under `vmap`.
 
     A batched call takes a thread of XLA's pool and then waits for the rest of the pool. With as
     many independent calls as threads, all wait for ever. Other devices keep the batched call.
+    If given, `tiny` does the same without LAPACK, for matrices whose cost is mostly the call.
     """
 
     def one_by_one(X: Array) -> Any:
+        if tiny and X.shape[-1] <= _TINY:
+            return tiny(X)
         results = lax.map(factorise, X.reshape(-1, *X.shape[-2:]))
         return jax.tree.map(lambda x: x.reshape(*X.shape[:-2], *x.shape[1:]), results)
 
@@ -45,12 +53,28 @@ def _invert(L: Array) -> Array:
     return lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
 
 
-@_batch_safe
-def _cholesky_and_inverse(G: Array) -> tuple[Array, Array]:
+def _cholesky_by_lapack(G: Array) -> tuple[Array, Array]:
     L = lax.linalg.cholesky(G, symmetrize_input=False)
     return L, _invert(L)
 
 
+def _cholesky_by_elimination(G: Array) -> tuple[Array, Array]:
+    """Row operations turn `[G, I]` into `[L^H, inverse of L]`, for the whole batch at once."""
+    size = G.shape[-1]
+    rows = jnp.arange(size)[:, None]
+
+    def step(i: Array, M: Array) -> Array:
+        row = lax.dynamic_slice_in_dim(M, i, 1, -2)
+        row = row / jnp.sqrt(lax.dynamic_slice_in_dim(row, i, 1, -1).real)
+        below = jnp.where(rows > i, _adjoint(row[..., :size]), 0)
+        return jnp.where(rows == i, row, M - below * row)
+
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=G.dtype), G.shape)
+    M = lax.fori_loop(0, size, step, jnp.concatenate([G, identity], axis=-1))
+    return jnp.tril(_adjoint(M[..., :size])), M[..., size:]
+
+
+_cholesky_and_inverse = _batch_safe(_cholesky_by_lapack, _cholesky_by_elimination)
 triangular_inverse = _batch_safe(_invert)
 eigh = _batch_safe(functools.partial(lax.linalg.eigh, symmetrize_input=False))
 qr = _batch_safe(functools.partial(lax.linalg.qr, full_matrices=False))
@@ -87,7 +111,7 @@ def svd(X: Array) -> tuple[Array, Array, Array]:
 def _svd_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     """The usual formulas, but vectors do not turn among singular values that are equal or zero."""
     U, s, Vh = svd(*primals)
-    noise = 16 * jnp.finfo(s.dtype).eps * s[..., :1, None]
+    noise = 16 * np.finfo(s.dtype).eps * s[..., :1, None]
 
     def over(divisor: Array) -> Array:
         clear = jnp.abs(divisor) > noise

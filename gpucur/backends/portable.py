@@ -23,8 +23,14 @@ class Backend(Control):
     xp: Any
     device: Any = None
 
-    #: Entries in a temporary block: small enough to stay in a CPU's cache.
-    block_entries = 2**18
+    @property
+    def on_gpu(self) -> bool:
+        return "cuda" in str(self.device).lower()
+
+    @property
+    def block_entries(self) -> int:
+        """Entries in a temporary block: few enough for a CPU's cache, or enough to fill a GPU."""
+        return 2**24 if self.on_gpu else 2**18
 
     @property
     def name(self) -> str:
@@ -241,7 +247,7 @@ class Backend(Control):
         return self.xp.linalg.inv(L.mT).mT
 
     def direct(self, name: str, X: Array) -> tuple[Array, ...] | None:
-        """The "qr" or "svd" of a valid `X`, if one native call beats the general path; else None."""
+        """The "qr" or "svd" of a valid `X` if one native call beats the general path."""
         return None
 
     def householder_lq(self, X: Array) -> tuple[Array, Array]:

@@ -43,7 +43,8 @@ def cur(
     Parameters
     ----------
     A : matrix, shape (..., m, n)
-        An array of NumPy, JAX or another array API library. Leading axes are a batch.
+        An array of NumPy, CuPy, JAX or another array API library, or a `KernelMatrix`. Leading
+        axes are a batch.
     rank : int, optional
         The target rank. With `tol`, it is a ceiling.
     tol : float, optional

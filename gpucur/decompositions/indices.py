@@ -9,7 +9,7 @@ from gpucur import arguments
 from gpucur.backends import NUMPY, Array, Random, backend_of, is_array
 from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix
-from gpucur.matrices.inputs import require_same_library
+from gpucur.matrices.operands import require_same_library
 from gpucur.selection import Selector
 
 T = TypeVar("T")

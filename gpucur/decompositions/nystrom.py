@@ -1,12 +1,11 @@
 """The Nystrom approximation."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 from gpucur import arguments
 from gpucur.backends import Array, Random
-from gpucur.decompositions import definiteness, nystrom_factors, partial_cholesky
+from gpucur.decompositions import definiteness, nystrom_factors
 from gpucur.decompositions.indices import (
     column_indices,
     in_range,
@@ -14,7 +13,8 @@ from gpucur.decompositions.indices import (
     run_selecting,
     select_columns,
 )
-from gpucur.decompositions.nystrom_factors import Factor
+from gpucur.decompositions.nystrom_factors import Factor, require_room
+from gpucur.decompositions.nystrom_tolerance import pivot_until, select_until
 from gpucur.decompositions.tolerance import checked_tol
 from gpucur.linalg.functions import checked_rank
 from gpucur.linalg.span import Span
@@ -31,7 +31,6 @@ _METHODS: dict[str, Selector | PivotRule] = {
     **SELECTORS,
 }
 _CORES = {"standard": nystrom_factors.standard, "modified": nystrom_factors.modified}
-_FIRST_CAPACITY = 256
 
 
 def nystrom(
@@ -105,7 +104,7 @@ def nystrom(
     count = requested_count("n_cols", n_cols, indices, rank, n)
     if count is None and tol is None:
         raise ValueError("Say how large the result should be: pass rank, tol or indices.")
-    _require_memory(matrix, count if count and tol is None else 1)
+    require_room(matrix, count if count and tol is None else 1)
     fixed = backend.constant(matrix)
     diagonal, verdict = backend.run(definiteness.before, fixed, backend.random(0))
     valid = verdict.require()
@@ -114,7 +113,7 @@ def nystrom(
         return backend.run(_CORES[core], fixed, diagonal, chosen)
 
     def selected(selector: Selector, size: int) -> Factor:
-        _require_memory(matrix, size)
+        require_room(matrix, size)
         return from_indices(run_selecting(selector, _select, fixed, random, count=size))
 
     if tol is not None:
@@ -127,14 +126,14 @@ def nystrom(
                 nystrom_factors.by_pivoting, fixed, diagonal, random, rule=chooser, count=count
             )
         else:
-            factor = _pivot_until(fixed, diagonal, random, chooser, goal, rank or n)
+            factor = pivot_until(fixed, diagonal, random, chooser, goal, rank or n)
         if core == "modified":
             valid = valid & definiteness.after(diagonal, factor.lowest).require()
             factor = from_indices(factor.indices)
     elif count and tol is None:
         factor = selected(chooser, count)
     else:
-        factor = _select_until(fixed, lambda size: selected(chooser, size), goal, rank or n)
+        factor = select_until(fixed, lambda size: selected(chooser, size), goal, rank or n)
     valid = valid & definiteness.after(diagonal, factor.lowest).require()
     if tol is not None and factor.indices.shape[-1] != rank and backend.xp.any(factor.error > goal):
         warnings.warn(
@@ -156,65 +155,8 @@ def nystrom(
     )
 
 
-def _require_memory(K: Matrix, count: int) -> None:
-    n = K.shape[-1]
-    K.require_memory(count * (n + count), f"A factor of {n:,} x {count:,}")
-
-
 def _select(K: Matrix, random: Random, *, selector: Selector, count: int) -> Array:
     if selector.compilable:
         chosen = selector.columns(K, count, random)
         return chosen.indices if isinstance(chosen, Span) else chosen
     return select_columns(K, random, selector=selector, count=count).indices
-
-
-def _pivot_until(
-    K: Matrix, diagonal: Array, random: Random, rule: PivotRule, goal: Array, limit: int
-) -> Factor:
-    """Pivot into buffers that double, then keep the shortest prefix that meets `goal`."""
-    backend = K.backend
-    xp = backend.xp
-    state, capacity = partial_cholesky.begin(K, diagonal), 0
-    while int(state.done) == capacity < limit and (
-        not capacity or xp.any(xp.sum(state.residual, axis=-1) > goal)
-    ):
-        capacity = min(max(2 * capacity, _FIRST_CAPACITY), limit)
-        _require_memory(K, capacity + int(state.done))
-        state = backend.run(
-            partial_cholesky.extend, K, state, random, goal, rule=rule, capacity=capacity
-        )
-    factor = backend.run(nystrom_factors.finished, K, state)
-    gains = xp.flip(backend.squared_norms(factor.R, -1), axis=-1)
-    later = xp.flip(xp.cumulative_sum(gains, axis=-1, include_initial=True)[..., :-1], axis=-1)
-    errors = factor.error[..., None] + later
-    too_few = (errors > goal[..., None]) & (later > 0)
-    rank = 1 + int(xp.count_nonzero(xp.any(xp.reshape(too_few, (-1, capacity)), axis=0)))
-    return Factor(
-        factor.indices[..., :rank],
-        xp.asarray(factor.R[..., :rank, :], copy=True),
-        factor.mixer[..., :rank, :rank],
-        errors[..., rank - 1],
-        factor.lowest,
-    )
-
-
-def _select_until(K: Matrix, factor_of: Callable[[int], Factor], goal: Array, limit: int) -> Factor:
-    """Double the rank until `goal` is met, then bisect to within a tenth."""
-    xp = K.backend.xp
-    failed, size = 0, min(16, limit)
-    best = factor_of(size)
-    while xp.any(best.error > goal):
-        # Once landmarks only add rounding error, more of them are in vain.
-        noise = 100 * K.backend.eps(K.dtype) * xp.sum(K.backend.squared_norms(best.R, -1), axis=-1)
-        if size == limit or xp.all(best.error <= xp.maximum(goal, noise)):
-            return best
-        failed, size = size, min(2 * size, limit)
-        best = factor_of(size)
-    while size - failed > 1 + size // 10:
-        middle = (failed + size) // 2
-        trial = factor_of(middle)
-        if xp.any(trial.error > goal):
-            failed = middle
-        else:
-            size, best = middle, trial
-    return best

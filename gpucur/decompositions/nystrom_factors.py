@@ -25,6 +25,11 @@ class Factor(NamedTuple):
     lowest: Array
 
 
+def require_room(K: Matrix, count: int) -> None:
+    n = K.shape[-1]
+    K.require_memory(count * (n + count), f"A factor of {n:,} x {count:,}")
+
+
 def by_pivoting(
     K: Matrix, diagonal: Array, random: Random, *, rule: PivotRule, count: int
 ) -> Factor:

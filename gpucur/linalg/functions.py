@@ -129,7 +129,7 @@ def sketch(
 
 
 def randomized_svd(
-    A: Any, rank: int, *, oversample: int | None = None, power_steps: int = 1, rng: Any = None
+    A: Any, rank: int, *, oversample: int | None = None, power_steps: int = 2, rng: Any = None
 ) -> SVD:
     """The leading singular triplets, by randomized subspace iteration.
 

@@ -57,7 +57,11 @@ def rough_svd(backend: Backend, X: Array) -> RoughSVD:
     """The SVD of a wide `X` of norm about 1, accurate enough to select by."""
     rounds, _, F, U, s, Q = _gram_rounds(backend, X)
     identity = backend.xp.broadcast_to(backend.eye(F.shape[-1], F.dtype), F.shape)
-    return RoughSVD(*backend.cond(rounds == 1, lambda: (U, s, identity), lambda: backend.svd(F)), Q)
+    known, general = (lambda: (U, s, identity)), (lambda: backend.svd(F))
+    # Only on a batch is the small SVD dear enough to be worth a compiled branch.
+    if X.ndim > 2:
+        return RoughSVD(*backend.cond(rounds == 1, known, general), Q)
+    return RoughSVD(*backend.shortcut(lambda: rounds == 1, known, general), Q)
 
 
 def _gram_rounds(backend: Backend, X: Array) -> tuple[Array, ...]:

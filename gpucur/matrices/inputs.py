@@ -1,13 +1,12 @@
 """From what a user passes to arrays and matrices of a working dtype."""
 
-import math
 import sys
 from typing import Any
 
 import array_api_compat
 import numpy as np
 
-from gpucur.backends import NUMPY, Array, Backend, backend_of, is_array
+from gpucur.backends import NUMPY, Array, backend_of, is_array
 from gpucur.matrices.dense import ConvertedMatrix, DenseMatrix
 from gpucur.matrices.protocol import Matrix
 
@@ -51,77 +50,6 @@ def as_array(x: Any, name: str) -> Array:
     return _object_values(array, name) if array.dtype.kind in "OUST" else array
 
 
-def as_operand(x: Any, backend: Backend, name: str) -> Array:
-    """`x` as an array that can be combined with those of `backend`."""
-    array = as_array(x, name)
-    if not is_array(x) and backend is not NUMPY:
-        return backend.asarray(array)
-    require_same_library(backend_of(array), backend, name)
-    return array
-
-
-def as_multiplicand(
-    x: Any, backend: Backend, shape: tuple[int, ...], dtype: Any, side: int
-) -> Array:
-    """`x`, ready to meet axis `side` of a matrix of this shape and dtype in a product."""
-    x = as_operand(x, backend, "The operand")
-    if x.ndim == 0 or x.shape[-1 if x.ndim == 1 else -3 - side] != shape[side]:
-        raise ValueError(
-            f"Cannot combine a matrix of shape {shape} with an operand of shape "
-            f"{tuple(x.shape)}. Pass {shape[side]} {'rows' if side == -1 else 'columns'}."
-        )
-    if x.dtype == backend.xp.bool or "int" in str(x.dtype):
-        return backend.cast(x, dtype)
-    return backend.cast(x, backend.xp.result_type(working_dtype(x, "The operand"), dtype))
-
-
-def as_parameter(
-    value: Any, like: Array, name: str, positive: bool = True, per_feature: bool = False
-) -> Array:
-    """A real number, or one for each column of `like`, as an array beside `like`.
-
-    A traced value cannot be checked, so a bad one becomes NaN.
-    """
-    backend = backend_of(like)
-    array = value if is_array(value) else np.asarray(value)
-    source = backend_of(array)
-    if source is not NUMPY:
-        require_same_library(source, backend, name)
-    if not source.xp.isdtype(array.dtype, ("integral", "real floating")):
-        raise TypeError(f"{name} must be a real number, got {value!r}.")
-    if tuple(array.shape) not in ((), (like.shape[-1],) if per_feature else ()):
-        wanted = f" or {like.shape[-1]} of them, one for each feature" if per_feature else ""
-        raise ValueError(f"{name} has shape {tuple(array.shape)}. Pass one number{wanted}.")
-    if source is NUMPY:
-        _require_in_range(array, value, name, positive)
-    array = backend.cast(
-        backend.asarray(array) if source is NUMPY else array, backend.real_dtype(like.dtype)
-    )
-    return nan_unless(_require_in_range(array, value, name, positive), array)
-
-
-def _require_in_range(array: Array, value: Any, name: str, positive: bool) -> Array:
-    backend = backend_of(array)
-    valid = backend.xp.isfinite(array) & (array > 0) if positive else backend.xp.isfinite(array)
-    if not backend.is_traced(valid) and not backend.xp.all(valid):
-        wanted = "positive and finite" if positive else "finite"
-        raise ValueError(f"{name} must be {wanted} in {array.dtype}, got {value!r}.")
-    return valid
-
-
-def require_same_library(found: Backend, expected: Backend, name: str) -> None:
-    if found.xp is not expected.xp:
-        raise TypeError(
-            f"{name} is a {found.name} array, but the other arrays are from {expected.name}. "
-            f"Use one library: convert {name} with {expected.name}'s asarray."
-        )
-    if found.device != expected.device:
-        raise ValueError(
-            f"{name} is on device {found.device}, but the other arrays are on "
-            f"{expected.device}. Move it there first."
-        )
-
-
 def require_matrix_shape(array: Array, name: str) -> None:
     shape = tuple(array.shape)
     if len(shape) < 2:
@@ -148,28 +76,6 @@ def working_dtype(array: Array, name: str) -> Any:
     raise TypeError(
         f"{name} has dtype {dtype}. Convert it to float32, float64, complex64 or complex128."
     )
-
-
-def require_finite(size: Array, name: str = "A") -> Array:
-    """Raise unless `size`, a norm of the input, is finite. If it is traced, return the flags."""
-    backend = backend_of(size)
-    xp = backend.xp
-    # The margin keeps products with random vectors in range too.
-    finite = size < float(xp.finfo(size.dtype).max) / 16
-    if not backend.is_traced(size) and not xp.all(finite):
-        if xp.any(xp.isnan(size)):
-            raise ValueError(f"{name} contains NaN or infinity. Remove or fill those entries.")
-        raise ValueError(f"The norm of {name} overflows {size.dtype}. Scale {name} down first.")
-    return finite
-
-
-def nan_unless(valid: Array, X: Array) -> Array:
-    """`X`, with NaN in the batch items that are not `valid`: under `jit` nothing can raise."""
-    backend = backend_of(X)
-    if not backend.is_traced(valid):
-        return X
-    flags = backend.xp.reshape(valid, (*valid.shape, *[1] * (X.ndim - valid.ndim)))
-    return backend.xp.where(flags, X, math.nan)
 
 
 def _has_blas_strides(array: Array) -> bool:

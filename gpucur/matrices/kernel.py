@@ -5,15 +5,10 @@ from typing import Any
 
 from gpucur.backends import Array, Backend, Random, backend_of
 from gpucur.matrices.dense import DenseMatrix
-from gpucur.matrices.inputs import (
-    as_array,
-    as_multiplicand,
-    as_operand,
-    require_finite,
-    require_matrix_shape,
-    working_dtype,
-)
+from gpucur.matrices.finite import require_finite
+from gpucur.matrices.inputs import as_array, require_matrix_shape, working_dtype
 from gpucur.matrices.kernel_functions import Kernel, make_kernel
+from gpucur.matrices.operands import as_multiplicand, as_operand
 from gpucur.matrices.protocol import Matrix
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from gpucur import arguments
 from gpucur.backends import Array, PyTree, backend_of, is_array, static
-from gpucur.matrices.inputs import as_operand, as_parameter
+from gpucur.matrices.operands import as_operand, as_parameter
 
 _MATERN = {0.5: "matern12", 1.5: "matern32", 2.5: "matern52"}
 _PARAMETERS = {

@@ -94,6 +94,30 @@ class Matrix(PyTree, ABC):
             backend.block_length(self.shape, count),
         )
 
+    def premultiply_in_single(self, X: Array) -> tuple[Array, Array]:
+        """`X @ A` and A's squared column norms, in single precision and from one pass."""
+        backend = self.backend
+        m, n = self.shape[-2:]
+        X = backend.cast(X, backend.single_dtype(self.dtype))
+
+        def both(part: Array, block: Array) -> Array:
+            block = backend.cast(block, X.dtype)
+            squares = backend.cast(backend.squared_norms(block, -2), X.dtype)[..., None, :]
+            return backend.xp.concat([part @ block, squares], axis=-2)
+
+        least = max(X.shape[-2], 4 * backend.block_length((max(m, n), min(m, n))))
+        if m < n:
+            joined = self.T.map_rows(lambda block, start: both(X, block.mT), least)
+        else:
+            joined = backend.sum_blocks(
+                lambda at, length: both(
+                    backend.slice(X, at, length, -1), self.row_block(at, length)
+                ),
+                m,
+                least,
+            )
+        return joined[..., :-1, :], backend.real(joined[..., -1, :])
+
     def sketch(self, S: SparseSketch) -> Array:
         """`S @ A`."""
         return self.T.map_rows(

@@ -13,7 +13,7 @@ from gpucur.backends import Array, Backend, PyTree, backend_of
 from gpucur.linalg.orthogonal import lq
 from gpucur.linalg.singular import SVD, thin_svd
 from gpucur.matrices import Matrix, as_matrix, nan_unless, require_finite
-from gpucur.matrices.inputs import as_multiplicand, require_same_library
+from gpucur.matrices.operands import as_multiplicand, require_same_library
 from gpucur.results.residual import frobenius_error, spectral_error
 
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from gpucur.backends import Array, backend_of, static
 from gpucur.linalg.singular import thin_svd
 from gpucur.matrices import DenseMatrix, Matrix, require_finite
-from gpucur.matrices.inputs import as_multiplicand, as_parameter
 from gpucur.matrices.kernel import KernelMatrix
+from gpucur.matrices.operands import as_multiplicand, as_parameter
 from gpucur.results.approximation import Approximation
 from gpucur.results.shifted import ShiftedInverse
 

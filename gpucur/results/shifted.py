@@ -7,7 +7,7 @@ import numpy as np
 
 from gpucur.backends import Array, PyTree, backend_of, is_array
 from gpucur.linalg.orthogonal import lq
-from gpucur.matrices.inputs import as_multiplicand
+from gpucur.matrices.operands import as_multiplicand
 
 
 @dataclass(frozen=True, eq=False, repr=False)

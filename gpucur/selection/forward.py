@@ -7,7 +7,8 @@ unexplained, and `M` the Gram matrix of the target, a step takes the largest
     f_j / (g_j + t_j),    f_j = y_j^H P M P y_j,    g_j = y_j^H P y_j,
 
 which is the fall in the squared error. Where the columns are themselves the target, the own
-direction adds `2 g_j t_j + t_j^2` to `f_j`.
+direction adds `2 g_j t_j + t_j^2` to `f_j`. A step takes `u^H u` from `P`, so with `w = u Y` it
+lowers `g` by `|w|^2`, and `f` by `conj(w) z` and the own direction's `2 t |w|^2`.
 """
 
 import math

@@ -16,6 +16,8 @@ from gpucur.selection.protocol import Selector
 _RIDGE_SHARE = 0.15
 #: Rows of the sketch that measures a residual too small for a difference of squares to show.
 _PROBES = 24
+#: Entries from which a pass in single precision repays the conversion.
+_LARGE = 2**22
 
 
 @dataclass(frozen=True)
@@ -35,8 +37,7 @@ class Greedy(Selector):
         scale = _scale(A)
         if size < A.shape[-2]:
             Q = rough_basis(backend, row_space_sketch(A.T, size, random) / scale)
-            Y = A.premultiply(backend.conj(Q)) / scale
-            outside = _outside_energy(A, Q, Y, random)
+            Y, outside = _projected(A, Q, random)
         else:
             Y = A.to_dense() / scale
             outside = backend.xp.zeros_like(backend.real(Y[..., 0, :]))
@@ -56,10 +57,12 @@ class Greedy(Selector):
         backend = A.backend
         scale = _scale(A)
         _, s, W, Q = rough_svd(backend, columns.projected(A).coordinates / scale)
-        Y = A.T.premultiply(backend.conj(Q)) / scale
-        candidates, _ = _whitened(
-            backend, backend.conj(W), Y, s, _outside_energy(A.T, Q, Y, random), count
+        Y, outside = backend.shortcut(
+            lambda: _single_suffices(A, s),
+            lambda: _projected(A.T, Q, random, single=True),
+            lambda: _projected(A.T, Q, random),
         )
+        candidates, _ = _whitened(backend, backend.conj(W), Y, s, outside, count)
         return forward_steps(backend, candidates, count, False, random)
 
     def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Any, Any]:
@@ -97,13 +100,27 @@ def _whitened(
     return candidates, xp.sqrt(tail[..., 0])
 
 
-def _outside_energy(A: Matrix, Q: Array, Y: Array, random: Random) -> Array:
-    """The squared norm of each column of `A / |A|` outside the basis."""
+def _single_suffices(A: Matrix, s: Array) -> Array:
+    """Whether A is large and in double precision, while all that matters to a choice is not."""
+    backend = A.backend
+    if A.dtype == backend.single_dtype(A.dtype) or A.shape[-2] * A.shape[-1] < _LARGE:
+        return False
+    norm = A.norm()
+    return backend.xp.all((s[..., -1] > 1e-3) & (norm > 1e-8) & (norm < 1e8))
+
+
+def _projected(A: Matrix, Q: Array, random: Random, single: bool = False) -> tuple[Array, Array]:
+    """The columns of `A / |A|` in the basis of the rows of `Q`, and their energies outside it."""
     backend = A.backend
     xp = backend.xp
-    eps = backend.eps(A.dtype)
     scale = _scale(A)
-    energy = (A.T.row_norms() / scale[..., 0]) ** 2
+    if single:
+        Y, squares = A.premultiply_in_single(backend.conj(Q))
+        energy = squares / scale[..., 0] ** 2
+    else:
+        Y, energy = A.premultiply(backend.conj(Q)), (A.T.row_norms() / scale[..., 0]) ** 2
+    eps = backend.eps(Y.dtype)
+    Y = Y / scale
     difference = energy * (1 - 16 * eps) - backend.squared_norms(Y, -2)
     difference = xp.where(difference > 0, difference, 0.0)
     visible = xp.sum(difference, axis=-1, keepdims=True) > 1000 * eps
@@ -114,4 +131,4 @@ def _outside_energy(A: Matrix, Q: Array, Y: Array, random: Random) -> Array:
         residual = A.premultiply(G) / scale - (G @ Q.mT) @ Y
         return xp.where(visible, difference, backend.squared_norms(residual, -2) / _PROBES)
 
-    return backend.cond(xp.all(visible), lambda: difference, sketched)
+    return Y, backend.cond(xp.all(visible), lambda: difference, sketched)

@@ -27,6 +27,15 @@ def test_norms_at_any_scale(lib, backend, axis):
         assert_close(found, np.linalg.norm(X.astype(complex), axis=axis), 1e-5)
 
 
+@pytest.mark.parametrize("size", [5, 20])
+def test_cholesky_of_a_batch(lib, backend, size):
+    X = gaussian((3, size, 50), np.complex128)
+    G = X @ X.conj().mT
+    L, inverse = backend.cholesky_and_inverse(lib.array(G))
+    assert_close(L, np.linalg.cholesky(G), 1e-13)
+    assert_close(inverse, np.linalg.inv(np.linalg.cholesky(G)), 1e-13)
+
+
 def test_lu_pivots_are_lapacks(lib, backend):
     X = gaussian((2, 12, 50))
     expected = [np.argsort(scipy.linalg.lu(x.T, p_indices=True)[0])[:12] for x in X]

@@ -1,0 +1,27 @@
+"""What becomes of values that are not finite: an error if they can be seen, else NaN."""
+
+import math
+
+from gpucur.backends import Array, backend_of
+
+
+def require_finite(size: Array, name: str = "A") -> Array:
+    """Raise unless `size`, a norm of the input, is finite. If it is traced, return the flags."""
+    backend = backend_of(size)
+    xp = backend.xp
+    # The margin keeps products with random vectors in range too.
+    finite = size < float(xp.finfo(size.dtype).max) / 16
+    if not backend.is_traced(size) and not xp.all(finite):
+        if xp.any(xp.isnan(size)):
+            raise ValueError(f"{name} contains NaN or infinity. Remove or fill those entries.")
+        raise ValueError(f"The norm of {name} overflows {size.dtype}. Scale {name} down first.")
+    return finite
+
+
+def nan_unless(valid: Array, X: Array) -> Array:
+    """`X`, with NaN in the batch items that are not `valid`: under `jit` nothing can raise."""
+    backend = backend_of(X)
+    if not backend.is_traced(valid):
+        return X
+    flags = backend.xp.reshape(valid, (*valid.shape, *[1] * (X.ndim - valid.ndim)))
+    return backend.xp.where(flags, X, math.nan)
