@@ -34,7 +34,7 @@ bench: $(VENV)/.bench
 wheel-check:
 	dir=$$(mktemp -d) && trap 'rm -rf $$dir' EXIT && \
 	$(PYTHON) -m venv $$dir/env && $$dir/env/bin/pip wheel -q --no-deps -w $$dir . && \
-	cd $$dir && env/bin/pip install -q gpucur-*.whl && \
+	cd $$dir && env/bin/pip install -q --no-compile gpucur-*.whl && \
 	env/bin/python -c "import gpucur; print(gpucur.cur([[1, 2], [2, 4]], 1))"
 
 $(BIN)/python:
@@ -42,5 +42,5 @@ $(BIN)/python:
 
 # Each target installs only its own extra.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]"
+	$(BIN)/python -m pip install -q --no-compile -e ".[$*]"
 	touch $@

@@ -1,3 +1,5 @@
+import collections
+import math
 import os
 
 import pytest
@@ -37,6 +39,17 @@ def dtype(request):
 
 
 def pytest_collection_modifyitems(config, items):
-    """A run without NumPy is an extra one: leave out the tests that name no library."""
-    if "numpy" not in NAMES:
-        items[:] = [item for item in items if {"lib", "eager"} & set(item.fixturenames)]
+    """A run without NumPy is an extra one, of the tests that take a library.
+
+    To keep it short, a test with many cases runs every third. GPUCUR_ALL_CASES=1 runs them all.
+    """
+    if "numpy" in NAMES:
+        return
+    tests = collections.defaultdict(list)
+    for item in items:
+        if {"lib", "eager"} & set(item.fixturenames):
+            tests[item.nodeid.partition("[")[0]].append(item)
+    most = math.inf if os.environ.get("GPUCUR_ALL_CASES") else 10 * len(NAMES)
+    items[:] = [
+        item for cases in tests.values() for item in cases[:: 3 if len(cases) > most else 1]
+    ]

@@ -105,7 +105,7 @@ class Matrix(PyTree, ABC):
             squares = backend.cast(backend.squared_norms(block, -2), X.dtype)[..., None, :]
             return backend.xp.concat([part @ block, squares], axis=-2)
 
-        least = max(X.shape[-2], 4 * backend.block_length((max(m, n), min(m, n))))
+        least = backend.block_length((max(m, n), min(m, n)), least=5 * X.shape[-2] // 2)
         if m < n:
             joined = self.T.map_rows(lambda block, start: both(X, block.mT), least)
         else:

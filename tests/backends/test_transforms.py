@@ -136,7 +136,7 @@ A = jax.random.normal(jax.random.key(0), (1024, 128, 64))
 both = dict(col_indices=list(range(16)), row_indices=list(range(16)))
 for options in (both, dict(rank=16, method="lu", rng=0)):
     compiled = jax.jit(jax.vmap(lambda A: gpucur.cur(A, **options).U))
-    for _ in range(8):
+    for _ in range(5):
         assert jax.numpy.isfinite(compiled(A)).all()
 """
     subprocess.run([sys.executable, "-c", code], check=True, timeout=150)

@@ -80,7 +80,15 @@ def mapped(A, folder):
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
-@pytest.mark.parametrize(("shape", "rank"), [((60, 40), 8), ((1100, 1000), 70)])
+@pytest.mark.parametrize(
+    ("method", "shape", "rank"),
+    # The large matrix is converted in blocks, and sketched sparsely.
+    [
+        *((method, (60, 40), 8) for method in METHODS),
+        ("greedy", (1100, 1000), 70),
+        ("lu", (1100, 1000), 70),
+    ],
+)
 @pytest.mark.parametrize(
     "layout",
     [
