@@ -208,28 +208,26 @@ class Backend(Control):
 
     def distances(self, X: Array, Y: Array, weights: Array, power: int) -> Array:
         """`sum(|weights * (x - y)| ** power)` for all pairs of rows, from the differences."""
-
-        def add(feature: Any, total: Array) -> Array:
-            x, y, weight = (self.slice(Z, feature, 1, -1) for Z in (X, Y, weights))
-            difference = (x - y.mT) * weight
-            return total + (self.xp.abs(difference) if power == 1 else difference * difference)
-
-        return self.loop(0, X.shape[-1], add, self.zeros((*X.shape[:-1], Y.shape[-2]), X.dtype))
+        return stationary.distances(self, X, Y, weights, power)
 
     def sparse_product(
         self, X: Array, transposed: bool, sources: Array, weights: Array, mix: Array
     ) -> Array:
         """`S @ X`, or `S @ X.T`, for the sparse matrix S described in `SparseSketch`."""
-        xp = self.xp
-        blocks, rounds, size = sources.shape
-        offsets = self.arange(size)
-        S = self.zeros((size, blocks, size), weights.dtype)
-        for turn in range(rounds):
-            hits = (sources[:, turn, :].mT % size)[..., None] == offsets
-            S = S + self.cast(hits, S.dtype) * weights[:, turn, :].mT[..., None]
         X = X.mT if transposed else X
-        S = self.cast(xp.reshape(S, (size, -1))[:, : X.shape[-2]], X.dtype)
-        return (S if mix is None else mix @ S) @ X
+        return self.dense_sketch(X.shape[-2], X.dtype, sources, weights, mix) @ X
+
+    def dense_sketch(self, m: int, dtype: Any, sources: Array, weights: Array, mix: Array) -> Array:
+        """That S as an array of `m` columns."""
+        xp = self.xp
+        mix = self.eye(sources.shape[-1], dtype) if mix is None else mix
+        targets = xp.argsort(sources, axis=-1, stable=False)
+        weights = self.cast(self.take(weights, targets), dtype)
+        return sum(
+            xp.take(mix, xp.reshape(targets[:, turn, :], (-1,))[:m], axis=1)
+            * xp.reshape(weights[:, turn, :], (-1,))[:m]
+            for turn in range(sources.shape[1])
+        )
 
     # Small factorisations
 

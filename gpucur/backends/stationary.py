@@ -28,6 +28,17 @@ def evaluate(
     return (1 + r if profile == "matern32" else 1 + r * (1 + r / 3)) * backend.exp_in_place(-r)
 
 
+def distances(backend: Any, X: Array, Y: Array, weights: Array, power: int) -> Array:
+    """`Backend.distances`, one feature at a time."""
+
+    def add(feature: Any, total: Array) -> Array:
+        x, y, weight = (backend.slice(Z, feature, 1, -1) for Z in (X, Y, weights))
+        difference = (x - y.mT) * weight
+        return total + (backend.xp.abs(difference) if power == 1 else difference * difference)
+
+    return backend.loop(0, X.shape[-1], add, backend.zeros((*X.shape[:-1], Y.shape[-2]), X.dtype))
+
+
 def _negated_squares(backend: Any, X: Array, Y: Array, centre: Array, weights: Array) -> Array:
     """`-|w (x - y)|^2`, as one matrix product where that is accurate."""
     xp = backend.xp

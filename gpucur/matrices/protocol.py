@@ -38,6 +38,11 @@ class Matrix(PyTree, ABC):
     norms: dict[bool, Array] = field(default_factory=dict)
 
     @property
+    def exact_norms(self) -> bool:
+        """False if `row_norms` and `residual_norms` are only estimates."""
+        return True
+
+    @property
     @abstractmethod
     def backend(self) -> Backend:
         """The back end of the arrays that this matrix takes and returns."""
@@ -94,29 +99,11 @@ class Matrix(PyTree, ABC):
             backend.block_length(self.shape, count),
         )
 
-    def premultiply_in_single(self, X: Array) -> tuple[Array, Array]:
-        """`X @ A` and A's squared column norms, in single precision and from one pass."""
-        backend = self.backend
-        m, n = self.shape[-2:]
-        X = backend.cast(X, backend.single_dtype(self.dtype))
-
-        def both(part: Array, block: Array) -> Array:
-            block = backend.cast(block, X.dtype)
-            squares = backend.cast(backend.squared_norms(block, -2), X.dtype)[..., None, :]
-            return backend.xp.concat([part @ block, squares], axis=-2)
-
-        least = backend.block_length((max(m, n), min(m, n)), least=5 * X.shape[-2] // 2)
-        if m < n:
-            joined = self.T.map_rows(lambda block, start: both(X, block.mT), least)
-        else:
-            joined = backend.sum_blocks(
-                lambda at, length: both(
-                    backend.slice(X, at, length, -1), self.row_block(at, length)
-                ),
-                m,
-                least,
-            )
-        return joined[..., :-1, :], backend.real(joined[..., -1, :])
+    def premultiply_and_maybe(
+        self, X: Array, other: Callable[[], Array]
+    ) -> tuple[Array, Callable[[], Array]]:
+        """`X @ A`, and a function for `other() @ A`. Where passes are dear, the two share one."""
+        return self.premultiply(X), lambda: self.premultiply(other())
 
     def sketch(self, S: SparseSketch) -> Array:
         """`S @ A`."""

@@ -1,5 +1,6 @@
 """The default selector: greedy steps on a whitened sketch. docs/selectors.md gives the reasons."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,8 +17,8 @@ from gpucur.selection.protocol import Selector
 _RIDGE_SHARE = 0.15
 #: Rows of the sketch that measures a residual too small for a difference of squares to show.
 _PROBES = 24
-#: Entries from which a pass in single precision repays the conversion.
-_LARGE = 2**22
+#: Their own seed keeps the choice the same whether or not they are drawn.
+_PROBE_SEED = 0x5EED
 
 
 @dataclass(frozen=True)
@@ -34,13 +35,15 @@ class Greedy(Selector):
         backend = A.backend
         limit = min(A.shape[-2:])
         size = min(count + max(8 if count <= 8 else 12, count // 5), limit)
+        whole = size >= A.shape[-2]
+        # Before the scale, so that a streamed matrix measures itself in the same pass.
+        Y = A.to_dense() if whole else row_space_sketch(A.T, size, random)
         scale = _scale(A)
-        if size < A.shape[-2]:
-            Q = rough_basis(backend, row_space_sketch(A.T, size, random) / scale)
-            Y, outside = _projected(A, Q, random)
-        else:
-            Y = A.to_dense() / scale
+        Y = Y / scale
+        if whole:
             outside = backend.xp.zeros_like(backend.real(Y[..., 0, :]))
+        else:
+            Y, outside = _projected(A, rough_basis(backend, Y))
         _, s, W, V = rough_svd(backend, Y)
         candidates, error = _whitened(backend, s[..., None] * W, V, s, outside, count)
         pool_size = min(count + 4 + count // 12, limit)
@@ -55,13 +58,8 @@ class Greedy(Selector):
     def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array:
         # The error is |A - Pc A|^2 + |Pc A - Pc A Pr|^2, so the rows need only span Pc A.
         backend = A.backend
-        scale = _scale(A)
-        _, s, W, Q = rough_svd(backend, columns.projected(A).coordinates / scale)
-        Y, outside = backend.shortcut(
-            lambda: _single_suffices(A, s),
-            lambda: _projected(A.T, Q, random, single=True),
-            lambda: _projected(A.T, Q, random),
-        )
+        _, s, W, Q = rough_svd(backend, columns.projected(A).coordinates / _scale(A))
+        Y, outside = _projected(A.T, Q)
         candidates, _ = _whitened(backend, backend.conj(W), Y, s, outside, count)
         return forward_steps(backend, candidates, count, False, random)
 
@@ -100,35 +98,29 @@ def _whitened(
     return candidates, xp.sqrt(tail[..., 0])
 
 
-def _single_suffices(A: Matrix, s: Array) -> Array:
-    """Whether A is large and in double precision, while all that matters to a choice is not."""
-    backend = A.backend
-    if A.dtype == backend.single_dtype(A.dtype) or A.shape[-2] * A.shape[-1] < _LARGE:
-        return False
-    norm = A.norm()
-    return backend.xp.all((s[..., -1] > 1e-3) & (norm > 1e-8) & (norm < 1e8))
-
-
-def _projected(A: Matrix, Q: Array, random: Random, single: bool = False) -> tuple[Array, Array]:
+def _projected(A: Matrix, Q: Array) -> tuple[Array, Array]:
     """The columns of `A / |A|` in the basis of the rows of `Q`, and their energies outside it."""
     backend = A.backend
     xp = backend.xp
-    scale = _scale(A)
-    if single:
-        Y, squares = A.premultiply_in_single(backend.conj(Q))
-        energy = squares / scale[..., 0] ** 2
-    else:
-        Y, energy = A.premultiply(backend.conj(Q)), (A.T.row_norms() / scale[..., 0]) ** 2
-    eps = backend.eps(Y.dtype)
+    scale, eps = _scale(A), backend.eps(A.dtype)
+
+    @functools.cache
+    def probes() -> Array:
+        G = backend.random(_PROBE_SEED).normal((_PROBES, A.shape[-2]), scale.dtype)
+        return backend.cast(G, A.dtype)
+
+    Y, probed = A.premultiply_and_maybe(backend.conj(Q), probes)
     Y = Y / scale
+
+    def sketched() -> Array:
+        return backend.squared_norms(probed() / scale - (probes() @ Q.mT) @ Y, -2) / _PROBES
+
+    if not A.exact_norms:
+        return Y, sketched()
+    energy = (A.T.row_norms() / scale[..., 0]) ** 2
     difference = energy * (1 - 16 * eps) - backend.squared_norms(Y, -2)
     difference = xp.where(difference > 0, difference, 0.0)
     visible = xp.sum(difference, axis=-1, keepdims=True) > 1000 * eps
-    stream = random.branch(0)
-
-    def sketched() -> Array:
-        G = backend.cast(stream.normal((_PROBES, A.shape[-2]), energy.dtype), A.dtype)
-        residual = A.premultiply(G) / scale - (G @ Q.mT) @ Y
-        return xp.where(visible, difference, backend.squared_norms(residual, -2) / _PROBES)
-
-    return Y, backend.cond(xp.all(visible), lambda: difference, sketched)
+    return Y, backend.cond(
+        xp.all(visible), lambda: difference, lambda: xp.where(visible, difference, sketched())
+    )

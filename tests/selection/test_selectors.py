@@ -116,14 +116,3 @@ def test_a_users_wrong_choice_is_caught(indices, message):
 def test_bad_selector_options_are_refused(make):
     with pytest.raises(ValueError, match="must be"):
         make()
-
-
-@pytest.mark.parametrize("shape", [(2300, 1900), (1900, 2300)])
-@pytest.mark.parametrize("values", [1 / np.arange(1, 61), np.ones(20)])
-def test_greedy_loses_nothing_by_its_pass_in_single_precision(eager, shape, values):
-    # Entries of 1e30 do not suit single precision, so the scaled copy is the reference.
-    A = with_spectrum(*shape, values, np.complex128)
-    found, expected = (
-        relative_error(gpucur.cur(eager.array(X), 20, rng=0), X) for X in (A, 1e30 * A)
-    )
-    assert found <= 1.02 * expected + 1e-13
