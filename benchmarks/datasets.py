@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.io
+import scipy.sparse
 from scipy.spatial.distance import cdist
 from sklearn.datasets import load_digits, load_sample_image
 
@@ -28,9 +29,24 @@ def abalone(sigma):
 
 def dexter():
     rows, columns, values = np.loadtxt(DATA / "dexter_test.triplets").T
-    A = np.zeros((2000, 20000))
-    A[rows.astype(int) - 1, columns.astype(int) - 1] = values
-    return A
+    places = rows.astype(int) - 1, columns.astype(int) - 1
+    return scipy.sparse.csr_array((values, places), shape=(2000, 20000))
+
+
+def hepth():
+    """The adjacency matrix of a co-authorship graph, whose list has each edge both ways."""
+    ids, edges = np.unique(np.loadtxt(DATA / "CA-HepTh.txt", dtype=int), return_inverse=True)
+    return scipy.sparse.csr_array((np.ones(len(edges)), tuple(edges.T)), shape=(len(ids),) * 2)
+
+
+def mesh(side):
+    """The Laplacian of a square grid with log-normal conductances."""
+    n, rng = side * side, np.random.default_rng(0)
+    nodes = np.arange(n).reshape(side, side)
+    i = np.concatenate([nodes[:, :-1].ravel(), nodes[:-1].ravel()])
+    j = np.concatenate([nodes[:, 1:].ravel(), nodes[1:].ravel()])
+    W = scipy.sparse.csr_array((rng.lognormal(size=len(i)), (i, j)), shape=(n, n))
+    return (scipy.sparse.diags_array((W + W.T).sum(axis=1)) - W - W.T).tocsr()
 
 
 def arcene():
@@ -50,7 +66,10 @@ def named_table(name, columns):
 
 
 def suitesparse(name):
-    return scipy.io.mmread(DATA / "sparse" / f"{name}.mtx").toarray()
+    path = DATA / "sparse" / f"{name}.mat"
+    if path.exists():
+        return scipy.sparse.csr_array(scipy.io.loadmat(path)["Problem"]["A"][0, 0])
+    return scipy.sparse.csr_array(scipy.io.mmread(path.with_suffix(".mtx")))
 
 
 #: Name: how to load it, and the rank to test at.
@@ -58,12 +77,12 @@ DENSE = {
     "abalone, sigma 5": (partial(abalone, 5), 20),
     "abalone, sigma 2": (partial(abalone, 2), 20),
     "abalone, sigma 0.2": (partial(abalone, 0.2), 20),
-    "dexter": (dexter, 50),
+    "dexter": (lambda: dexter().toarray(), 50),
     "arcene": (arcene, 20),
     "china": (lambda: load_sample_image("china.jpg").mean(axis=2), 50),
     "digits": (lambda: load_digits().data, 20),
     "sttm": (partial(named_table, "STTm.csv", 31), 10),
     "eeg": (partial(named_table, "eeg.csv.gz", 16384), 20),
-    "bcsstk15": (partial(suitesparse, "bcsstk15"), 100),
-    "sherman3": (partial(suitesparse, "sherman3"), 100),
+    "bcsstk15": (lambda: suitesparse("bcsstk15").toarray(), 100),
+    "sherman3": (lambda: suitesparse("sherman3").toarray(), 100),
 }

@@ -1,28 +1,58 @@
 """Approximate a large matrix by a few of its own columns and rows."""
 
-from gpucur import linalg
+import importlib
+from typing import Any
+
+from gpucur import analysis, linalg
+from gpucur.decompositions.block import block_cur
 from gpucur.decompositions.cur import cur
 from gpucur.decompositions.interpolative import interpolative
 from gpucur.decompositions.nystrom import nystrom
 from gpucur.linalg.functions import leverage_scores
 from gpucur.matrices.kernel import KernelMatrix
 from gpucur.results import CUR, Interpolative, LowRank, Nystrom
-from gpucur.selection import DEIM, MaxVol, Selector
+from gpucur.selection import (
+    DEIM,
+    UCS,
+    DualSet,
+    Leverage,
+    MaxVol,
+    NearOptimal,
+    Selector,
+    SpectrumRevealing,
+)
+from gpucur.storage import load, save
 
 __version__ = "0.1.0"
 
 __all__ = [
     "CUR",
     "DEIM",
+    "UCS",
+    "DualSet",
     "Interpolative",
     "KernelMatrix",
+    "Leverage",
     "LowRank",
     "MaxVol",
+    "NearOptimal",
     "Nystrom",
     "Selector",
+    "SpectrumRevealing",
+    "analysis",
+    "block_cur",
     "cur",
     "interpolative",
     "leverage_scores",
     "linalg",
+    "load",
     "nystrom",
+    "save",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """`gpucur.plot` and `gpucur.sklearn` need extras, so they load on first use."""
+    if name in ("plot", "sklearn"):
+        return importlib.import_module(f"gpucur.{name}")
+    raise AttributeError(f"module 'gpucur' has no attribute {name!r}")

@@ -47,3 +47,10 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
         listed = ", ".join(repr(option) for option in options)
         raise ValueError(f"Unknown {name} {value!r}. Pass one of {listed}.")
     return value
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return `value` if it is True or False."""
+    if value not in (True, False) or isinstance(value, float):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)

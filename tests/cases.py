@@ -4,8 +4,20 @@ import numpy as np
 
 from tests.libraries import host
 
-METHODS = ["greedy", "lu", "qr", "deim", "maxvol"]
+PIVOTING = ["greedy", "lu", "qr", "deim", "maxvol"]
+SAMPLING = ["uniform", "leverage", "ucs", "dual_set", "near_optimal"]
+#: Those that look at the singular values, and so have a small error whatever the seed.
+GUIDED = [*PIVOTING, "ucs", "dual_set", "near_optimal", "spectrum_revealing"]
+#: Those that run under `jit`.
+TRACEABLE = PIVOTING + SAMPLING
+METHODS = [*TRACEABLE, "spectrum_revealing"]
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
+
+
+def kept(method, rank, shape):
+    """How many columns and rows the docs say that a method keeps by default."""
+    columns, rows = {"ucs": (2, 2), "dual_set": (2, 2), "near_optimal": (2, 4)}.get(method, (1, 1))
+    return min(columns * rank, shape[-1]), min(rows * rank, shape[-2])
 
 
 def gaussian(shape, dtype=np.float64, seed=0):
@@ -25,6 +37,45 @@ def with_spectrum(m, n, values, dtype=np.float64, seed=0):
 
 def decaying(m=60, n=40, dtype=np.float64, seed=0):
     return with_spectrum(m, n, 0.7 ** np.arange(min(m, n)), dtype, seed)
+
+
+def scattered(m, n, dtype=np.float64, seed=0):
+    """A dense array in which one entry in six is not zero, and sizes vary widely."""
+    rng = np.random.default_rng(seed + 1)
+    return gaussian((m, n), dtype, seed) * (rng.random((m, n)) < 1 / 6) * rng.lognormal(size=(m, n))
+
+
+class Recorded:
+    """A test double of an array on disk. It counts the reads of each entry, and can fail."""
+
+    def __init__(self, A, chunks=None, fails_after=np.inf):
+        self.shape, self.dtype, self.chunks = A.shape, A.dtype, chunks
+        self.reads, self.calls = np.zeros(A.shape, int), 0
+        self._A, self._fails_after = A, fails_after
+
+    def __getitem__(self, key):
+        self.calls += 1
+        if self.calls > self._fails_after:
+            raise OSError("the disk failed")
+        self.reads[key] += 1
+        return self._A[key].copy()
+
+
+def degenerate(m=60, n=40, dtype=np.float64):
+    """Matrices of rank at most 8."""
+    low = with_spectrum(m, n, np.array([1, 0.5, 1e-3]), dtype)
+    few = gaussian((m, 8), dtype)
+    sparse = np.zeros((m, n), dtype)
+    sparse[np.arange(8) * 3, n - 1 - np.arange(8) * 2] = 10.0 ** -np.arange(8)
+    return {
+        "zero": np.zeros((m, n), dtype),
+        "ones": np.ones((m, n), dtype),
+        "low rank": low,
+        "duplicate columns": few[:, np.arange(n) % 8],
+        "duplicate rows": gaussian((5, n), dtype)[np.arange(m) % 5],
+        "zero columns": np.hstack([np.zeros((m, n - 8), dtype), few]),
+        "scattered entries": sparse,
+    }
 
 
 def best_error(A, rank):

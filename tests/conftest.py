@@ -5,7 +5,7 @@ import os
 import pytest
 from hypothesis import settings
 
-from tests.cases import DTYPES, METHODS
+from tests.cases import DTYPES, METHODS, TRACEABLE
 from tests.libraries import NAMES, library
 
 # The matrices are small, so compiling is most of the time that JAX takes.
@@ -38,18 +38,27 @@ def dtype(request):
     return request.param
 
 
-def pytest_collection_modifyitems(config, items):
-    """A run without NumPy is an extra one, of the tests that take a library.
+@pytest.fixture(params=TRACEABLE)
+def traceable(request):
+    return request.param
 
-    To keep it short, a test with many cases runs every third. GPUCUR_ALL_CASES=1 runs them all.
+
+def pytest_collection_modifyitems(config, items):
+    """Keep the run short, unless GPUCUR_ALL_CASES=1.
+
+    JAX on the CPU compiles every case anew, so it leaves out those marked `exhaustive`, and meets
+    the whole list of selectors only in the tests that are about JAX. A run without NumPy is an
+    extra one, of the tests that take a library; there, a test with many cases runs every seventh.
     """
-    if "numpy" in NAMES:
-        return
+    everything = os.environ.get("GPUCUR_ALL_CASES")
     tests = collections.defaultdict(list)
     for item in items:
-        if {"lib", "eager"} & set(item.fixturenames):
+        options = item.callspec.params if hasattr(item, "callspec") else {}
+        repeats = options.get("lib") == "jax" and options.get("method", "lu") != "lu"
+        wanted = "numpy" in NAMES or {"lib", "eager"} & set(item.fixturenames)
+        if wanted and (everything or not (repeats or item.get_closest_marker("exhaustive"))):
             tests[item.nodeid.partition("[")[0]].append(item)
-    most = math.inf if os.environ.get("GPUCUR_ALL_CASES") else 10 * len(NAMES)
+    most = math.inf if everything or "numpy" in NAMES else 10 * len(NAMES)
     items[:] = [
-        item for cases in tests.values() for item in cases[:: 3 if len(cases) > most else 1]
+        item for cases in tests.values() for item in cases[:: 7 if len(cases) > most else 1]
     ]

@@ -6,6 +6,8 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from gpucur.backends.progress import counted
+
 Array: TypeAlias = Any
 T = TypeVar("T")
 
@@ -42,7 +44,7 @@ class Control:
 
     def loop(self, start: Any, stop: Any, body: Callable[[Any, T], T], state: T) -> T:
         """Apply `state = body(step, state)` for each step. It never waits for the device."""
-        for step in range(int(start), int(stop)):
+        for step in counted(range(int(start), int(stop)), "steps"):
             state = body(step, state)
         return state
 
@@ -64,19 +66,22 @@ class Control:
 
     def map_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
         """Join `function(start, length)` along the last axis, over blocks of `range(total)`."""
-        parts = [function(start, min(size, total - start)) for start in range(0, total, size)]
+        parts = [
+            function(start, min(size, total - start))
+            for start in counted(range(0, total, size), "blocks")
+        ]
         return parts[0] if len(parts) == 1 else self.xp.concat(parts, axis=-1)
 
     def sum_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
         """Add up `function(start, length)` over blocks of `range(total)`."""
         result = function(0, min(size, total))
-        for start in range(size, total, size):
+        for start in counted(range(size, total, size), "blocks"):
             result = result + function(start, min(size, total - start))
         return result
 
     def fold_blocks(self, body: Callable[[Any, int, T], T], total: int, size: int, state: T) -> T:
         """Apply `state = body(start, length, state)` over blocks of `range(total)`."""
-        for start in range(0, total, size):
+        for start in counted(range(0, total, size), "blocks"):
             state = body(start, min(size, total - start), state)
         return state
 

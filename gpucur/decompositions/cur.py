@@ -1,10 +1,12 @@
 """The CUR decomposition."""
 
-from dataclasses import replace
 from typing import Any
 
 from gpucur import arguments
 from gpucur.backends import Array, Random
+from gpucur.backends.progress import shown
+from gpucur.decompositions.automatic import better_on_sparse
+from gpucur.decompositions.cores import assemble, assemble_locally, marked, require_room
 from gpucur.decompositions.indices import (
     column_indices,
     in_range,
@@ -15,9 +17,8 @@ from gpucur.decompositions.indices import (
 )
 from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance
 from gpucur.linalg.functions import checked_rank
-from gpucur.linalg.orthogonal import row_basis
-from gpucur.linalg.span import Span, projection_core
-from gpucur.matrices import DenseMatrix, Matrix, as_matrix, nan_unless, require_finite
+from gpucur.linalg.span import Picks, Span, projection_core
+from gpucur.matrices import DenseMatrix, Matrix, as_matrix, require_finite
 from gpucur.results import CUR
 from gpucur.selection import SELECTORS, Selector, as_selector
 
@@ -34,6 +35,7 @@ def cur(
     row_indices: Any = None,
     core: str = "projection",
     rng: Any = None,
+    progress: bool = False,
 ) -> CUR:
     """Approximate a matrix by some of its own columns and rows: `A ~ C @ U @ R`.
 
@@ -62,6 +64,8 @@ def cur(
         `U = pinv(W)`, where W is the part that C and R share. It is less accurate, but given both
         sets of indices, it reads nothing of `A` outside C and R.
     rng : None, int, numpy.random.Generator or JAX key
+    progress : bool
+        Show a progress bar.
 
     Returns
     -------
@@ -78,10 +82,9 @@ def cur(
     (True, True)
     """  # noqa: E501
     matrix = as_matrix(A)
-    backend = matrix.backend
     core = arguments.choice("core", core, ("projection", "intersection"))
     selector = as_selector(method, "greedy" if core == "projection" else "maxvol", SELECTORS)
-    random = backend.random(rng)
+    random = matrix.backend.random(rng)
     rank = None if rank is None else checked_rank(matrix, rank)
     if tol is not None:
         if any(size is not None for size in (n_cols, n_rows, col_indices, row_indices)):
@@ -89,41 +92,70 @@ def cur(
                 "tol chooses the number of columns and rows, so it cannot be combined with "
                 "n_cols, n_rows or indices. Pass rank to set a ceiling."
             )
-        _require_memory(matrix, 1, 1)
-        tol = checked_tol(require_finite(matrix.norm()), tol)
-
-        def choose(size: int) -> Choice:
-            _require_memory(matrix, size, size)
-            return run_selecting(selector, _choose, backend.constant(matrix), random, size=size)
-
-        def build(columns: Span, rows: Span | None) -> CUR:
-            return backend.run(_assemble, matrix, columns, rows, method=selector.name, core=core)
-
-        prune = selector.prunable and core == "projection"
-        return meet_tolerance(backend.constant(matrix), tol, rank, choose, build, prune)
-
+        with shown(progress, "cur"):
+            return _to_tolerance(matrix.trimmed((1, 1)), tol, rank, selector, core, random)
     if col_indices is not None:
         col_indices = column_indices(matrix, col_indices, "col_indices")
     if row_indices is not None:
         row_indices = column_indices(matrix.T, row_indices, "row_indices")
-    n_cols = requested_count("n_cols", n_cols, col_indices, rank, matrix.shape[-1])
-    n_rows = requested_count("n_rows", n_rows, row_indices, rank, matrix.shape[-2])
-    known = n_cols or n_rows
-    if known is None:
-        raise ValueError("Say how large the result should be: pass rank, tol or indices.")
-    n_cols, n_rows = n_cols or min(known, matrix.shape[-1]), n_rows or min(known, matrix.shape[-2])
-    _require_memory(matrix, n_cols, n_rows)
-    valid = _valid(matrix, col_indices, row_indices, core)
-    result = run_selecting(
-        selector, _cur, matrix, random, col_indices, row_indices, counts=(n_cols, n_rows), core=core
-    )
-    return replace(result, U=nan_unless(valid, result.U), _middle=nan_unless(valid, result._middle))
+    m, n = matrix.shape[-2:]
+    n_cols = requested_count("n_cols", n_cols, col_indices, rank, n)
+    n_rows = requested_count("n_rows", n_rows, row_indices, rank, m)
+    selector, *planned = selector.plan(rank, n_cols, n_rows)
+    counts = n_cols or min(planned[0], n), n_rows or min(planned[1], m)
+
+    def decompose(selector: Selector) -> CUR:
+        return _of_size(matrix, counts, col_indices, row_indices, selector, core, random)
+
+    with shown(progress, "cur"):
+        if (
+            method != "auto"
+            or not matrix.mostly_zero
+            or col_indices is not None
+            or row_indices is not None
+        ):
+            return decompose(selector)
+        if core == "intersection":
+            return decompose(SELECTORS["spectrum_revealing"])
+        return better_on_sparse(matrix, max(counts), decompose)
 
 
-def _require_memory(A: Matrix, n_cols: int, n_rows: int) -> None:
-    m, n = A.shape[-2:]
-    entries = 2 * (m * n_cols + n * n_rows + n_cols * n_rows)
-    A.require_memory(entries, f"The factors for {n_cols} columns and {n_rows} rows")
+def _to_tolerance(
+    A: Matrix, tol: Any, ceiling: int | None, selector: Selector, core: str, random: Random
+) -> CUR:
+    backend = A.backend
+    require_room(A, 1, 1)
+    tol = checked_tol(require_finite(A.norm()), tol)
+
+    def choose(size: int) -> Choice:
+        require_room(A, size, size)
+        return run_selecting(selector, _choose, backend.constant(A), random, size=size)
+
+    def build(columns: Span, rows: Span | None) -> CUR:
+        return backend.run(assemble, A, columns, rows, method=selector.name, core=core)
+
+    prune = selector.prunable and core == "projection"
+    return meet_tolerance(backend.constant(A), tol, ceiling, choose, build, prune)
+
+
+def _of_size(
+    A: Matrix,
+    counts: tuple[int, int],
+    col_indices: Array | None,
+    row_indices: Array | None,
+    selector: Selector,
+    core: str,
+    random: Random,
+) -> CUR:
+    A = A.trimmed(counts, col_indices, row_indices)
+    given = [
+        None if indices is None else axis.inner(indices)
+        for axis, indices in ((A.frame.columns, col_indices), (A.frame.rows, row_indices))
+    ]
+    if not (selector.stays_sparse and A.mostly_zero):
+        require_room(A, *counts)
+    valid = _valid(A, given[0], given[1], core)
+    return marked(run_selecting(selector, _cur, A, random, *given, counts=counts, core=core), valid)
 
 
 def _valid(A: Matrix, col_indices: Array | None, row_indices: Array | None, core: str) -> Array:
@@ -135,7 +167,7 @@ def _valid(A: Matrix, col_indices: Array | None, row_indices: Array | None, core
         )
         valid = require_finite(A.backend.xp.max(read, axis=-1))
     else:
-        valid = require_finite(A.norm())
+        valid = A.checked()
     for side, indices in ((A, col_indices), (A.T, row_indices)):
         if indices is not None:
             valid = valid & in_range(side, indices)
@@ -154,7 +186,7 @@ def _cur(
 ) -> CUR:
     fixed = A.backend.constant(A)
 
-    def given_first(A: Matrix, indices: Array, count: int) -> tuple[Span, Span]:
+    def given_first(A: Matrix, indices: Array, count: int) -> tuple[Picks, Picks]:
         given = Span.of(A, indices)
         given = given.projected(A) if core == "projection" else given
         return given, select_rows(A, given, random, selector, count)
@@ -167,57 +199,13 @@ def _cur(
     elif col_indices is None:
         rows, columns = given_first(fixed.T, row_indices, counts[0])
     else:
-        columns, rows, method = Span.of(fixed, col_indices), Span.of(fixed.T, row_indices), "given"
-    return _assemble(A, columns, rows, method=method, core=core)
+        columns, rows, method = Picks(col_indices), Picks(row_indices), "given"
+    return assemble_locally(A, columns, rows, method=method, core=core)
 
 
 def _choose(A: Matrix, random: Random, *, selector: Selector, size: int) -> Choice:
-    columns, rows = select_both(A, random, selector, size, size)
+    picks = select_both(A, random, selector, size, size)
+    columns, rows = Span.of(A, picks[0]), Span.of(A.T, picks[1])
     if rows.coordinates is None:
         columns = columns.projected(A)
     return Choice(columns, rows, projection_core(A, columns, rows))
-
-
-def _assemble(A: Matrix, columns: Span, rows: Span, *, method: str, core: str) -> CUR:
-    """The result for spans of a constant A. Its derivatives are those at fixed indices."""
-
-    def from_indices(A: Matrix, col_indices: Array, row_indices: Array) -> CUR:
-        return _from_spans(A, Span.of(A, col_indices), Span.of(A.T, row_indices), method, core)
-
-    value = _from_spans(A.backend.constant(A), columns, rows, method, core)
-    return A.backend.with_derivative(value, from_indices, A, columns.indices, rows.indices)
-
-
-def _from_spans(A: Matrix, columns: Span, rows: Span, method: str, core: str) -> CUR:
-    if core == "projection":
-        middle = projection_core(A, columns, rows)
-        U = (columns.basis.inverse.mT @ middle) @ rows.basis.inverse
-    else:
-        middle, U = _intersection_core(columns, rows)
-    return CUR(
-        columns.indices,
-        rows.indices,
-        columns.vectors.mT,
-        U,
-        rows.vectors,
-        columns.basis.Q.mT,
-        middle,
-        rows.basis.Q,
-        method,
-        core,
-    )
-
-
-def _intersection_core(columns: Span, rows: Span) -> tuple[Array, Array]:
-    """`C pinv(W) R` in the two bases, and `pinv(W)`.
-
-    Each factor of `pinv(W)` meets its own side first, which is stable however ill-conditioned W is
-    (Park and Nakatsukasa, 2025).
-    """
-    if rows.count > columns.count:
-        middle, U = _intersection_core(rows, columns)
-        return middle.mT, U.mT
-    backend = columns.backend
-    W = row_basis(backend, backend.take_columns(rows.vectors, columns.indices).mT)
-    left = backend.adjoint(W.Q)
-    return (columns.basis.factor.mT @ left) @ (W.inverse @ rows.basis.factor), left @ W.inverse

@@ -15,6 +15,10 @@ _FAULTS = (
 )
 
 
+class NotPositiveSemidefinite(ValueError):
+    """The entries are finite, but Nystrom's method does not apply."""
+
+
 class Verdict(NamedTuple):
     """For each batch item, whether it passed each test."""
 
@@ -27,7 +31,7 @@ class Verdict(NamedTuple):
         backend = backend_of(self.finite)
         for passed, fault in zip(self, _FAULTS, strict=True):
             if not backend.is_traced(passed) and not backend.xp.all(passed):
-                raise ValueError(fault)
+                raise (ValueError if fault is _FAULTS[0] else NotPositiveSemidefinite)(fault)
         return self.finite & self.hermitian & self.definite
 
 

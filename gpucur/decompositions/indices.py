@@ -7,10 +7,11 @@ import numpy as np
 
 from gpucur import arguments
 from gpucur.backends import NUMPY, Array, Random, backend_of, is_array
-from gpucur.linalg.span import Span
+from gpucur.linalg.span import Picks, Span
 from gpucur.matrices import Matrix
 from gpucur.matrices.operands import require_same_library
 from gpucur.selection import Selector
+from gpucur.selection.rescue import spanning
 
 T = TypeVar("T")
 
@@ -48,7 +49,7 @@ def column_indices(A: Matrix, values: Any, name: str) -> Array:
 def requested_count(
     name: str, count: Any, indices: Array | None, rank: int | None, size: int
 ) -> int | None:
-    """How many columns, or rows, the arguments ask for."""
+    """How many columns, or rows, the arguments ask for; None if they leave it to the selector."""
     if count is not None:
         count = arguments.integer(name, count, high=size, limit="the number that A has")
     if indices is not None:
@@ -62,7 +63,7 @@ def requested_count(
             f"rank is {rank}, but {name} or its indices keep only {count}. "
             f"Keep at least {rank}, or lower rank."
         )
-    return rank if count is None else count
+    return None if count is None else int(count)
 
 
 def in_range(A: Matrix, indices: Array) -> Array:
@@ -80,45 +81,52 @@ def run_selecting(
         return function(A, *arrays, selector=selector, **fixed)
 
 
-def select_columns(A: Matrix, random: Random, *, selector: Selector, count: int) -> Span:
-    chosen = selector.columns(A, _useful(A, count), random)
-    return _completed(A, chosen, count, selector)
+def select_columns(A: Matrix, random: Random, *, selector: Selector, count: int) -> Picks:
+    chosen = selector.columns(A, _useful(A, count, selector), random)
+    return _completed(A, chosen, count, selector, random)
 
 
-def select_rows(A: Matrix, columns: Span, random: Random, selector: Selector, count: int) -> Span:
-    chosen = selector.rows(A, columns, _useful(A, count), random)
-    return _completed(A.T, chosen, count, selector)
+def select_rows(A: Matrix, columns: Span, random: Random, selector: Selector, count: int) -> Picks:
+    chosen = selector.rows(A, columns, _useful(A, count, selector), random)
+    return _completed(A.T, chosen, count, selector, random)
 
 
 def select_both(
     A: Matrix, random: Random, selector: Selector, n_cols: int, n_rows: int
-) -> tuple[Span, Span]:
+) -> tuple[Picks, Picks]:
     if not selector.compilable and type(selector).both is Selector.both:
         # Check the user's columns before anything is gathered with them.
-        span = select_columns(A, random, selector=selector, count=n_cols)
+        span = Span.of(A, select_columns(A, random, selector=selector, count=n_cols))
         return span, select_rows(A, span, random, selector, n_rows)
-    columns, rows = selector.both(A, _useful(A, n_cols), _useful(A, n_rows), random)
-    return _completed(A, columns, n_cols, selector), _completed(A.T, rows, n_rows, selector)
+    counts = (_useful(A, count, selector) for count in (n_cols, n_rows))
+    columns, rows = selector.both(A, next(counts), next(counts), random)
+    return (
+        _completed(A, columns, n_cols, selector, random),
+        _completed(A.T, rows, n_rows, selector, random),
+    )
 
 
-def _useful(A: Matrix, count: int) -> int:
+def _useful(A: Matrix, count: int, selector: Selector) -> int:
     """No more than min(m, n) columns can be independent."""
-    return min(count, *A.shape[-2:])
+    return count if selector.may_miss else min(count, *A.shape[-2:])
 
 
-def _completed(A: Matrix, chosen: Array | Span, count: int, selector: Selector) -> Span:
-    """The span of a selector's choice, made up to `count` by the longest other columns."""
+def _completed(
+    A: Matrix, chosen: Array | Picks, count: int, selector: Selector, random: Random
+) -> Picks:
+    """A selector's choice, made up to `count` by the longest other columns."""
     backend = A.backend
-    xp = backend.xp
-    if not selector.compilable and not isinstance(chosen, Span):
-        chosen = _checked_choice(A, chosen, _useful(A, count), selector)
-    indices = chosen.indices if isinstance(chosen, Span) else chosen
-    missing = count - indices.shape[-1]
-    if missing:
-        taken = xp.any(indices[..., None] == backend.arange(A.shape[-1]), axis=-2)
-        extra = backend.largest(xp.where(taken, -1.0, A.T.row_norms()), missing)
-        chosen = xp.concat([indices, extra], axis=-1)
-    return Span.of(A, chosen)
+    if not selector.compilable and not isinstance(chosen, Picks):
+        chosen = _checked_choice(A, chosen, _useful(A, count, selector), selector)
+    picks = Picks.given(chosen)
+    if selector.may_miss:
+        return spanning(A, Span.of(A, picks), random)
+    if picks.count == count:
+        return picks
+    extra = backend.largest(
+        backend.put(A.T.row_norms() * 1, picks.indices, -1.0), count - picks.count
+    )
+    return Picks(backend.xp.concat([picks.indices, extra], axis=-1), swaps=picks.swaps)
 
 
 def _checked_choice(A: Matrix, chosen: Any, count: int, selector: Selector) -> Array:

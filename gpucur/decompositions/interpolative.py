@@ -1,14 +1,17 @@
 """The interpolative decomposition."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from gpucur import arguments
 from gpucur.backends import Random
+from gpucur.backends.progress import shown
+from gpucur.decompositions.automatic import better_on_sparse
 from gpucur.decompositions.indices import run_selecting, select_columns
 from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance
 from gpucur.linalg.functions import AXES, checked_rank
-from gpucur.linalg.span import Span
+from gpucur.linalg.span import Picks, Span
 from gpucur.matrices import Matrix, as_matrix, nan_unless, require_finite
 from gpucur.results import Interpolative
 from gpucur.selection import SELECTORS, Selector, as_selector
@@ -22,6 +25,7 @@ def interpolative(
     axis: str = "columns",
     method: str | Selector = "auto",
     rng: Any = None,
+    progress: bool = False,
 ) -> Interpolative:
     """Write all the columns of a matrix, or all its rows, in terms of a few of them.
 
@@ -39,6 +43,8 @@ def interpolative(
     method : str or Selector
         As for `cur`; "auto" is "greedy". "maxvol" keeps every coefficient within 1.05.
     rng : None, int, numpy.random.Generator or JAX key
+    progress : bool
+        Show a progress bar.
 
     Returns
     -------
@@ -53,51 +59,80 @@ def interpolative(
     (2, True)
     """
     matrix = as_matrix(A)
-    backend = matrix.backend
     axis = arguments.choice("axis", axis, AXES)
     selector = as_selector(method, "greedy", SELECTORS)
-    random = backend.random(rng)
+    random = matrix.backend.random(rng)
     rank = None if rank is None else checked_rank(matrix, rank)
     oriented = matrix if axis == "columns" else matrix.T
+    with shown(progress, "interpolative"):
+        if tol is not None:
+            result = _to_tolerance(oriented.trimmed((1, 1)), tol, rank, selector, random)
+        elif rank is None:
+            raise ValueError("Say how large the result should be: pass rank or tol.")
+        elif method == "auto" and matrix.mostly_zero:
+            result = better_on_sparse(oriented, rank, partial(_of_size, oriented, rank, random))
+        else:
+            result = _of_size(oriented, rank, random, selector.plan(rank, rank, rank).selector)
+    if axis == "columns":
+        return result
+    skeleton, coefficients = (factor.mT for factor in result._factors())
+    return replace(
+        result, _skeleton=skeleton, _coefficients=coefficients, axis=axis, _frame=result._frame.T
+    )
 
-    def require_memory(size: int) -> None:
-        matrix.require_memory(2 * size * sum(matrix.shape[-2:]), f"The factors of rank {size}")
+
+def _require_room(A: Matrix, size: int) -> None:
+    A.require_memory(2 * size * sum(A.shape[-2:]), f"The factors of rank {size}")
+
+
+def _to_tolerance(
+    A: Matrix, tol: Any, ceiling: int | None, selector: Selector, random: Random
+) -> Interpolative:
+    backend = A.backend
+    _require_room(A, 1)
+    tol = checked_tol(require_finite(A.T.norm()), tol)
 
     def choose(size: int) -> Choice:
-        require_memory(size)
-        return run_selecting(selector, _choose, backend.constant(oriented), random, size=size)
+        _require_room(A, size)
+        return run_selecting(selector, _choose, backend.constant(A), random, size=size)
 
-    def build(columns: Span, rows: Span | None = None) -> Interpolative:
-        return backend.run(_assemble, oriented, columns, method=selector.name)
+    def build(columns: Span, rows: Span | None) -> Interpolative:
+        return backend.run(_assemble, A, columns, method=selector.name)
 
-    if rank is None and tol is None:
-        raise ValueError("Say how large the result should be: pass rank or tol.")
-    require_memory(rank if rank and tol is None else 1)
-    valid = require_finite(oriented.T.norm())
-    if rank and tol is None:
-        result = build(choose(rank).columns)
-    else:
-        tol = checked_tol(valid, tol)
-        result = meet_tolerance(
-            backend.constant(oriented), tol, rank, choose, build, selector.prunable
-        )
-    skeleton, coefficients = result.skeleton, nan_unless(valid, result.coefficients)
-    if axis == "rows":
-        skeleton, coefficients = skeleton.mT, coefficients.mT
-    return replace(result, skeleton=skeleton, coefficients=coefficients, axis=axis)
+    return meet_tolerance(backend.constant(A), tol, ceiling, choose, build, selector.prunable)
+
+
+def _of_size(A: Matrix, rank: int, random: Random, selector: Selector) -> Interpolative:
+    A = A.trimmed((rank, rank))
+    if not (selector.stays_sparse and A.mostly_zero):
+        _require_room(A, rank)
+    valid = A.T.checked()
+    result = run_selecting(selector, _interpolative, A, random, rank=rank)
+    return replace(result, _coefficients=nan_unless(valid, result._coefficients))
+
+
+def _interpolative(A: Matrix, random: Random, *, selector: Selector, rank: int) -> Interpolative:
+    columns = select_columns(A.backend.constant(A), random, selector=selector, count=rank)
+    part = A.around(columns.indices)
+    _require_room(part, rank)
+    return _assemble(part, columns if part is A else columns.moved(A, part), method=selector.name)
 
 
 def _choose(A: Matrix, random: Random, *, selector: Selector, size: int) -> Choice:
-    columns = select_columns(A, random, selector=selector, count=size).projected(A)
+    columns = Span.of(A, select_columns(A, random, selector=selector, count=size)).projected(A)
     return Choice(columns, None, columns.coordinates)
 
 
-def _assemble(A: Matrix, columns: Span, *, method: str) -> Interpolative:
-    """The result for a span of a constant A. Its derivatives are those at fixed indices."""
+def _assemble(A: Matrix, columns: Picks, *, method: str) -> Interpolative:
+    """The result for picks from a constant A. Its derivatives are those at fixed indices."""
 
-    def result(A: Matrix, chosen: Any) -> Interpolative:
-        span = Span.of(A, chosen)
-        return Interpolative(span.indices, span.vectors.mT, span.coefficients(A), "columns", method)
+    def result(A: Matrix, columns: Picks) -> Interpolative:
+        span = Span.of(A, columns)
+        indices, factors = (
+            A.frame.columns.outer(span.indices),
+            (span.vectors.mT, span.coefficients(A)),
+        )
+        return Interpolative(indices, *factors, "columns", method, span.swaps, _frame=A.frame)
 
     value = result(A.backend.constant(A), columns)
-    return A.backend.with_derivative(value, result, A, columns.indices)
+    return A.backend.with_derivative(value, result, A, columns.bare())

@@ -7,7 +7,7 @@ from gpucur.decompositions import partial_cholesky
 from gpucur.linalg.orthogonal import displacement
 from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix
-from gpucur.selection.cholesky import PivotRule
+from gpucur.selection.cholesky import PivotedCholesky, PivotRule
 
 #: Eigenvalues below this many eps of the largest are rounding error.
 _ROUNDING = 0.5
@@ -66,6 +66,28 @@ def standard(K: Matrix, diagonal: Array, indices: Array) -> Factor:
     return Factor(indices, R, mixer, xp.sum(residual, axis=-1), lowest)
 
 
+def spanning(K: Matrix, diagonal: Array, indices: Array, *, core: str) -> Factor:
+    """The factor for `indices`; or for greedy pivots, if as many span K and these do not."""
+    backend = K.backend
+    xp = backend.xp
+    count, eps, trace = indices.shape[-1], backend.eps(K.dtype), xp.sum(diagonal, axis=-1)
+    factor, rounding = CORES[core](K, diagonal, indices), 8 * count**0.5 * eps
+    values = _eigenpairs(backend, K.submatrix(indices))[0]
+    dead = values <= rounding * values[..., :1]
+    # On a smooth kernel, eigenvalues sink into rounding error by degrees, and a small error is no
+    # sign of a miss.
+    fading = xp.any(~dead & (values < 30 * rounding * values[..., :1]), axis=-1)
+    noise = 4 * rounding * trace
+    suspect = xp.any(dead, axis=-1) & (factor.error > xp.where(fading, eps**0.5 * trace, noise))
+
+    def checked() -> Factor:
+        greedy = by_pivoting(K, diagonal, backend.random(0), rule=PivotedCholesky(), count=count)
+        missed = suspect & (greedy.error <= noise)
+        return CORES[core](K, diagonal, xp.where(missed[..., None], greedy.indices, indices))
+
+    return backend.cond(xp.any(suspect), checked, lambda: factor)
+
+
 def modified(K: Matrix, diagonal: Array, indices: Array) -> Factor:
     """`P K P`, where P projects onto the chosen columns: StableCUR with `R = C^H`."""
     backend = K.backend
@@ -77,6 +99,9 @@ def modified(K: Matrix, diagonal: Array, indices: Array) -> Factor:
     error = xp.sum(diagonal, axis=-1) - xp.sum(xp.where(live, values, 0.0), axis=-1)
     lowest = xp.minimum(values[..., -1], error) / K.shape[-1] ** 0.5
     return Factor(indices, half @ projector, half @ backend.conj(span.basis.inverse), error, lowest)
+
+
+CORES = {"standard": standard, "modified": modified}
 
 
 def differentiable(K: Matrix, factor: Factor, core: str) -> Factor:

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from gpucur.backends import Array, Backend, Random
+from gpucur.backends import Array, Backend, Random, progress
 from gpucur.matrices import Matrix
 from gpucur.selection.cholesky import PivotRule
 
@@ -93,6 +93,8 @@ def extend(
         inverse = backend.filled(backend.filled(inverse, count).mT, count).mT
         chosen = backend.take(candidates, xp.where(accepted, places, places[..., :1]))
         overlap = backend.conj(backend.take_rows(known, places))
+        if bar is not None and not backend.is_traced(count):
+            bar.update(int(count))
         return _appended(K, state, chosen, accepted, overlap, inverse)._replace(
             done=state.done + count, rounds=state.rounds + 1
         )
@@ -102,7 +104,8 @@ def extend(
         R=enlarged(state.R, n),
         mixer=enlarged(state.mixer, capacity),
     )
-    return backend.while_loop(unfinished, one_round, state)
+    with progress.claimed(capacity, "pivots") as bar:
+        return backend.while_loop(unfinished, one_round, state)
 
 
 def distinct_pivots(backend: Backend, state: Partial) -> Array:

@@ -57,7 +57,7 @@ def meet_tolerance(
     """
     backend = A.backend
     xp = backend.xp
-    limit = ceiling or min(A.shape[-2:])
+    limit = min(ceiling or A.shape[-1], *A.shape[-2:])
     goal = max(tol, _ROUNDING * backend.eps(A.dtype))
     choice, errors = _large_enough(A, goal, limit, choose)
     worst, rank = float(xp.max(errors)), choice.columns.count
@@ -89,10 +89,11 @@ def _large_enough(
     backend = A.backend
     eps = backend.eps(A.dtype)
     rank = min(_FIRST_RANK, limit)
+    precise = goal**2 < 1e4 * eps or not A.exact_norms
     history: list[tuple[int, float]] = []
     while True:
         choice = choose(rank)
-        errors = backend.run(_relative_error, A, choice, precise=goal**2 < 1e4 * eps)
+        errors = backend.run(_relative_error, A, choice, precise=precise)
         history.append((rank, float(backend.xp.max(errors))))
         if history[-1][1] <= goal or rank == limit or _stalled(history, eps):
             return choice, errors
@@ -130,7 +131,9 @@ def _first_within(
 
 
 def _worst_error(A: Matrix, result: Approximation) -> float:
-    return float(A.backend.xp.max(result.error(A) / A.backend.nonzero(A.norm())))
+    with A.backend.context():
+        errors = A.backend.run(frobenius_error, A, *result._two_factors())
+    return float(A.backend.xp.max(errors / A.backend.nonzero(A.norm())))
 
 
 def _relative_error(A: Matrix, choice: Choice, precise: bool) -> Array:

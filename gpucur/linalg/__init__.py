@@ -1,5 +1,6 @@
-"""Batched QR and SVD, random projections and the randomized SVD, on every back end."""
+"""Batched QR and SVD, random projections, the randomized SVD and block sampling."""
 
+from gpucur.linalg.block_sampling import block_lstsq, block_product
 from gpucur.linalg.functions import qr, randomized_svd, sketch, svd
 
-__all__ = ["qr", "randomized_svd", "sketch", "svd"]
+__all__ = ["block_lstsq", "block_product", "qr", "randomized_svd", "sketch", "svd"]

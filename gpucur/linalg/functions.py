@@ -163,7 +163,7 @@ def randomized_svd(
     power_steps = arguments.integer("power_steps", power_steps, low=0)
     random = matrix.backend.random(rng)
     matrix.require_memory(2 * rank * sum(matrix.shape[-2:]), f"An SVD of rank {rank}")
-    valid = require_finite(matrix.norm())
+    valid = matrix.checked()
     U, S, Vh = matrix.backend.run(
         leading_svd, matrix, random, rank=rank, oversample=oversample, power_steps=power_steps
     )
@@ -206,15 +206,16 @@ def leverage_scores(
     by_columns = arguments.choice("axis", axis, AXES) == "columns"
     method = arguments.choice("method", method, ("randomized", "exact", "ridge"))
     random = matrix.backend.random(rng)
-    m, n = matrix.shape[-2:]
-    matrix.require_memory(
-        2 * (min(m, n) if method == "exact" else rank) * (m + n), "The singular vectors"
-    )
-    valid = require_finite(matrix.norm())
+    matrix = matrix.trimmed((rank, rank))
+    matrix.require_memory(2 * rank * sum(matrix.shape[-2:]), "The singular vectors")
+    axis_of = matrix.frame.columns if by_columns else matrix.frame.rows
+    if method == "exact":
+        matrix = as_matrix(matrix.whole("method='exact'", "Pass method='randomized'"))
+    valid = matrix.checked()
     scores = matrix.backend.run(
         _leverage, matrix, random, rank=rank, method=method, by_columns=by_columns
     )
-    return nan_unless(valid, scores)
+    return axis_of.scatter(nan_unless(valid, scores), -1)
 
 
 def checked_rank(A: Matrix, rank: Any) -> int:
@@ -222,9 +223,7 @@ def checked_rank(A: Matrix, rank: Any) -> int:
 
 
 def _whole(A: Any) -> Matrix:
-    matrix = as_matrix(A)
-    matrix.require_memory(2 * matrix.shape[-2] * matrix.shape[-1], "A full factorisation")
-    return matrix
+    return as_matrix(as_matrix(A).whole("A full factorisation", "Use randomized_svd"))
 
 
 def _direct(name: str, A: Any) -> tuple[Array, ...] | None:

@@ -90,9 +90,9 @@ def _moved_lq(X: Array, L: Array, Q: Array) -> tuple[Array, Array]:
     return moved.factor, moved.Q
 
 
-def above_rounding(backend: Backend, s: Array) -> Array:
-    """Which of the sorted singular values `s` are more than rounding error."""
-    return s > _cutoff(backend, s) * s[..., :1]
+def above_rounding(backend: Backend, s: Array, margin: float = 1) -> Array:
+    """Which of the sorted singular values `s` are more than `margin` times rounding error."""
+    return s > margin * _cutoff(backend, s) * s[..., :1]
 
 
 def _cutoff(backend: Backend, X: Array) -> float:

@@ -1,6 +1,6 @@
 """Chosen columns of a matrix, with an orthonormal basis of their span."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from gpucur.backends import Array, Backend, PyTree, backend_of
 from gpucur.linalg.orthogonal import RowBasis, row_basis
@@ -8,14 +8,45 @@ from gpucur.matrices import Matrix
 
 
 @dataclass(frozen=True, eq=False)
-class Span(PyTree):
+class Picks(PyTree):
+    """The indices that a selector chose, and what else it has to say of them."""
+
+    indices: Array
+    #: What each column is multiplied by in the intersection core, after a draw by unequal chances.
+    scales: Array | None = field(default=None, kw_only=True)
+    swaps: int | None = field(default=None, kw_only=True, metadata={"static": True})
+
+    @staticmethod
+    def given(chosen: "Array | Picks") -> "Picks":
+        return chosen if isinstance(chosen, Picks) else Picks(chosen)
+
+    @property
+    def count(self) -> int:
+        return int(self.indices.shape[-1])
+
+    def bare(self) -> "Picks":
+        """Without anything that was read from the matrix."""
+        return Picks(self.indices, scales=self.scales, swaps=self.swaps)
+
+    def moved(self, A: Matrix, part: Matrix) -> "Picks":
+        """The same columns of `A`, as picks from a `part` of it."""
+        indices = part.frame.columns.inner(A.frame.columns.outer(self.indices))
+        return replace(self.bare(), indices=indices)
+
+    def spanned(self, vectors: Array) -> "Span":
+        """The span of these columns, given as the rows of `vectors`."""
+        basis = row_basis(backend_of(vectors), vectors)
+        return Span(self.indices, vectors, basis, scales=self.scales, swaps=self.swaps)
+
+
+@dataclass(frozen=True, eq=False)
+class Span(Picks):
     """The columns `C = A[:, indices]`. Chosen rows are a span of `A.T`.
 
     Selectors hand these to each other and to the decompositions, so that no gather, QR or pass
     over A is done twice.
     """
 
-    indices: Array
     #: `C.T`: one chosen column a row.
     vectors: Array
     #: Of `vectors`, so `C = Qc @ basis.factor.T` with `Qc = basis.Q.T`.
@@ -24,20 +55,16 @@ class Span(PyTree):
     coordinates: Array | None = None
 
     @staticmethod
-    def of(A: Matrix, chosen: "Array | Span") -> "Span":
-        """The span of the columns of `A` at the indices `chosen`."""
+    def of(A: Matrix, chosen: Array | Picks) -> "Span":
+        """The span of the `chosen` columns of `A`."""
         if isinstance(chosen, Span):
             return chosen
-        vectors = A.T.rows(chosen)
-        return Span(chosen, vectors, row_basis(A.backend, vectors))
+        picks = Picks.given(chosen)
+        return picks.spanned(A.T.rows(picks.indices))
 
     @property
     def backend(self) -> Backend:
         return backend_of(self.vectors)
-
-    @property
-    def count(self) -> int:
-        return int(self.indices.shape[-1])
 
     def projected(self, A: Matrix) -> "Span":
         """This span with its `coordinates`, at the price of one pass over `A` if it has none."""

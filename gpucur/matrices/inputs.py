@@ -7,38 +7,64 @@ import array_api_compat
 import numpy as np
 
 from gpucur.backends import NUMPY, Array, backend_of, is_array
+from gpucur.matrices import labelled
 from gpucur.matrices.dense import ConvertedMatrix, DenseMatrix
+from gpucur.matrices.frame import WHOLE
+from gpucur.matrices.operator import OperatorMatrix
 from gpucur.matrices.protocol import Matrix
+from gpucur.matrices.sparse import SparseMatrix
+from gpucur.matrices.streamed import StreamedMatrix
+from gpucur.matrices.tiled import TiledMatrix
 
 
-def as_matrix(A: Any, name: str = "A") -> Matrix:
-    """Wrap `A`, with no copy of a large NumPy array and no look at the values."""
+def as_matrix(A: Any, name: str = "A", missing: bool = False) -> Matrix:
+    """Wrap `A`, with no copy of a large array and no look at its values.
+
+    With `missing`, masked and missing values become NaN, which fails only where it is read.
+    """
     if isinstance(A, Matrix):
         # A cache of its own: values traced in this call must not outlive it in the user's object.
         return A.changed(norms={})
-    array = as_array(A, name)
+    frame = WHOLE
+    if _is_instance(A, "pandas", "DataFrame"):
+        frame = labelled.frame_of(A)
+        A = labelled.sparse_values(A, name) if labelled.is_sparse(A) else A
+    if _is_sparse(A):
+        require_matrix_shape(A, name)
+        if len(A.shape) > 2:
+            raise ValueError(f"{name} is sparse, with shape {A.shape}. Pass one matrix at a time.")
+        return SparseMatrix.of(A, _host_dtype(A, name), frame)
+    if (kind := _tiled_kind(A)) is not None:
+        source = kind.prepared(A, name)
+        require_matrix_shape(source, name)
+        return kind(source, _host_dtype(source, name))
+    array = as_array(A, name, missing)
     require_matrix_shape(array, name)
     backend = backend_of(array)
     dtype = working_dtype(array, name)
     if backend is not NUMPY:
         return DenseMatrix(backend.cast(array, dtype))
     if array.dtype == dtype and array.flags.aligned and _has_blas_strides(array):
-        return DenseMatrix(array)
+        return DenseMatrix(array, frame=frame)
     if array.size <= 4 * backend.block_entries:
-        return DenseMatrix(np.array(array, dtype, order="C"))
-    return ConvertedMatrix(array, dtype)
+        return DenseMatrix(np.array(array, dtype, order="C"), frame=frame)
+    return ConvertedMatrix(array, dtype, frame=frame)
 
 
-def as_array(x: Any, name: str) -> Array:
-    """`x` as an array of its own library, or of NumPy if it has none."""
+def as_array(x: Any, name: str, missing: bool = False) -> Array:
+    """`x` as an array in memory, of its own library, or of NumPy if it has none."""
     if _is_instance(x, "pandas", "DataFrame"):
-        return _frame_values(x, name)
-    if _is_instance(x, "scipy.sparse", "sparray") or _is_instance(x, "scipy.sparse", "spmatrix"):
+        return labelled.dense_values(x, name, as_array, missing)
+    if _is_sparse(x):
         raise TypeError(f"{name} is a sparse {type(x).__name__}. Pass {name}.toarray().")
     if array_api_compat.is_dask_array(x):
         raise TypeError(f"{name} is a Dask array. Pass {name}.compute().")
     if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
-        raise ValueError(f"{name} has masked values. Fill them first, with {name}.filled(value).")
+        if not missing:
+            raise ValueError(
+                f"{name} has masked values. Fill them first, with {name}.filled(value)."
+            )
+        x = np.ma.filled(x.astype(working_dtype(x, name)), np.nan)
     if is_array(x) and not isinstance(x, np.ndarray | np.generic):
         return x
     try:
@@ -78,6 +104,34 @@ def working_dtype(array: Array, name: str) -> Any:
     )
 
 
+def _host_dtype(x: Any, name: str) -> Any:
+    """`working_dtype`, for an object that is no array but has a NumPy dtype."""
+    if np.dtype(x.dtype).kind in "OUST":
+        raise ValueError(f"{name} holds text or objects, of dtype {x.dtype}. Pass numbers only.")
+    return np.dtype(working_dtype(np.empty(0, x.dtype), name))
+
+
+def _is_sparse(x: Any) -> bool:
+    modules = (sys.modules.get(name) for name in ("scipy.sparse", "cupyx.scipy.sparse"))
+    return any(module.issparse(x) for module in modules if module is not None)
+
+
+def _tiled_kind(x: Any) -> type[TiledMatrix] | None:
+    if array_api_compat.is_dask_array(x):
+        from gpucur.matrices.dask import DaskMatrix
+
+        return DaskMatrix
+    if _is_instance(x, "scipy.sparse.linalg", "LinearOperator"):
+        return OperatorMatrix
+    if is_array(x):
+        return StreamedMatrix if isinstance(x, np.memmap) else None
+    # HDF5 datasets and Zarr arrays, and whatever else can be sliced like them.
+    sliceable = all(hasattr(x, name) for name in ("shape", "dtype", "__getitem__"))
+    chunks = getattr(x, "chunks", None) or ()
+    plain = sliceable and isinstance(x.dtype, np.dtype) and not hasattr(x, "to_numpy")
+    return StreamedMatrix if plain and all(isinstance(size, int) for size in chunks) else None
+
+
 def _has_blas_strides(array: Array) -> bool:
     (m, n), (down, across) = array.shape[-2:], array.strides[-2:]
     size = array.itemsize
@@ -97,18 +151,3 @@ def _object_values(array: Array, name: str) -> Array:
         if not is_complex and not hasattr(value, "__float__"):
             raise ValueError(f"{name} has a missing or non-numeric value, {value!r}. Fill it in.")
     return array.astype(complex if is_complex else float)
-
-
-def _frame_values(frame: Any, name: str) -> Array:
-    columns = []
-    for label, column in frame.items():
-        where = f"Column {label!r} of {name}"
-        if column.isna().any():
-            raise ValueError(f"{where} has missing values (NaN). Fill or drop them.")
-        values = as_array(column.to_numpy(), where)
-        if values.dtype.kind not in "biufc":
-            raise ValueError(f"{where} has dtype {column.dtype}. Drop it, or encode it as numbers.")
-        if not np.isfinite(values).all():
-            raise ValueError(f"{where} contains infinity. Remove or fill those entries.")
-        columns.append(values)
-    return np.stack(columns).T if columns else np.empty(frame.shape)

@@ -1,11 +1,15 @@
 """Kernel matrices, evaluated a block at a time."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
+
+from array_api_compat import is_dask_array
 
 from gpucur.backends import Array, Backend, Random, backend_of
 from gpucur.matrices.dense import DenseMatrix
 from gpucur.matrices.finite import require_finite
+from gpucur.matrices.frame import WHOLE
 from gpucur.matrices.inputs import as_array, require_matrix_shape, working_dtype
 from gpucur.matrices.kernel_functions import Kernel, make_kernel
 from gpucur.matrices.operands import as_multiplicand, as_operand
@@ -22,6 +26,7 @@ class KernelMatrix(Matrix):
     Parameters
     ----------
     X : array, shape (..., m, d)
+        A Dask array stays on its workers.
     Y : array, shape (..., n, d), optional
         By default `X`.
     kernel : str or callable
@@ -51,6 +56,13 @@ class KernelMatrix(Matrix):
     Y: Array | None
     kernel: Kernel
 
+    def __new__(cls, X: Any = None, Y: Any = None, **options: Any) -> Any:
+        if not (is_dask_array(X) or is_dask_array(Y)):
+            return super().__new__(cls)
+        from gpucur.matrices.dask_kernel import DaskKernelMatrix
+
+        return DaskKernelMatrix.of(X, Y, functools.partial(cls, **options))
+
     def __init__(self, X: Any, Y: Any = None, *, kernel: Any = "rbf", **parameters: Any) -> None:
         X = _points(as_array(X, "X"), "X")
         backend = backend_of(X)
@@ -60,7 +72,7 @@ class KernelMatrix(Matrix):
             X, Y = backend.cast(X, dtype), backend.cast(Y, dtype)
         with backend.context():
             function = make_kernel(kernel, X, parameters)
-        vars(self).update(X=X, Y=Y, kernel=function, transposed=False, norms={})
+        vars(self).update(X=X, Y=Y, kernel=function, transposed=False, norms={}, frame=WHOLE)
 
     def __repr__(self) -> str:
         return f"KernelMatrix(shape={self.shape}, kernel={self.kernel.name!r}, dtype={self.dtype})"
@@ -136,13 +148,20 @@ class KernelMatrix(Matrix):
         return zero, zero
 
     def landmarks(self, indices: Array) -> "KernelMatrix":
-        return self._on(self.backend.take_rows(self._sides[0], indices), None)
+        return self.on(self.backend.take_rows(self._sides[0], indices), None)
 
-    def against(self, points: Any, name: str) -> "KernelMatrix":
-        """The matrix between this one's row points and other `points`, for the same kernel."""
-        return self._on(self.X, self.backend.cast(_partners(points, self.X, name), self.X.dtype))
+    def features(self, points: Any, mixer: Array) -> Array:
+        """`(mixer @ kernel(X, points))^H`, for a user's `points`; lazy if they are."""
+        if is_dask_array(points):
+            from gpucur.matrices.dask_kernel import features
 
-    def _on(self, X: Array, Y: Array | None) -> "KernelMatrix":
+            return features(points, self.X, self.kernel, mixer)
+        backend = self.backend
+        cross = self.on(self.X, backend.cast(_partners(points, self.X, "X_new"), self.X.dtype))
+        return backend.adjoint(backend.run(_mixed, cross, mixer))
+
+    def on(self, X: Array, Y: Array | None) -> "KernelMatrix":
+        """The same kernel on other points, which are not checked."""
         return self.changed(X=X, Y=Y, transposed=False, norms={})
 
     @property
@@ -153,6 +172,12 @@ class KernelMatrix(Matrix):
 
     def _between(self, down: Array, across: Array) -> Array:
         return self.kernel(across, down).mT if self.transposed else self.kernel(down, across)
+
+
+def _mixed(K: KernelMatrix, mixer: Array) -> Array:
+    backend, count = K.backend, mixer.shape[-1]
+    indices = backend.xp.broadcast_to(backend.arange(count), (*mixer.shape[:-2], count))
+    return K.mixed_rows(indices, backend.cast(mixer, K.dtype))
 
 
 def _times(K: KernelMatrix, rows: Array) -> Array:

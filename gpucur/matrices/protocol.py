@@ -7,7 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from gpucur.backends import Array, Backend, PyTree, Random, backend_of, static
+from gpucur.matrices.finite import require_finite
+from gpucur.matrices.frame import WHOLE, Frame
 
 
 class SparseSketch(NamedTuple):
@@ -36,11 +40,18 @@ class Matrix(PyTree, ABC):
     transposed: bool = static(default=False)
     #: The row norms for each value of `transposed`, once computed. Shared with the transpose.
     norms: dict[bool, Array] = field(default_factory=dict)
+    #: Where the rows and columns sit in the user's matrix, and their labels.
+    frame: Frame = static(default=WHOLE)
 
     @property
     def exact_norms(self) -> bool:
         """False if `row_norms` and `residual_norms` are only estimates."""
         return True
+
+    @property
+    def mostly_zero(self) -> bool:
+        """Whether a few rows and columns are likely to leave most of the others untouched."""
+        return False
 
     @property
     @abstractmethod
@@ -76,7 +87,7 @@ class Matrix(PyTree, ABC):
     @property
     def T(self) -> Self:
         """The transpose, not conjugated. No entry is copied."""
-        return self.changed(transposed=not self.transposed)
+        return self.changed(transposed=not self.transposed, frame=self.frame.T)
 
     def changed(self, **fields: Any) -> Self:
         """A shallow copy with other values in some fields."""
@@ -128,6 +139,17 @@ class Matrix(PyTree, ABC):
         known = next(iter(self.norms.values())) if self.norms else self.row_norms()
         return self.backend.run(_length, known)
 
+    def checked(self) -> Array:
+        """Raise unless every entry is finite; if they are traced, return the flags.
+
+        A matrix that is dear to read may put this off until it is first read.
+        """
+        return require_finite(self.norm())
+
+    def exactly(self) -> "Matrix":
+        """This matrix with `exact_norms`, whatever they cost."""
+        return self
+
     def residual_norms(self, left: Array, right: Array) -> Array:
         """The norm of each row of `A - left @ right`, free of cancellation between squares."""
         backend = self.backend
@@ -151,6 +173,33 @@ class Matrix(PyTree, ABC):
         size = backend.block_length((*batch, 1, count), least=1024)
         return backend.fold_blocks(piece, n, size, backend.zeros((*batch, count, n), self.dtype))
 
+    def row_entries(self, index: int) -> tuple[Any, Any]:
+        """The columns and values of one row's non-zero entries, on the host."""
+        backend = self.backend
+        row = backend.to_host(
+            self.rows(backend.asarray([index], backend.default_dtype("indexing")))
+        )
+        places = np.flatnonzero(row)
+        return places, row[0, places]
+
+    def row_profile(self) -> tuple[Any, Any]:
+        """Each row's largest magnitude, and its number of non-zero entries, on the host."""
+        xp = self.backend.xp
+        peaks = self.map_rows(lambda block, _: xp.max(xp.abs(block), axis=-1))
+        counts = self.map_rows(lambda block, _: xp.count_nonzero(block, axis=-1))
+        return self.backend.to_host(peaks), self.backend.to_host(counts)
+
+    def column_chunks(self) -> tuple[int, ...] | None:
+        """The sizes of the runs of columns that are stored together, if there are any."""
+        return None
+
+    def thumbnail(self, size: int) -> Any:
+        """A real picture of at most `size` x `size` pixels, on the host."""
+        backend, (m, n) = self.backend, self.shape
+        rows, columns = (np.linspace(0, k - 1, min(k, size)).round().astype(int) for k in (m, n))
+        picture = backend.to_host(self.rows(backend.asarray(rows)))[:, columns]
+        return np.abs(picture) if backend.is_complex(self.dtype) else picture
+
     def submatrix(self, indices: Array) -> Array:
         """The entries whose row and column are both in `indices`."""
         return self.backend.take_columns(self.rows(indices), indices).mT
@@ -171,9 +220,36 @@ class Matrix(PyTree, ABC):
         """What extends the rows at `indices` to new points; None if the matrix has no points."""
         return None
 
+    def remote(self) -> Any:
+        """What `nystrom_remote` needs, if this is the kernel of points that stay on a cluster."""
+        return None
+
     def to_dense(self) -> Array:
         """The whole matrix as one array."""
         return self.row_block(0, self.shape[-2])
+
+    def whole(self, purpose: str, advice: str) -> Array:
+        """`to_dense`, for a `purpose` that needs it, or a refusal that ends in `advice`."""
+        self.require_memory(2 * self.shape[-2] * self.shape[-1], "A full factorisation")
+        return self.to_dense()
+
+    def trimmed(self, counts: tuple[int, int], columns: Array = None, rows: Array = None) -> Self:
+        """Without empty columns and rows, if that saves work; `frame` tells where the rest were.
+
+        At least `counts` of them stay, among them `columns` and `rows`.
+        """
+        return self
+
+    def around(self, columns: Array, rows: Array = None) -> Self:
+        """Only as much as holds the entries of these columns and rows, if that saves work.
+
+        Without `rows`, it is all the rows in which the columns have entries.
+        """
+        return self
+
+    def within(self, frame: Frame) -> tuple["Matrix", Frame, Any]:
+        """A part that covers `frame`, where that lies in the part, and the norm of the rest."""
+        return self, frame, 0.0
 
     def map_rows(self, function: Callable[[Array, Any], Array], least: int = 1) -> Array:
         """Join `function(block, start)` on the last axis, over blocks of `least` rows or more."""
@@ -183,16 +259,21 @@ class Matrix(PyTree, ABC):
             self.backend.block_length(self.shape, least),
         )
 
+    def fits(self, entries: int) -> bool:
+        """Whether the memory can hold `entries` numbers for each batch item."""
+        return self._bytes(entries) <= (self.backend.memory() or math.inf)
+
     def require_memory(self, entries: int, what: str) -> None:
-        """Raise `MemoryError` unless `entries` numbers for each batch item can fit."""
-        backend = self.backend
-        needed = entries * math.prod(self.shape[:-2]) * backend.item_bytes(self.dtype)
-        available = backend.memory()
-        if available is not None and needed > available:
+        """Raise `MemoryError` unless it `fits`."""
+        if not self.fits(entries):
             raise MemoryError(
-                f"{what} would need {needed / 1e9:,.1f} GB, but the memory holds "
-                f"{available / 1e9:,.1f} GB. Ask for a lower rank, or use single precision."
+                f"{what} would need {self._bytes(entries) / 1e9:,.1f} GB, but the memory holds "
+                f"{(self.backend.memory() or 0) / 1e9:,.1f} GB. "
+                "Ask for a lower rank, or use single precision."
             )
+
+    def _bytes(self, entries: int) -> int:
+        return entries * math.prod(self.shape[:-2]) * self.backend.item_bytes(self.dtype)
 
 
 def _length(vector: Array) -> Array:

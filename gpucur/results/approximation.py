@@ -9,23 +9,29 @@ from typing import Any
 import numpy as np
 
 from gpucur import arguments
-from gpucur.backends import Array, Backend, PyTree, backend_of
+from gpucur.backends import Array, Backend, PyTree, backend_of, static
 from gpucur.linalg.orthogonal import lq
 from gpucur.linalg.singular import SVD, thin_svd
 from gpucur.matrices import Matrix, as_matrix, nan_unless, require_finite
+from gpucur.matrices.frame import WHOLE, Frame
 from gpucur.matrices.operands import as_multiplicand, require_same_library
+from gpucur.results import display
 from gpucur.results.residual import frobenius_error, spectral_error
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Approximation(PyTree, ABC):
     """A low-rank matrix, or a batch of them, held as a product of thin factors."""
 
     # Makes NumPy leave `x @ result` to __rmatmul__.
     __array_ufunc__ = None
 
+    #: The factors leave out the rows and columns that are zero in the approximation.
+    _frame: Frame = static(default=WHOLE)
+
     @abstractmethod
     def _factors(self) -> tuple[Array, ...]:
-        """Two or more matrices whose product, in any order of evaluation, is accurate."""
+        """Matrices whose product, in any order of evaluation, is accurate."""
 
     @property
     def _backend(self) -> Backend:
@@ -35,7 +41,7 @@ class Approximation(PyTree, ABC):
     def shape(self) -> tuple[int, ...]:
         """The shape of the matrix that is approximated."""
         factors = self._factors()
-        return (*factors[0].shape[:-1], factors[-1].shape[-1])
+        return self._frame.shape((*factors[0].shape[:-1], factors[-1].shape[-1]))
 
     @property
     def dtype(self) -> Any:
@@ -47,39 +53,69 @@ class Approximation(PyTree, ABC):
         """The inner size of the product. The numerical rank may be lower."""
         return int(min(min(factor.shape[-2:]) for factor in self._factors()))
 
+    @property
+    def col_labels(self) -> Any:
+        """The chosen columns' labels, as a pandas index; None unless A was a DataFrame."""
+        return self._labels("columns")
+
+    @property
+    def row_labels(self) -> Any:
+        """The same for the chosen rows."""
+        return self._labels("rows")
+
     def __repr__(self) -> str:
         details = "".join(f", {name}={value!r}" for name, value in self._details().items())
         summary = f"shape={self.shape}, rank={self.rank}{details}, dtype={self.dtype}"
         return f"{type(self).__name__}({summary})"
+
+    def _two_factors(self) -> tuple[Array, Array]:
+        return _two_factors(self._factors())
+
+    def _repr_html_(self) -> str:
+        facts = {"shape": self.shape, "rank": self.rank, **self._details(), "dtype": self.dtype}
+        for name, indices in self._chosen().items():
+            facts[name] = display.listing(indices, getattr(self._frame, name))
+        return display.table(type(self).__name__, facts)
+
+    def _chosen(self) -> dict[str, Array]:
+        """The indices of the chosen "columns" and "rows", if there are any."""
+        return {}
+
+    def _labels(self, axis: str) -> Any:
+        indices = self._chosen().get(axis)
+        return None if indices is None else getattr(self._frame, axis).named(indices)
 
     def _details(self) -> dict[str, Any]:
         return {}
 
     def __matmul__(self, x: Any) -> Array:
         x = as_multiplicand(x, self._backend, self.shape, self.dtype, side=-1)
-        return _apply(self._backend, self._factors(), x)
+        return _apply(self._factors(), self._frame, x)
 
     def __rmatmul__(self, x: Any) -> Array:
         x = as_multiplicand(x, self._backend, self.shape, self.dtype, side=-2)
         transposed = tuple(factor.mT for factor in reversed(self._factors()))
         if x.ndim == 1:
-            return _apply(self._backend, transposed, x)
-        return _apply(self._backend, transposed, x.mT).mT
+            return _apply(transposed, self._frame.T, x)
+        return _apply(transposed, self._frame.T, x.mT).mT
 
     def to_dense(self) -> Array:
         """The approximation as one m x n array."""
         with self._backend.context():
-            left, right = _two_factors(self._factors())
-            return left @ right
+            left, right = self._two_factors()
+            return self._frame.rows.scatter(left, -2) @ self._frame.columns.scatter(right, -1)
 
     def svd(self) -> SVD:
         """`U, S, Vh` of the approximation, with `rank` triplets, in O((m + n) rank^2)."""
-        return self._backend.run(_svd, self._factors()).leading(self.rank)
+        return self.truncate(self.rank).svd()
 
     def truncate(self, k: int) -> "LowRank":
         """The best rank-`k` part of the approximation."""
         k = arguments.integer("k", k, high=self.rank, limit="the result's rank")
-        return LowRank(*self.svd().leading(k))
+        return LowRank(*self._triplets().leading(k), _frame=self._frame)
+
+    def _triplets(self) -> SVD:
+        return self._backend.run(_svd, self._factors())
 
     def error(self, A: Any, norm: str | int = "fro") -> Array:
         """The absolute error against `A`, one for each batch item. The product is never formed.
@@ -94,30 +130,38 @@ class Approximation(PyTree, ABC):
         """
         if norm not in ("fro", 2):
             raise ValueError(f"Unknown norm {norm!r}. Pass 'fro' or 2.")
-        backend = self._backend
+        backend, matrix = self._backend, self._compared_with(A).exactly()
+        error = backend.run(_frobenius, matrix, self._factors(), frame=self._frame)
+        valid = require_finite(error)
+        if norm == 2:
+            error = backend.run(
+                _spectral, matrix, self._factors(), error, backend.random(0), frame=self._frame
+            )
+        return nan_unless(valid, error)
+
+    def _compared_with(self, A: Any) -> Matrix:
         matrix = as_matrix(A)
-        require_same_library(matrix.backend, backend, "A")
+        require_same_library(matrix.backend, self._backend, "A")
         if matrix.shape != self.shape:
             raise ValueError(
                 f"A has shape {matrix.shape}. Pass a matrix of the result's shape, {self.shape}."
             )
-        error = backend.run(_frobenius, matrix, self._factors())
-        valid = require_finite(error)
-        if norm == 2:
-            error = backend.run(_spectral, matrix, self._factors(), error, backend.random(0))
-        return nan_unless(valid, error)
+        return matrix
 
     def as_linear_operator(self) -> Any:
         """The approximation as a `scipy.sparse.linalg.LinearOperator` on NumPy arrays."""
-        from scipy.sparse.linalg import aslinearoperator
+        from scipy.sparse.linalg import LinearOperator
 
         if len(self.shape) > 2:
             raise ValueError(
                 f"A LinearOperator cannot hold a batch, and this result has shape {self.shape}. "
                 "Decompose one matrix, or use `result @ x`."
             )
-        factors = (np.asarray(self._backend.to_host(factor)) for factor in self._factors())
-        return functools.reduce(operator.matmul, map(aslinearoperator, factors))
+        factors = tuple(np.asarray(self._backend.to_host(factor)) for factor in self._factors())
+        adjoints = tuple(factor.conj().T for factor in reversed(factors))
+        forward = functools.partial(_apply, factors, self._frame)
+        backward = functools.partial(_apply, adjoints, self._frame.T)
+        return LinearOperator(self.shape, forward, backward, forward, factors[0].dtype, backward)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,25 +176,50 @@ class LowRank(Approximation):
         The singular values, largest first.
     """
 
-    U: Array
+    _U: Array
     S: Array
-    Vh: Array
+    _Vh: Array
 
-    def _factors(self) -> tuple[Array, ...]:
-        backend = backend_of(self.U)
-        diagonal = backend.eye(self.S.shape[-1], self.U.dtype) * self.S[..., None]
-        return self.U, diagonal, self.Vh
+    @functools.cached_property
+    def U(self) -> Array:
+        """The left singular vectors."""
+        return self._frame.rows.scatter(self._U, -2)
+
+    @functools.cached_property
+    def Vh(self) -> Array:
+        """The right singular vectors."""
+        return self._frame.columns.scatter(self._Vh, -1)
 
     def svd(self) -> SVD:
         """`U, S, Vh` themselves."""
         return SVD(self.U, self.S, self.Vh)
 
+    def _triplets(self) -> SVD:
+        return SVD(self._U, self.S, self._Vh)
 
-def _apply(backend: Backend, factors: tuple[Array, ...], x: Array) -> Array:
-    y = x[:, None] if x.ndim == 1 else x
+    def _factors(self) -> tuple[Array, ...]:
+        diagonal = backend_of(self._U).eye(self.S.shape[-1], self._U.dtype) * self.S[..., None]
+        return self._U, diagonal, self._Vh
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Product(Approximation):
+    """Any thin factors."""
+
+    factors: tuple[Array, ...]
+
+    def _factors(self) -> tuple[Array, ...]:
+        return self.factors
+
+
+def _apply(factors: tuple[Array, ...], frame: Frame, x: Array) -> Array:
+    backend = backend_of(factors[0])
+    y = frame.columns.gather(x[:, None] if x.ndim == 1 else x, -2)
+    y = backend.cast(y, backend.xp.result_type(y.dtype, factors[0].dtype))
     with backend.context():
         for factor in reversed(factors):
             y = backend.cast(factor, y.dtype) @ y
+    y = frame.rows.scatter(y, -2)
     return y[..., 0] if x.ndim == 1 else y
 
 
@@ -166,9 +235,14 @@ def _svd(factors: tuple[Array, ...]) -> SVD:
     return SVD((W.mT @ Q).mT, s, Vh)
 
 
-def _frobenius(A: Matrix, factors: tuple[Array, ...]) -> Array:
-    return frobenius_error(A, *_two_factors(factors))
+def _frobenius(A: Matrix, factors: tuple[Array, ...], frame: Frame) -> Array:
+    left, right = _two_factors(factors)
+    part, frame, rest = A.within(frame)
+    inside = frobenius_error(part, frame.rows.scatter(left, -2), frame.columns.scatter(right, -1))
+    return inside if part is A else A.backend.xp.hypot(inside, rest)
 
 
-def _spectral(A: Matrix, factors: tuple[Array, ...], size: Array, random: Any) -> Array:
-    return spectral_error(A, *_two_factors(factors), size, random)
+def _spectral(
+    A: Matrix, factors: tuple[Array, ...], size: Array, random: Any, frame: Frame
+) -> Array:
+    return spectral_error(A, *_two_factors(factors), frame, size, random)

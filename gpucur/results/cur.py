@@ -1,10 +1,14 @@
 """The result of `cur`."""
 
-from dataclasses import dataclass
+import functools
+from dataclasses import dataclass, replace
 from typing import Any
 
-from gpucur.backends import Array, static
-from gpucur.results.approximation import Approximation
+from gpucur import arguments
+from gpucur.backends import Array, backend_of, static
+from gpucur.matrices import require_finite
+from gpucur.matrices.frame import Frame
+from gpucur.results.approximation import Approximation, Product
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,23 +26,98 @@ class CUR(Approximation):
     method : str
         The selector that ran, or "given" if all the indices were passed in.
     core : str
-        "projection" or "intersection".
+        "projection", "intersection" or "truncated".
+    swaps : int or None
+        How many swaps `spectrum_revealing` made, in all the items of a batch.
+    blocks : integer array or None
+        The numbers of the blocks that `block_cur` chose.
     """
 
     col_indices: Array
     row_indices: Array
-    C: Array
+    _C: Array
     U: Array
-    R: Array
+    _R: Array
     _column_basis: Array
     _middle: Array
     _row_basis: Array
+    #: `U @ R = _row_predictor @ _row_basis`, and `C @ U = _column_basis @ _column_predictor`.
+    _row_predictor: Array
+    _column_predictor: Array
     method: str = static()
     core: str = static()
+    swaps: int | None = static(default=None)
+    blocks: Array | None = None
+
+    @functools.cached_property
+    def C(self) -> Any:
+        """The chosen columns: sparse or a DataFrame, if A was."""
+        return self._frame.own_columns(self._C, self.col_indices)
+
+    @functools.cached_property
+    def R(self) -> Any:
+        """The chosen rows: sparse or a DataFrame, if A was."""
+        return self._frame.own_rows(self._R, self.row_indices)
+
+    def impute(self, values: Any, axis: str = "rows") -> Array:
+        """Predict whole new rows from their entries in the chosen columns: `values @ U @ R`.
+
+        Parameters
+        ----------
+        values : array, shape (c,) or (..., p, c)
+            In the order of `col_indices`.
+        axis : {"rows", "columns"}
+            "columns" predicts new columns instead, from `values` of shape (r,) or (..., r, p).
+
+        Returns
+        -------
+        array, shape (n,) or (..., p, n); for columns, (m,) or (..., m, p)
+
+        Examples
+        --------
+        >>> import gpucur
+        >>> f = gpucur.cur([[1.0, 2.0, 3.0], [2.0, 4.0, 6.0]], col_indices=[1], rng=0)
+        >>> f.impute([20.0])
+        array([10., 20., 30.])
+        """
+        if arguments.choice("axis", axis, ("rows", "columns")) == "rows":
+            frame, factors = (
+                Frame(columns=self._frame.columns),
+                (self._row_predictor, self._row_basis),
+            )
+            prediction = Product(factors, _frame=frame).__rmatmul__(values)
+        else:
+            factors = self._column_basis, self._column_predictor
+            prediction = Product(factors, _frame=Frame(rows=self._frame.rows)) @ values
+        xp = backend_of(prediction).xp
+        require_finite(
+            xp.max(xp.where(xp.isfinite(prediction), 0.0, xp.abs(prediction) * xp.nan)), "values"
+        )
+        return prediction
+
+    def _transposed(self) -> "CUR":
+        return replace(
+            self,
+            col_indices=self.row_indices,
+            row_indices=self.col_indices,
+            _C=self._R.mT,
+            U=self.U.mT,
+            _R=self._C.mT,
+            _column_basis=self._row_basis.mT,
+            _middle=self._middle.mT,
+            _row_basis=self._column_basis.mT,
+            _row_predictor=self._column_predictor.mT,
+            _column_predictor=self._row_predictor.mT,
+            _frame=self._frame.T,
+        )
 
     def _factors(self) -> tuple[Array, ...]:
         return self._column_basis, self._middle, self._row_basis
 
+    def _chosen(self) -> dict[str, Array]:
+        return {"columns": self.col_indices, "rows": self.row_indices}
+
     def _details(self) -> dict[str, Any]:
         n_cols, n_rows = self.U.shape[-2:]
-        return {"n_cols": n_cols, "n_rows": n_rows, "method": self.method, "core": self.core}
+        details = {"n_cols": n_cols, "n_rows": n_rows, "method": self.method, "core": self.core}
+        return details if self.swaps is None else details | {"swaps": self.swaps}

@@ -1,5 +1,6 @@
 """The result of `interpolative`."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,18 +23,37 @@ class Interpolative(Approximation):
         "columns" or "rows".
     method : str
         The selector that ran.
+    swaps : int or None
+        How many swaps `spectrum_revealing` made, in all the items of a batch.
     """
 
     indices: Array
-    skeleton: Array
-    coefficients: Array
+    _skeleton: Array
+    _coefficients: Array
     axis: str = static()
     method: str = static()
+    swaps: int | None = static(default=None)
+
+    @functools.cached_property
+    def skeleton(self) -> Any:
+        """The chosen columns or rows: sparse or a DataFrame, if A was."""
+        own = self._frame.own_columns if self.axis == "columns" else self._frame.own_rows
+        return own(self._skeleton, self.indices)
+
+    @functools.cached_property
+    def coefficients(self) -> Array:
+        """The least-squares coefficients, as a dense array."""
+        if self.axis == "columns":
+            return self._frame.columns.scatter(self._coefficients, -1)
+        return self._frame.rows.scatter(self._coefficients, -2)
 
     def _factors(self) -> tuple[Array, ...]:
         if self.axis == "columns":
-            return self.skeleton, self.coefficients
-        return self.coefficients, self.skeleton
+            return self._skeleton, self._coefficients
+        return self._coefficients, self._skeleton
+
+    def _chosen(self) -> dict[str, Array]:
+        return {self.axis: self.indices}
 
     def _details(self) -> dict[str, Any]:
         return {"axis": self.axis, "method": self.method}

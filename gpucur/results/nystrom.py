@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from gpucur.backends import Array, backend_of, static
+from gpucur.backends import Array, Backend, backend_of, static
 from gpucur.linalg.singular import thin_svd
-from gpucur.matrices import DenseMatrix, Matrix, require_finite
+from gpucur.matrices import DenseMatrix, as_matrix, require_finite
 from gpucur.matrices.kernel import KernelMatrix
-from gpucur.matrices.operands import as_multiplicand, as_parameter
-from gpucur.results.approximation import Approximation
+from gpucur.matrices.operands import as_operand, as_parameter, require_same_library
+from gpucur.results.approximation import Approximation, Product
 from gpucur.results.shifted import ShiftedInverse
 
 
@@ -47,8 +47,19 @@ class Nystrom(Approximation):
     method: str = static()
     core: str = static()
 
+    @property
+    def _backend(self) -> Backend:
+        return backend_of(self._mixer)
+
+    @property
+    def _local_factor(self) -> Array:
+        return self.factor
+
     def _factors(self) -> tuple[Array, ...]:
-        return self.factor, backend_of(self.factor).adjoint(self.factor)
+        return self._local_factor, self._backend.adjoint(self._local_factor)
+
+    def _chosen(self) -> dict[str, Array]:
+        return {"columns": self.indices, "rows": self.indices}
 
     def _details(self) -> dict[str, Any]:
         return {"method": self.method, "core": self.core}
@@ -66,24 +77,27 @@ class Nystrom(Approximation):
         -------
         array, shape (..., p, k)
         """
-        backend = backend_of(self.factor)
-        cross: Matrix
         if self._landmarks is not None:
-            cross = self._landmarks.against(X_new, "X_new")
-        else:
-            values = as_multiplicand(X_new, backend, self.shape, self.dtype, side=-2)
-            if values.shape[:-2] != self.shape[:-2] or values.ndim == 1:
-                raise ValueError(
-                    f"X_new has shape {tuple(values.shape)}. Pass one row for each new point, "
-                    f"with the batch axes {self.shape[:-2]}."
-                )
-            cross = DenseMatrix(backend.conj(backend.take_columns(values, self.indices)))
-            require_finite(cross.norm(), "X_new")
-        return backend.adjoint(backend.run(_features, cross, self._mixer))
+            return self._landmarks.features(X_new, self._mixer)
+        backend = self._backend
+        if isinstance(X_new, list | tuple):
+            X_new = as_operand(X_new, backend, "X_new")
+        if getattr(X_new, "ndim", 2) == 1:
+            raise ValueError("X_new is a vector. Pass one row for each new point: X_new[None].")
+        cross = as_matrix(X_new, "X_new")
+        require_same_library(cross.backend, backend, "X_new")
+        if cross.shape[:-2] + cross.shape[-1:] != self.shape[:-1]:
+            raise ValueError(
+                f"X_new has shape {cross.shape}. Pass {self.shape[-1]} columns, one row for each "
+                f"new point, and the batch axes {self.shape[:-2]}."
+            )
+        values = cross.T.rows(self.indices)
+        require_finite(DenseMatrix(values).norm(), "X_new")
+        return backend.adjoint(Product((self._mixer,)) @ backend.conj(values))
 
     def eigh(self) -> Eigh:
         """The `rank` eigenvalues that can be non-zero, ascending as in NumPy, and their vectors."""
-        return backend_of(self.factor).run(_eigh, self.factor)
+        return self._backend.run(_eigh, self._local_factor)
 
     def solve(self, b: Any, shift: Any) -> Array:
         """`x` with `(factor @ factor^H + shift * I) x = b`, for a vector or matrix `b`.
@@ -101,15 +115,8 @@ class Nystrom(Approximation):
 
         Pass it as `M` to the conjugate gradients of SciPy or JAX, to solve with `K + shift * I`.
         """
-        shift = as_parameter(shift, self.factor, "shift")
-        return backend_of(self.factor).run(ShiftedInverse.of, self.factor, shift)
-
-
-def _features(cross: Matrix, mixer: Array) -> Array:
-    backend = cross.backend
-    everything = backend.arange(mixer.shape[-1])
-    indices = backend.xp.broadcast_to(everything, (*mixer.shape[:-2], mixer.shape[-1]))
-    return cross.mixed_rows(indices, backend.cast(mixer, cross.dtype))
+        shift = as_parameter(shift, self._mixer, "shift")
+        return self._backend.run(ShiftedInverse.of, self._local_factor, shift)
 
 
 def _eigh(factor: Array) -> Eigh:

@@ -3,6 +3,7 @@
 from gpucur.backends import Array, Random
 from gpucur.linalg.singular import top_eigenvector
 from gpucur.matrices import Matrix
+from gpucur.matrices.frame import Frame
 
 
 def frobenius_error(A: Matrix, left: Array, right: Array) -> Array:
@@ -12,20 +13,27 @@ def frobenius_error(A: Matrix, left: Array, right: Array) -> Array:
     return A.backend.scaled_norms(A.residual_norms(left, right), -1)
 
 
-def spectral_error(A: Matrix, left: Array, right: Array, size: Array, random: Random) -> Array:
+def residual_product(A: Matrix, left: Array, right: Array, frame: Frame, x: Array) -> Array:
+    """`x @ (A - left @ right)`, for factors that sit in A as `frame` says."""
+    return A.premultiply(x) - frame.columns.scatter(frame.rows.gather(x, -1) @ left @ right, -1)
+
+
+def spectral_error(
+    A: Matrix, left: Array, right: Array, frame: Frame, size: Array, random: Random
+) -> Array:
     """The spectral norm, given the Frobenius norm `size`."""
     if A.shape[-2] > A.shape[-1]:
-        A, left, right = A.T, right.mT, left.mT
+        A, left, right, frame = A.T, right.mT, left.mT, frame.T
     backend = A.backend
     xp = backend.xp
     B, P, Q, scale = backend.constant((A, left, right, backend.nonzero(size)[..., None, None]))
 
     def times_gram(x: Array) -> Array:
-        y = backend.conj(B.premultiply(x) - x @ P @ Q) / scale
-        return backend.conj(B.T.premultiply(y) - y @ Q.mT @ P.mT) / scale
+        y = backend.conj(residual_product(B, P, Q, frame, x)) / scale
+        return backend.conj(residual_product(B.T, Q.mT, P.mT, frame.T, y)) / scale
 
     start = backend.cast(random.normal((1, A.shape[-2]), size.dtype), left.dtype)
     x = top_eigenvector(backend, times_gram, xp.broadcast_to(start, (*A.shape[:-2], *start.shape)))
-    norm = backend.scaled_norms((A.premultiply(x) - x @ left @ right)[..., 0, :], -1)
+    norm = backend.scaled_norms(residual_product(A, left, right, frame, x)[..., 0, :], -1)
     # A residual at rounding level is applied with errors of its own size.
     return xp.where(norm > size, size, norm)

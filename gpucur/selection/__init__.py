@@ -5,18 +5,48 @@ from typing import Any, TypeVar
 
 from gpucur import arguments
 from gpucur.selection.deim import DEIM
+from gpucur.selection.dual_set import DualSet
 from gpucur.selection.greedy import Greedy
+from gpucur.selection.leverage import Leverage
 from gpucur.selection.lu import LU
 from gpucur.selection.maxvol import MaxVol
+from gpucur.selection.near_optimal import NearOptimal
 from gpucur.selection.protocol import Selector
 from gpucur.selection.qr import QR
+from gpucur.selection.spectrum_revealing import SpectrumRevealing
+from gpucur.selection.ucs import UCS
+from gpucur.selection.uniform import Uniform
 
-__all__ = ["DEIM", "SELECTORS", "MaxVol", "Selector", "as_selector"]
+__all__ = [
+    "DEIM",
+    "SELECTORS",
+    "UCS",
+    "DualSet",
+    "Leverage",
+    "MaxVol",
+    "NearOptimal",
+    "Selector",
+    "SpectrumRevealing",
+    "as_selector",
+]
 
 Named = TypeVar("Named")
 
 SELECTORS: Mapping[str, Selector] = {
-    selector.name: selector for selector in (Greedy(), LU(), QR(), DEIM(), MaxVol())
+    selector.name: selector
+    for selector in (
+        Greedy(),
+        LU(),
+        QR(),
+        DEIM(),
+        MaxVol(),
+        Uniform(),
+        Leverage(),
+        UCS(),
+        DualSet(),
+        NearOptimal(),
+        SpectrumRevealing(),
+    )
 }
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from gpucur.backends import Array, Backend, Random
+from gpucur.linalg.sampling import priorities
 
 
 class PivotRule(ABC):
@@ -52,11 +53,7 @@ class RPCholesky(PivotRule):
     ) -> tuple[Array, Array]:
         xp = backend.xp
         draws = random.uniform((residual.shape[-1] + count,), xp.float32)
-        weights = residual / backend.nonzero(xp.max(residual, axis=-1, keepdims=True))
-        # The order of arrival of exponential clocks is a draw without replacement. Unlike a
-        # cumulative sum, it stays accurate in single precision for millions of points.
-        clocks = 2.0**-25 - xp.log1p(-draws[count:])
-        candidates = backend.largest(backend.cast(weights, xp.float32) / clocks, count)
+        candidates = backend.largest(priorities(backend, residual, draws[count:]), count)
         chances = backend.cast(draws[:count], residual.dtype)
         return candidates, chances * backend.take(residual, candidates)
 

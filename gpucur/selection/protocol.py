@@ -1,11 +1,19 @@
 """What a selector is."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from gpucur.backends import Array, Random
-from gpucur.linalg.span import Span
+from gpucur.linalg.span import Picks, Span
 from gpucur.matrices import Matrix
+
+
+class Plan(NamedTuple):
+    """A selector that is ready to run, and how many columns and rows it is to choose."""
+
+    selector: "Selector"
+    n_cols: int
+    n_rows: int
 
 
 class Selector(ABC):
@@ -29,23 +37,35 @@ class Selector(ABC):
     #: True says that a subset of a larger choice is as good as a choice of that size, so that
     #: `tol` may drop indices instead of selecting again.
     prunable: ClassVar[bool] = False
+    #: True says that the choice can miss part of a matrix of low rank, which is then made good.
+    #: Such a selector is also asked for more than min(m, n) indices, if the user wants them.
+    may_miss: ClassVar[bool] = False
+    #: True says that on a sparse matrix, it holds nothing of size `count * n`.
+    stays_sparse: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
         """What results show as their `method`."""
         return type(self).__name__.lower()
 
+    def plan(self, rank: int | None, n_cols: int | None, n_rows: int | None) -> Plan:
+        """Settle the counts, from whichever of these the user gave. They are then cut to fit."""
+        known = rank or n_cols or n_rows
+        if known is None:
+            raise ValueError("Say how large the result should be: pass rank, tol or indices.")
+        return Plan(self, n_cols or known, n_rows or known)
+
     @abstractmethod
-    def columns(self, A: Matrix, count: int, random: Random) -> Array | Span:
+    def columns(self, A: Matrix, count: int, random: Random) -> Array | Picks:
         """`count <= min(m, n)` distinct column indices for each batch item."""
 
-    def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array | Span:
+    def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array | Picks:
         """`count` distinct row indices that suit `columns`; by default, chosen on their own."""
         return self.columns(A.T, count, random)
 
     def both(
         self, A: Matrix, n_cols: int, n_rows: int, random: Random
-    ) -> tuple[Array | Span, Array | Span]:
+    ) -> tuple[Array | Picks, Array | Picks]:
         """Columns and rows; by default, in that order."""
         columns = Span.of(A, self.columns(A, n_cols, random))
         return columns, self.rows(A, columns, n_rows, random)

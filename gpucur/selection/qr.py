@@ -25,7 +25,7 @@ class QR(Selector):
     compilable = True
 
     def columns(self, A: Matrix, count: int, random: Random) -> Array:
-        return qr_pivots(A, count)
+        return qr_pivots(A.exactly(), count)
 
     def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array:
         if count <= columns.count:

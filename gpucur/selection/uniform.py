@@ -12,8 +12,12 @@ class Uniform(Selector):
     """Any columns, with equal chance. It reads nothing of the matrix."""
 
     compilable = True
+    may_miss = True
 
     def columns(self, A: Matrix, count: int, random: Random) -> Array:
         backend = A.backend
         chosen = backend.largest(random.uniform(A.shape[-1:], backend.xp.float32), count)
         return backend.xp.broadcast_to(chosen, (*A.shape[:-2], count))
+
+    def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Array, Array]:
+        return self.columns(A, n_cols, random), self.columns(A.T, n_rows, random)

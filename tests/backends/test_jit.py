@@ -4,25 +4,63 @@ import numpy as np
 import pytest
 
 import gpucur
-from tests.cases import assert_close, assert_sound_cur, decaying, relative_error, with_spectrum
+from tests.cases import (
+    assert_close,
+    assert_sound_cur,
+    best_error,
+    decaying,
+    degenerate,
+    eps,
+    kept,
+    relative_error,
+    with_spectrum,
+)
 
 
-def test_jit_gives_the_eager_result_and_nan_for_bad_values(method):
-    def decompose(A, key):
-        return gpucur.cur(A, 8, method=method, rng=key)
-
-    A, key, compiled = jnp.asarray(decaying()), jax.random.key(0), jax.jit(decompose)
-    f = compiled(A, key)
-    np.testing.assert_array_equal(f.col_indices, decompose(A, key).col_indices)
-    assert_close(f.to_dense(), decompose(A, key).to_dense(), 1e-12)
+def test_one_compiled_program_meets_the_input_table(traceable):
+    compiled = jax.jit(lambda A, key: gpucur.cur(A, 8, method=traceable, rng=key))
+    A, key = decaying(dtype=np.complex128), jax.random.key(0)
+    counts = kept(traceable, 8, A.shape)
+    for scale in (1, 1e150, 1e-150):
+        f = compiled(scale * A, key)
+        assert_sound_cur(f, scale * A, *counts)
+        assert relative_error(f, scale * A) < 8 * best_error(A, 8) / np.linalg.norm(A)
+    for name, B in degenerate(dtype=A.dtype).items():
+        assert_sound_cur(compiled(B, key), B, *counts)
+        assert relative_error(compiled(B, key), B) < 100 * eps(A.dtype), name
     for bad in (np.nan, np.inf):
-        assert np.isnan(compiled(A.at[17, 23].set(bad), key).to_dense()).all()
+        assert np.isnan(compiled(jnp.asarray(A).at[17, 23].set(bad), key).to_dense()).all()
 
 
-def test_the_program_does_not_grow_with_the_rank(method):
+def test_jit_gives_the_eager_result():
+    def decompose(A, key):
+        return gpucur.cur(A, 8, method="lu", rng=key)
+
+    A, key = jnp.asarray(decaying()), jax.random.key(0)
+    assert_close(jax.jit(decompose)(A, key).to_dense(), decompose(A, key).to_dense(), 1e-12)
+
+
+def test_every_decomposition_traces_with_every_selector(traceable):
+    K, options = jax.ShapeDtypeStruct((2, 40, 40), jnp.float32), {"method": traceable, "rng": 0}
+    assert jax.eval_shape(lambda K: gpucur.interpolative(K, 5, **options), K).rank == 5
+    rank = jax.eval_shape(lambda K: gpucur.nystrom(K, 5, **options), K).rank
+    assert rank == kept(traceable, 5, K.shape)[0]
+
+
+def test_spectrum_revealing_runs_eagerly_and_refuses_jit():
+    def decompose(A):
+        return gpucur.cur(A, 8, method="spectrum_revealing", rng=0)
+
+    A = decaying()
+    assert relative_error(decompose(jnp.asarray(A)), A) < 4 * best_error(A, 8) / np.linalg.norm(A)
+    with pytest.raises(ValueError, match="Call it outside"):
+        jax.jit(decompose)(A)
+
+
+def test_the_program_does_not_grow_with_the_rank(traceable):
     def lines(rank):
         A = jax.ShapeDtypeStruct((4000, 3000), jnp.float32)
-        traced = jax.jit(lambda A: gpucur.cur(A, rank, method=method, rng=0)).trace(A)
+        traced = jax.jit(lambda A: gpucur.cur(A, rank, method=traceable, rng=0)).trace(A)
         return traced.lower().as_text().count("\n")
 
     assert lines(280) < 1.1 * lines(70)

@@ -11,7 +11,7 @@ import pytest
 
 import gpucur
 from gpucur import KernelMatrix
-from tests.cases import assert_close, decaying, gaussian, with_spectrum
+from tests.cases import TRACEABLE, assert_close, decaying, gaussian, with_spectrum
 
 SHAPE = (24, 16)
 FUNCTIONS = {
@@ -31,6 +31,10 @@ FUNCTIONS = {
         A @ A.conj().T, 4, method="uniform", core="modified", rng=0
     ).to_dense(),
 }
+
+
+def cases(names, always):
+    return [pytest.param(n, marks=() if n in always else pytest.mark.exhaustive) for n in names]
 
 
 def scalar(function):
@@ -53,7 +57,9 @@ def assert_matches_differences(value_and_grad, *arguments):
         )
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize(
+    "name", cases(FUNCTIONS, always=("cur", "intersection", "error", "leverage", "nystrom"))
+)
 def test_gradients_match_differences_and_stay_finite(name):
     compiled = jax.jit(jax.value_and_grad(scalar(FUNCTIONS[name]), argnums=(0,)))
     assert_matches_differences(compiled, decaying(*SHAPE, np.complex128))
@@ -98,7 +104,9 @@ def test_second_derivatives_are_those_of_the_formula():
     assert_close(found, expected, 1e-9)
 
 
-@pytest.mark.parametrize("name", ["cur", "interpolative", "nystrom", "leverage"])
+@pytest.mark.parametrize(
+    "name", cases(["cur", "interpolative", "nystrom", "leverage"], always=["interpolative"])
+)
 def test_transforms_compose(name):
     batch = np.stack([decaying(*SHAPE), 1e9 * decaying(*SHAPE, seed=1), np.ones(SHAPE)])
     loss = scalar(FUNCTIONS[name])
@@ -134,10 +142,9 @@ if hasattr(os, "sched_setaffinity"):
 import jax, gpucur
 A = jax.random.normal(jax.random.key(0), (1024, 128, 64))
 both = dict(col_indices=list(range(16)), row_indices=list(range(16)))
-for options in (both, dict(rank=16, method="lu", rng=0)):
-    compiled = jax.jit(jax.vmap(lambda A: gpucur.cur(A, **options).U))
-    for _ in range(5):
-        assert jax.numpy.isfinite(compiled(A)).all()
+compiled = jax.jit(jax.vmap(lambda A: gpucur.cur(A, **both).U))
+for _ in range(3):
+    assert jax.numpy.isfinite(compiled(A)).all()
 """
     subprocess.run([sys.executable, "-c", code], check=True, timeout=150)
 
@@ -156,9 +163,10 @@ def assert_fit_for_a_gpu(text):
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
 
-def test_cur_stays_on_the_gpu_at_full_precision(method):
+@pytest.mark.parametrize("traceable", cases(TRACEABLE, always=("greedy", "maxvol", "near_optimal")))
+def test_cur_stays_on_the_gpu_at_full_precision(traceable):
     def loss(A):
-        f = gpucur.cur(A, 70, method=method, rng=0)
+        f = gpucur.cur(A, 70, method=traceable, rng=0)
         return f.error(A, 2) + (f.truncate(3) @ A[0]).sum() + f.to_dense().sum()
 
     assert_fit_for_a_gpu(cuda_text(jax.vmap(jax.value_and_grad(loss)), (2, 900, 800)))

@@ -8,6 +8,7 @@ from numpy.linalg import pinv
 import gpucur
 from benchmarks.references import cur_error
 from tests.cases import (
+    GUIDED,
     assert_close,
     assert_sound_cur,
     best_error,
@@ -95,6 +96,7 @@ def test_changing_given_indices_afterwards_changes_no_result():
 
 
 @pytest.mark.parametrize(("n_cols", "n_rows"), [(12, 5), (5, 12), (40, 60), (6, 55)])
+@pytest.mark.parametrize("method", GUIDED)
 def test_extra_columns_and_rows_are_used(eager, method, n_cols, n_rows):
     A = decaying()
     f = gpucur.cur(eager.array(A), 5, n_cols=n_cols, n_rows=n_rows, method=method, rng=0)

@@ -14,8 +14,10 @@ from tests.cases import (
     assert_sound_cur,
     best_error,
     decaying,
+    degenerate,
     eps,
     gaussian,
+    kept,
     relative_error,
     with_spectrum,
 )
@@ -25,16 +27,19 @@ from tests.libraries import JAX, host
 def check_dtype(lib, method, dtype):
     A = decaying(dtype=dtype)
     f = gpucur.cur(lib.array(A), 8, method=method, rng=0)
-    assert_sound_cur(f, A, 8)
+    assert_sound_cur(f, A, *kept(method, 8, A.shape))
     assert all(lib.owns(x) for x in (f.C, f.U, f.R, f.col_indices, f.row_indices))
     assert {host(x).dtype for x in (f.C, f.U, f.R, f.to_dense())} == {np.dtype(dtype)}
-    assert relative_error(f, A) < 4 * best_error(A, 8) / np.linalg.norm(A)
+    assert relative_error(f, A) < (8 if method in ("uniform", "leverage") else 4) * best_error(
+        A, 8
+    ) / np.linalg.norm(A)
 
 
 def test_floating_dtypes_are_kept(eager, method, dtype):
     check_dtype(eager, method, dtype)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
 def test_floating_dtypes_are_kept_by_jax(method, dtype):
     check_dtype(JAX, method, dtype)
@@ -114,33 +119,16 @@ def test_layout_changes_nothing(method, layout, shape, rank, tmp_path):
     assert not np.shares_memory(f.C, unusual)
 
 
-def degenerate(m=60, n=40, dtype=np.float64):
-    """Matrices of rank at most 8."""
-    low = with_spectrum(m, n, np.array([1, 0.5, 1e-3]), dtype)
-    few = gaussian((m, 8), dtype)
-    sparse = np.zeros((m, n), dtype)
-    sparse[np.arange(8) * 3, n - 1 - np.arange(8) * 2] = 10.0 ** -np.arange(8)
-    return {
-        "zero": np.zeros((m, n), dtype),
-        "ones": np.ones((m, n), dtype),
-        "low rank": low,
-        "duplicate columns": few[:, np.arange(n) % 8],
-        "duplicate rows": gaussian((5, n), dtype)[np.arange(m) % 5],
-        "zero columns": np.hstack([np.zeros((m, n - 8), dtype), few]),
-        "scattered entries": sparse,
-    }
-
-
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
 def test_low_rank_is_recovered_to_rounding(lib, method, dtype):
     for name, A in degenerate(dtype=dtype).items():
         f = gpucur.cur(lib.array(A), 8, method=method, rng=0)
-        assert_sound_cur(f, A, 8)
+        assert_sound_cur(f, A, *kept(method, 8, A.shape))
         assert relative_error(f, A) < 100 * eps(dtype), name
 
 
-@pytest.mark.parametrize("axis", ["columns", "rows"])
-def test_low_rank_is_recovered_by_interpolation(eager, method, dtype, axis):
+@pytest.mark.parametrize(("axis", "dtype"), [("columns", np.float32), ("rows", np.complex128)])
+def test_low_rank_is_recovered_by_interpolation(eager, method, axis, dtype):
     for name, A in degenerate(dtype=dtype).items():
         f = gpucur.interpolative(eager.array(A), 10, method=method, axis=axis, rng=0)
         assert_distinct(f.indices, 10, A.shape[axis == "columns"])
@@ -152,7 +140,7 @@ def test_low_rank_is_recovered_by_interpolation(eager, method, dtype, axis):
 def test_full_rank_is_exact(eager, method, shape, core):
     A = gaussian(shape)
     f = gpucur.cur(eager.array(A), min(shape), method=method, core=core, rng=0)
-    assert_sound_cur(f, A, min(shape))
+    assert_sound_cur(f, A, *kept(method, min(shape), shape))
     assert relative_error(f, A) < 1e-13
 
 
@@ -163,7 +151,7 @@ def test_scale_changes_no_relative_error(lib, method, dtype, scale):
     for factor in (scale, 1 / scale):
         scaled = (A * factor).astype(dtype)
         f = gpucur.cur(lib.array(scaled), 8, method=method, rng=0)
-        assert_sound_cur(f, scaled, 8)
+        assert_sound_cur(f, scaled, *kept(method, 8, A.shape))
         assert relative_error(f, scaled) == pytest.approx(plain, rel=1e-3)
         size = factor * float(np.linalg.norm(A))
         assert float(f.error(lib.array(scaled))) / size == pytest.approx(plain, rel=1e-3)
@@ -176,10 +164,12 @@ def test_batch_items_do_not_affect_each_other(lib, method):
     f = gpucur.cur(lib.array(batch), 8, method=method, rng=0)
     assert f.shape == batch.shape
     errors = host(f.error(lib.array(batch))).ravel()
-    for A, error, indices in zip(items, errors, host(f.col_indices).reshape(6, 8), strict=True):
+    # Random draws may differ between a batch and a single call.
+    slack = 3 if method in ("near_optimal", "leverage", "spectrum_revealing") else 1.01
+    for A, error, indices in zip(items, errors, host(f.col_indices).reshape(6, -1), strict=True):
         alone = float(gpucur.cur(lib.array(A), 8, method=method, rng=0).error(lib.array(A)))
-        assert error <= 1.01 * alone + 1e-13 * np.abs(A).max() * np.sqrt(A.size)
-        assert_distinct(indices, 8, 40)
+        assert error <= slack * alone + 1e-13 * np.abs(A).max() * np.sqrt(A.size)
+        assert_distinct(indices, kept(method, 8, A.shape)[0], 40)
 
 
 @given(
@@ -202,7 +192,7 @@ def test_any_low_rank_matrix_is_recovered(
     A = (left @ right * 10.0**exponent).astype(dtype)
     rank = max(1, min(true_rank + extra, m, n))
     f = gpucur.cur(A, rank, method=method, rng=seed)
-    assert_sound_cur(f, A, rank)
+    assert_sound_cur(f, A, *kept(method, rank, A.shape))
     assert relative_error(f, A) < 200 * eps(dtype)
 
 

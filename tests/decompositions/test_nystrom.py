@@ -23,7 +23,7 @@ from tests.cases import (
 )
 from tests.libraries import JAX, host
 
-OWN = ["rpcholesky", "pivoted_cholesky", "uniform"]
+OWN = ["rpcholesky", "pivoted_cholesky"]
 X = gaussian((200, 3))
 K = rbf_kernel(X, gamma=0.3)
 
@@ -35,7 +35,7 @@ def gram(n, rank, dtype=np.float64, seed=0):
 
 def check_definition(lib, method, core, lazy):
     given = KernelMatrix(lib.array(X), gamma=0.3) if lazy else lib.array(K)
-    f = nystrom(given, 20, method=method, core=core, rng=0)
+    f = nystrom(given, n_cols=20, method=method, core=core, rng=0)
     assert_distinct(f.indices, 20, 200)
     assert (f.method, f.core, f.rank, lib.owns(f.factor)) == (method, core, 20, True)
     C = K[:, host(f.indices)]
@@ -68,7 +68,7 @@ def test_cores_follow_their_definitions_on_jax(method, core, lazy):
 
 
 @pytest.mark.parametrize("core", ["standard", "modified"])
-@pytest.mark.parametrize("method", OWN)
+@pytest.mark.parametrize("method", [*OWN, "uniform"])
 def test_complex_kernels_use_conjugates(method, core):
     def kernel(P, Q):
         return np.exp(1j * (P[:, :1] - Q[:, 0])) * (1 + P @ Q.T)
@@ -120,7 +120,7 @@ def test_singular_matrices_at_any_scale(method, core, dtype):
     ):
         for scale in (1, 1e-16, 1e-25, 1e25) if dtype == np.float32 else (1, 1e-16, 1e-150, 1e150):
             scaled = (scale * A).astype(dtype)
-            f = nystrom(scaled, 30, method=method, core=core, rng=0)
+            f = nystrom(scaled, n_cols=30, method=method, core=core, rng=0)
             assert_distinct(f.indices, 30, 80)
             assert f.factor.dtype == dtype
             assert relative_error(f, scaled) < 200 * eps(dtype)
@@ -153,7 +153,7 @@ def test_the_residual_is_positive_semidefinite(n, true_rank, extra, dtype, metho
     assert abs(residual.sum() - f.trace_error) <= noise
 
 
-@pytest.mark.parametrize("method", OWN)
+@pytest.mark.parametrize("method", [*OWN, "uniform"])
 @pytest.mark.parametrize("stored", [np.float32, np.float64])
 def test_single_precision_survives_a_rank_far_above_the_numerical_one(method, stored):
     points = gaussian((1500, 2))
@@ -166,7 +166,7 @@ def test_single_precision_survives_a_rank_far_above_the_numerical_one(method, st
         assert relative_error(f, dense) < (1e-3 if method == "uniform" else 2e-5)
 
 
-@pytest.mark.parametrize("method", OWN)
+@pytest.mark.parametrize("method", [*OWN, "uniform"])
 def test_batch_items_do_not_affect_each_other(lib, method):
     items = [K, 1e150 * K, 1e-150 * gram(200, 3), 0 * K]
     f = nystrom(lib.array(np.stack(items)), 30, method=method, rng=0)

@@ -21,11 +21,16 @@ def decompose(request):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "tol"), [(np.float64, 1e-11), (np.complex128, 1e-3), (np.float32, 1e-4)]
+    ("name", "dtype", "tol"),
+    [
+        ("projection", np.float64, 1e-11),
+        ("intersection", np.complex128, 1e-3),
+        ("rows", np.float32, 1e-4),
+    ],
 )
-def test_tolerance_is_met_near_the_smallest_rank(eager, decompose, method, dtype, tol):
+def test_tolerance_is_met_near_the_smallest_rank(eager, name, method, dtype, tol):
     A = with_spectrum(150, 100, 2.0 ** -np.arange(100), dtype)
-    f = decompose(eager.array(A), tol=tol, method=method, rng=0)
+    f = DECOMPOSITIONS[name](eager.array(A), tol=tol, method=method, rng=0)
     assert relative_error(f, A) <= 1.01 * tol
     assert f.rank <= -np.log2(tol) + 8
 
@@ -36,6 +41,7 @@ def test_a_slow_spectrum_gets_no_more_than_a_fixed_rank_needs(decompose):
     assert relative_error(f, A) <= 0.15 < relative_error(decompose(A, int(0.8 * f.rank), rng=0), A)
 
 
+@pytest.mark.exhaustive
 def test_jax_meets_a_tolerance_eagerly():
     A = decaying()
     assert relative_error(gpucur.cur(JAX.array(A), tol=0.02, rng=0), A) <= 0.02

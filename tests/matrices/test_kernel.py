@@ -8,7 +8,7 @@ from sklearn.metrics.pairwise import pairwise_kernels
 
 import gpucur
 from gpucur import KernelMatrix
-from tests.cases import assert_close, best_error, gaussian
+from tests.cases import GUIDED, assert_close, best_error, gaussian
 from tests.libraries import JAX, host
 
 X, Y = gaussian((50, 3)), gaussian((30, 3), seed=1)
@@ -115,6 +115,7 @@ def check_cur(lib, method):
     assert float(f.error(K)) < 20 * best_error(dense, 60)
 
 
+@pytest.mark.parametrize("method", GUIDED)
 def test_cur_takes_a_rectangular_kernel(eager, method):
     check_cur(eager, method)
 

@@ -6,7 +6,7 @@ import scipy.linalg
 
 import gpucur
 from benchmarks import datasets, references
-from tests.cases import best_error, decaying, gaussian, relative_error, with_spectrum
+from tests.cases import GUIDED, best_error, decaying, gaussian, relative_error, with_spectrum
 from tests.libraries import host
 
 
@@ -68,6 +68,7 @@ def test_greedy_finds_rare_rows_on_a_very_long_side(eager):
     assert relative_error(gpucur.cur(eager.array(A), 6, rng=0), A) < 1e-12
 
 
+@pytest.mark.parametrize("method", GUIDED)
 def test_the_sparse_sketch_keeps_every_dominant_row(method):
     values = np.where(np.arange(900) % 13 == 0, 1.0, 1e-6)
     A = np.diag(values)

@@ -1,0 +1,40 @@
+"""The leading part of a matrix's SVD, which every analysis starts from."""
+
+from typing import NamedTuple
+
+from gpucur.backends import Array
+from gpucur.linalg.converged import converged_svd
+from gpucur.linalg.singular import SVD
+from gpucur.matrices import Matrix, require_finite
+from gpucur.results.residual import frobenius_error
+
+
+class Leading(NamedTuple):
+    """The first triplets of `A`, which has lost its empty rows and columns if it is sparse."""
+
+    A: Matrix
+    svd: SVD
+
+    @staticmethod
+    def of(A: Matrix, rank: int, columns: Array = None, rows: Array = None) -> "Leading":
+        """Up to `rank` triplets. The `columns` and `rows` stay, even if they are empty."""
+        rank = min(rank, *A.shape[-2:])
+        A = A.trimmed((rank, rank), columns, rows).exactly()
+        A.require_memory(6 * rank * sum(A.shape[-2:]), f"An SVD of rank {rank}")
+        require_finite(A.norm())
+        return Leading(A, converged_svd(A, rank))
+
+    def value(self, number: int) -> Array:
+        """The singular value of this number, counted from 1; zero past min(m, n)."""
+        S = self.svd.S
+        return S[..., number - 1] if number <= S.shape[-1] else 0 * S[..., 0]
+
+    def best_errors(self) -> Array:
+        """The Frobenius error of the truncated SVD, for ranks from 1 up."""
+        backend, (U, S, Vh) = self.A.backend, self.svd
+        xp = backend.xp
+        scale = backend.nonzero(S[..., :1])
+        rest = backend.run(frobenius_error, self.A, U * S[..., None, :], Vh)
+        # Sum from the small end, so that nothing cancels.
+        parts = xp.concat([rest[..., None], xp.flip(S[..., 1:], axis=-1)], axis=-1) / scale
+        return xp.flip(xp.sqrt(xp.cumulative_sum(parts**2, axis=-1)), axis=-1) * scale

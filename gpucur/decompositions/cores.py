@@ -1,0 +1,102 @@
+"""From chosen columns and rows to a CUR result."""
+
+from dataclasses import replace
+
+from gpucur.backends import Array
+from gpucur.linalg.orthogonal import above_rounding, row_basis
+from gpucur.linalg.singular import thin_svd
+from gpucur.linalg.span import Picks, Span, projection_core
+from gpucur.matrices import Matrix, nan_unless
+from gpucur.results import CUR
+
+
+def require_room(A: Matrix, n_cols: int, n_rows: int) -> None:
+    m, n = A.shape[-2:]
+    entries = 2 * (m * n_cols + n * n_rows + n_cols * n_rows)
+    A.require_memory(entries, f"The factors for {n_cols} columns and {n_rows} rows")
+
+
+def assemble(
+    A: Matrix, columns: Picks, rows: Picks, *, method: str, core: str, rank: int | None = None
+) -> CUR:
+    """The result for picks from a constant A. Its derivatives are those at fixed indices.
+
+    The core "truncated" is the intersection core of this `rank`.
+    """
+
+    def result(A: Matrix, columns: Picks, rows: Picks) -> CUR:
+        return _from_spans(A, Span.of(A, columns), Span.of(A.T, rows), method, core, rank)
+
+    value = result(A.backend.constant(A), columns, rows)
+    return A.backend.with_derivative(value, result, A, columns.bare(), rows.bare())
+
+
+def assemble_locally(
+    A: Matrix, columns: Picks, rows: Picks, *, method: str, core: str, rank: int | None = None
+) -> CUR:
+    """`assemble`, on only the rows in which C has entries and the columns in which R has."""
+    part = A.around(columns.indices, rows.indices)
+    require_room(part, columns.count, rows.count)
+    if part is not A:
+        columns, rows = columns.moved(A, part), rows.moved(A.T, part.T)
+    return assemble(part, columns, rows, method=method, core=core, rank=rank)
+
+
+def marked(result: CUR, valid: Array) -> CUR:
+    """`result`, with NaN in the core of the batch items that are not `valid`."""
+    names = ("U", "_middle", "_row_predictor", "_column_predictor")
+    return replace(result, **{name: nan_unless(valid, getattr(result, name)) for name in names})
+
+
+def _from_spans(
+    A: Matrix, columns: Span, rows: Span, method: str, core: str, rank: int | None
+) -> CUR:
+    if core == "projection":
+        middle = projection_core(A, columns, rows)
+        row_predictor, column_predictor = (
+            columns.basis.inverse.mT @ middle,
+            middle @ rows.basis.inverse,
+        )
+        U = row_predictor @ rows.basis.inverse
+    else:
+        # Each factor of U meets its own side first, which is stable however ill-conditioned W is
+        # (Park and Nakatsukasa, 2025).
+        left, right = _inverse_of_intersection(columns, rows, rank if core == "truncated" else None)
+        before, after = columns.basis.factor.mT @ left, right @ rows.basis.factor
+        middle, U = before @ after, left @ right
+        row_predictor, column_predictor = left @ after, before @ right
+    return CUR(
+        A.frame.columns.outer(columns.indices),
+        A.frame.rows.outer(rows.indices),
+        columns.vectors.mT,
+        U,
+        rows.vectors,
+        columns.basis.Q.mT,
+        middle,
+        rows.basis.Q,
+        row_predictor,
+        column_predictor,
+        method,
+        core,
+        swaps=columns.swaps,
+        _frame=A.frame,
+    )
+
+
+def _inverse_of_intersection(columns: Span, rows: Span, rank: int | None) -> tuple[Array, Array]:
+    """Two factors of `Dc pinv(Dr W Dc) Dr`, where the diagonal matrices hold the picks' scales."""
+    backend = columns.backend
+    down = 1 if rows.scales is None else rows.scales[..., None]
+    across = 1 if columns.scales is None else columns.scales[..., None]
+    W = (backend.take_columns(rows.vectors, columns.indices) * across).mT * down
+    if rank is not None:
+        U, s, Vh = thin_svd(backend, W).leading(rank)
+        inverse = backend.xp.where(above_rounding(backend, s), 1 / backend.nonzero(s), 0.0)
+        left, right = backend.adjoint(Vh), backend.adjoint(U) * inverse[..., None]
+    elif rows.count <= columns.count:
+        basis = row_basis(backend, W)
+        left, right = backend.adjoint(basis.Q), basis.inverse
+    else:
+        basis = row_basis(backend, W.mT)
+        left, right = basis.inverse.mT, backend.conj(basis.Q)
+    return left * across, (right.mT * down).mT

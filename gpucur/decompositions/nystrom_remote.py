@@ -1,0 +1,82 @@
+"""Nystrom approximation of points that stay on a cluster. No worker stores the factor.
+
+A round takes one pass for the residual diagonal, draws a pool of points by it, and brings only
+those to the client. Randomly pivoted Cholesky then runs on the pool, with each point weighted by
+the inverse of its chance, so that its pivots follow the whole set's distribution. The landmarks
+double in each round, which keeps the passes few.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpucur.backends import NUMPY, Array, Random
+from gpucur.decompositions import definiteness, nystrom_factors
+from gpucur.linalg.sampling import chances, draw
+from gpucur.matrices import DenseMatrix
+from gpucur.selection.cholesky import RPCholesky
+
+_POOL_PER_PIVOT = 8
+_FEWEST, _MOST = 16, 400
+#: A residual below this many eps of its own diagonal entry is rounding error.
+_ROUNDING = 100
+
+
+class Landmarks(NamedTuple):
+    """`factor^H = mixer @ kernel(points, all points)`, which leaves `residual` on the diagonal."""
+
+    indices: Array
+    #: The `KernelMatrix` of the chosen points.
+    points: Any
+    mixer: Array
+    residual: Array
+
+
+def given(K: Any, diagonal: Array, indices: Array, points: Any = None) -> Landmarks:
+    points = K.landmarks(indices) if points is None else points
+    with NUMPY.context():
+        factor = nystrom_factors.standard(points, diagonal[indices], np.arange(len(indices)))
+    residual = K.unexplained(points, factor.mixer)
+    definiteness.after(diagonal, np.minimum(factor.lowest, residual.min())).require()
+    return Landmarks(indices, points, factor.mixer, residual)
+
+
+def by_pivoting(K: Any, diagonal: Array, random: Random, limit: int, goal: Any) -> Landmarks:
+    """`limit` landmarks; with a `goal`, stop when the residual trace is within it."""
+    state = Landmarks(np.zeros(0, np.intp), None, np.zeros((0, 0)), diagonal)
+    while (count := len(state.indices)) < limit:
+        floor = _ROUNDING * NUMPY.eps(K.dtype) * diagonal - min(0, state.residual.min())
+        usable = np.where(state.residual > floor, state.residual, 0)
+        usable[state.indices] = 0
+        if goal is not None and count and (state.residual.sum() <= goal or not usable.any()):
+            break
+        if not usable.any():
+            spare = np.setdiff1d(np.arange(limit), state.indices)[: limit - count]
+            return given(K, diagonal, np.concatenate([state.indices, spare]))
+        step = max(_FEWEST, count) if goal is None else max(4, count // 4)
+        state = _extended(K, diagonal, state, usable, min(step, _MOST, limit - count), random)
+    return state
+
+
+def _extended(
+    K: Any, diagonal: Array, state: Landmarks, usable: Array, count: int, random: Random
+) -> Landmarks:
+    size = min(_POOL_PER_PIVOT * max(count, _FEWEST), int(np.count_nonzero(usable)))
+    pool = draw(NUMPY, usable, size, random)
+    points = K.landmarks(pool)
+    block = points.to_dense()
+    if state.points is not None:
+        known = state.mixer @ points.on(state.points.X, points.X).to_dense()
+        block = block - NUMPY.adjoint(known) @ known
+    weights = np.minimum(1, size * chances(NUMPY, usable)[pool]) ** -0.5
+    weighted = DenseMatrix(block * weights * weights[:, None])
+    with NUMPY.context():
+        places = nystrom_factors.by_pivoting(
+            weighted, weighted.diagonal().real, random, rule=RPCholesky(), count=min(count, size)
+        ).indices
+    X = (
+        points.X[places]
+        if state.points is None
+        else np.concatenate([state.points.X, points.X[places]])
+    )
+    return given(K, diagonal, np.concatenate([state.indices, pool[places]]), points.on(X, None))

@@ -1,0 +1,44 @@
+"""Random draws of indices, with given weights and a fixed count."""
+
+from gpucur.backends import Array, Backend, Random
+
+#: No sample is scaled as if it were less likely than this share of the average. Its entries may
+#: be rounding error, which a larger scale would magnify.
+_LEAST_CHANCE = 1e-4
+
+
+def priorities(backend: Backend, weights: Array, draws: Array) -> Array:
+    """Numbers whose descending order is a draw without replacement, from uniform `draws`.
+
+    That is the order of arrival of exponential clocks. Unlike a cumulative sum, it stays accurate
+    in single precision for millions of weights.
+    """
+    xp = backend.xp
+    weights = weights / backend.nonzero(xp.max(weights, axis=-1, keepdims=True))
+    return backend.cast(weights, xp.float32) / (2.0**-25 - xp.log1p(-draws))
+
+
+def draw(
+    backend: Backend, weights: Array, count: int, random: Random, replace: bool = False
+) -> Array:
+    """`count` indices, each drawn in proportion to its weight."""
+    xp = backend.xp
+    if not replace:
+        draws = random.uniform(weights.shape[-1:], xp.float32)
+        return backend.largest(priorities(backend, weights, draws), count)
+    sums = xp.cumulative_sum(weights, axis=-1)
+    marks = random.uniform((count, 1), weights.dtype) * sums[..., None, -1:]
+    passed = xp.count_nonzero(sums[..., None, :-1] <= marks, axis=-1)
+    return backend.cast(passed, backend.default_dtype("indexing"))
+
+
+def chances(backend: Backend, weights: Array) -> Array:
+    """`weights` over their sum; equal chances where they are all zero."""
+    total = backend.xp.sum(weights, axis=-1, keepdims=True)
+    return backend.xp.where(total > 0, weights / backend.nonzero(total), 1 / weights.shape[-1])
+
+
+def unbiased_scales(backend: Backend, chances: Array, drawn: Array) -> Array:
+    """`1 / sqrt(count * chance)` for each index drawn, which keeps squared lengths on average."""
+    own = backend.xp.clip(backend.take(chances, drawn), min=_LEAST_CHANCE / chances.shape[-1])
+    return (drawn.shape[-1] * own) ** -0.5

@@ -1,0 +1,121 @@
+"""Dask arrays. Each job is a task graph, run by whichever scheduler Dask would choose."""
+
+import functools
+import sys
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import numpy as np
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
+
+from gpucur.backends import Array, progress
+from gpucur.matrices.tiled import Job, Strip, TiledMatrix, worked
+
+#: Pieces that one task merges. The tree is fixed, so every run adds in the same order.
+_FAN_IN = 8
+
+
+@dataclass(frozen=True, eq=False)
+class DaskMatrix(TiledMatrix):
+    """Every chunk is worked on where it lives, and only the merged outputs reach the client."""
+
+    @staticmethod
+    def prepared(array: Any, name: str) -> Any:
+        """`array`, checked, with its batch axes in one chunk."""
+        if np.isnan(array.shape).any():
+            raise ValueError(
+                f"{name} has chunks of unknown size. Call {name}.compute_chunk_sizes() first."
+            )
+        if not isinstance(array._meta, np.ndarray):
+            raise TypeError(
+                f"{name} has chunks of {type(array._meta).__name__}. Pass chunks of NumPy arrays."
+            )
+        return array.rechunk(dict.fromkeys(range(array.ndim - 2), -1))
+
+    def edges(self) -> tuple[Any, Any]:
+        down, across = (np.cumsum((0, *sizes)) for sizes in self.source.chunks[-2:])
+        return down, across
+
+    def column_chunks(self) -> tuple[int, ...]:
+        return tuple(size for size in self.source.chunks[-2 if self.transposed else -1] if size)
+
+    def run(self, job: Job) -> list[Array]:
+        name, tasks = f"gpucur-{uuid.uuid4().hex}", dict[Any, Any]()
+
+        def add(kind: str, function: Callable[..., Any] | None, *arguments: Any) -> TaskRef:
+            key = (f"{kind}-{name}", len(tasks))
+            tasks[key] = Task(key, function, *arguments) if function else DataNode(key, *arguments)
+            return TaskRef(key)
+
+        def cut(arrays: tuple[Array, ...], strip: Strip) -> list[TaskRef]:
+            # In the graph, not scattered: what is scattered cannot be rebuilt if a worker dies.
+            return [
+                add("operand", None, np.ascontiguousarray(X[..., strip.extent])) for X in arrays
+            ]
+
+        def merged(merge: Any, place: int, pieces: list[TaskRef]) -> TaskRef:
+            while True:
+                groups = (pieces[i : i + _FAN_IN] for i in range(0, len(pieces), _FAN_IN))
+                pieces = [
+                    add("merge", functools.partial(_merged, merge, place), *g) for g in groups
+                ]
+                if len(pieces) == 1:
+                    return pieces[0]
+                place = 0
+
+        down, across = self.strips(job)
+        beside = [cut(job.across, strip) for strip in across]
+        grid = []
+        for rows in down:
+            parts = cut(job.down, rows)
+            work = functools.partial(_worked, job.work, self.target, self.transposed, rows.wanted)
+            grid.append(
+                [
+                    add("tile", work, self._chunk(rows, columns), *parts, *more)
+                    for columns, more in zip(across, beside, strict=True)
+                ]
+            )
+        results = []
+        for place, (by_column, merge) in enumerate(job.outputs):
+            lines = map(list, zip(*grid, strict=True)) if by_column else grid
+            results.append(add("join", _joined, *(merged(merge, place, line) for line in lines)))
+        key = add("result", _listed, *results).key
+        graph = HighLevelGraph.from_collections(name, tasks, dependencies=[self.source])
+        with self.computing():
+            return list(Delayed(key, graph, layer=name).compute())
+
+    @staticmethod
+    def computing() -> Any:
+        """The settings for one pass. Its graph holds thin operands on purpose."""
+        progress.step("passes")
+        # If distributed were first imported in here, leaving would take its defaults away too.
+        quiet = {"distributed.admin.large-graph-warning-threshold": "100 GB"}
+        return dask.config.set(quiet if "distributed" in sys.modules else {})
+
+    def _chunk(self, rows: Strip, columns: Strip) -> TaskRef:
+        numbers = (rows.number, columns.number)[:: -1 if self.transposed else 1]
+        return TaskRef((self.source.name, *[0] * (self.source.ndim - 2), *numbers))
+
+
+def _worked(work: Any, dtype: Any, transposed: bool, wanted: Any, tile: Any, *parts: Array) -> Any:
+    if wanted is not None:
+        tile = tile[..., wanted] if transposed else tile[..., wanted, :]
+    return worked(work, dtype, transposed, tile, *parts)
+
+
+def _merged(merge: Any, place: int, *pieces: Any) -> tuple[Array]:
+    with np.errstate(all="ignore"):
+        return (functools.reduce(merge, (piece[place] for piece in pieces)),)
+
+
+def _joined(*pieces: Any) -> Array:
+    return np.concatenate([piece[0] for piece in pieces], axis=-1)
+
+
+def _listed(*results: Array) -> tuple[Array, ...]:
+    return results

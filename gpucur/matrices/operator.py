@@ -1,0 +1,90 @@
+"""SciPy's `LinearOperator`: a matrix that is known only by its products."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpucur.backends import NUMPY, Array, static
+from gpucur.matrices.finite import require_finite
+from gpucur.matrices.protocol import Matrix
+from gpucur.matrices.streamed import StreamedMatrix
+from gpucur.matrices.tiled import Strip
+
+#: Random products behind an estimate of norms. Each norm is then within about a tenth.
+_PROBES = 48
+_PROBE_SEED = 0x0B5E
+
+
+@dataclass(frozen=True, eq=False)
+class OperatorMatrix(StreamedMatrix):
+    """Exact norms would take min(m, n) products, so they are estimated unless `exact` is set."""
+
+    exact: bool = static(default=False)
+
+    @property
+    def exact_norms(self) -> bool:
+        return self.exact or min(self.shape) <= 2 * _PROBES
+
+    def exactly(self) -> Matrix:
+        return self if self.exact_norms else self.changed(exact=True, norms={})
+
+    def premultiply(self, X: Array) -> Array:
+        if self.transposed:
+            product = self.source.matmat(X.T)
+        else:
+            try:
+                product = np.conj(self.source.rmatmat(NUMPY.adjoint(X)))
+            except (NotImplementedError, TypeError) as error:
+                raise TypeError(
+                    "The LinearOperator failed to multiply by its adjoint. Give it an rmatvec."
+                ) from error
+        return np.asarray(product, np.result_type(self.dtype, X.dtype)).T
+
+    premultiply_and_maybe = Matrix.premultiply_and_maybe
+
+    def measure_rows(self) -> Array:
+        if self.exact_norms:
+            return super().measure_rows()
+        return NUMPY.norms(self.T.premultiply(self._probes()), -2)
+
+    def residual_norms(self, left: Array, right: Array) -> Array:
+        if self.exact_norms:
+            return super().residual_norms(left, right)
+        G = self._probes()
+        return NUMPY.norms(self.T.premultiply(G) - (G @ right.T) @ left.T, -2)
+
+    def checked(self) -> Array:
+        return require_finite(self.norm())
+
+    def edges(self) -> tuple[Any, Any]:
+        m, n = self.source.shape
+        short, long = sorted((m, n))
+        cuts = np.append(np.arange(0, short, max(8, 2**22 // long)), short), np.array([0, long])
+        return cuts if m <= n else cuts[::-1]
+
+    def column_chunks(self) -> None:
+        return None
+
+    def read(self, rows: Strip, columns: Strip) -> Array:
+        m, n = self.source.shape
+        A, strip = self.changed(transposed=m > n), columns if m > n else rows
+        block = A._gathered(np.arange(strip.extent.start, strip.extent.stop))
+        return block.T if m > n else block
+
+    def _gathered(self, rows: Any) -> Array:
+        m, n = self.shape
+        if len(rows) > n:
+            return self.T._gathered(np.arange(n)).T[rows]
+        units = np.zeros((len(rows), m), self.dtype)
+        units[np.arange(len(rows)), rows] = 1
+        block = self.premultiply(units)
+        with NUMPY.context():
+            require_finite(NUMPY.norms(block, -1))
+        return block
+
+    def _probes(self) -> Array:
+        shape = (_PROBES, self.shape[-1])
+        G = NUMPY.random(_PROBE_SEED).normal(shape, NUMPY.real_dtype(self.dtype))
+        return NUMPY.cast(G / math.sqrt(_PROBES), self.dtype)

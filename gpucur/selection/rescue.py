@@ -1,0 +1,39 @@
+"""An exact answer on matrices of low rank, for selectors that could miss it by chance."""
+
+from dataclasses import replace
+
+from gpucur.backends import Array, Random
+from gpucur.linalg.orthogonal import above_rounding
+from gpucur.linalg.singular import rough_svd
+from gpucur.linalg.sketches import gaussian_sketch
+from gpucur.linalg.span import Picks, Span
+from gpucur.matrices import Matrix
+
+#: A direction counts as missed only if it stands this far above rounding error.
+_MARGIN = 3
+
+
+def spanning(A: Matrix, span: Span, random: Random) -> Span:
+    """`span`; or partial pivots, if as many columns can span A to rounding and these do not.
+
+    Independent columns cannot be in that position, so they cost nothing here.
+    """
+    backend = A.backend
+    xp = backend.xp
+    count, useful = span.count, min(span.count, *A.shape[-2:])
+    found = xp.sum(span.basis.live, axis=-1)
+    stream = random.branch(0)
+
+    def checked() -> Span:
+        Y = gaussian_sketch(A, min(count + 8, *A.shape[-2:]), stream)
+        Y = Y / backend.nonzero(A.norm())[..., None, None]
+        s = rough_svd(backend, Y).s
+        rank = xp.sum(backend.cast(above_rounding(backend, s, _MARGIN), s.dtype), axis=-1)
+        missed = ((found < rank) & (rank <= count))[..., None]
+        order: Array = backend.put(xp.zeros_like(backend.real(Y[..., 0, :])), span.indices, 1.0)
+        order = backend.put(order, backend.lu_pivots(Y[..., :useful, :]), 2.0)
+        indices = xp.where(missed, backend.largest(order, count), span.indices)
+        scales = None if span.scales is None else xp.where(missed, 1.0, span.scales)
+        return Span.of(A, Picks(indices, scales=scales))
+
+    return backend.cond(xp.all(found == useful), lambda: replace(span, coordinates=None), checked)

@@ -1,0 +1,94 @@
+"""Feature selection by the interpolative decomposition."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from gpucur import arguments
+from gpucur.decompositions.interpolative import interpolative
+from gpucur.selection import Selector
+from gpucur.sklearn.seeds import as_rng
+
+
+class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
+    """Keep the features from which all the others can best be rebuilt. It needs no targets.
+
+    Features are compared as they are: put a `StandardScaler` first if their units differ. The cost
+    is that of `gpucur.interpolative`.
+
+    Parameters
+    ----------
+    n_features_to_select : int or float, optional
+        A number, or a share of the features; by default half. With `tol`, it is a ceiling.
+    tol : float, optional
+        Keep about the fewest that rebuild the data to this relative Frobenius error.
+    method : str or gpucur.Selector
+    random_state : None, int, numpy.random.RandomState or Generator
+
+    Attributes
+    ----------
+    indices_ : integer array
+        The chosen features. `transform` gives them in their original order.
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> from gpucur.sklearn import CURSelector
+    >>> X = [[1.0, 0.0, 0.0], [2.0, 0.0, 1.0], [3.0, 0.0, 5.0]]
+    >>> CURSelector(2, random_state=0).fit(X).get_support()
+    array([ True, False,  True])
+    """
+
+    def __init__(
+        self,
+        n_features_to_select: float | None = None,
+        *,
+        tol: float | None = None,
+        method: str | Selector = "auto",
+        random_state: Any = None,
+    ) -> None:
+        self.n_features_to_select = n_features_to_select
+        self.tol = tol
+        self.method = method
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Choose the features. `y` is ignored."""
+        X = validate_data(self, X, accept_sparse="csr", dtype=[np.float64, np.float32])
+        count = self._count(X.shape[1])
+        result = interpolative(
+            X,
+            min(count, X.shape[0]),
+            tol=self.tol,
+            method=self.method,
+            rng=as_rng(self.random_state),
+        )
+        self.indices_ = result.indices
+        if self.tol is None and count > result.rank:
+            # As many features as there are samples rebuild everything. The longest fill the rest.
+            order = np.argsort(-np.ravel(abs(X).sum(axis=0)), kind="stable")
+            rest = order[~np.isin(order, result.indices)]
+            self.indices_ = np.concatenate([result.indices, rest])[:count]
+        return self
+
+    def _count(self, n: int) -> int:
+        wanted, name = self.n_features_to_select, "n_features_to_select"
+        if wanted is None:
+            return n if self.tol is not None else max(1, n // 2)
+        if isinstance(wanted, float):
+            return n if wanted == 1 else max(1, int(n * arguments.real(name, wanted, 0, 1)))
+        return arguments.integer(name, wanted, high=n, limit="n_features")
+
+    def _get_support_mask(self) -> Any:
+        check_is_fitted(self)
+        return np.isin(np.arange(self.n_features_in_), self.indices_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

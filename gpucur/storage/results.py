@@ -1,0 +1,178 @@
+"""`save` and `load`."""
+
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpucur.backends import NUMPY, Backend, backend_of, is_array
+from gpucur.results import CUR, Approximation, Interpolative, LowRank, Nystrom
+from gpucur.storage import archive, parts
+
+#: For each type: its arrays, with a letter for each axis after the batch's; and its other fields.
+#: In the file, names have no leading underscore.
+_LAYOUTS: dict[type[Approximation], tuple[dict[str, str], tuple[str, ...]]] = {
+    CUR: (
+        {
+            "col_indices": "c",
+            "row_indices": "r",
+            "_C": "mc",
+            "U": "cr",
+            "_R": "rn",
+            "_column_basis": "mp",
+            "_middle": "pq",
+            "_row_basis": "qn",
+            "_row_predictor": "cq",
+            "_column_predictor": "pr",
+            "blocks": "g",
+        },
+        ("method", "core", "swaps"),
+    ),
+    Interpolative: (
+        {"indices": "k", "_skeleton": "mk", "_coefficients": "kn"},
+        ("axis", "method", "swaps"),
+    ),
+    LowRank: ({"_U": "mk", "S": "k", "_Vh": "kn"}, ()),
+    Nystrom: (
+        {"indices": "c", "factor": "nk", "trace_error": "", "_mixer": "kc"},
+        ("method", "core"),
+    ),
+}
+_INDICES = ("col_indices", "row_indices", "indices", "blocks")
+#: What zipfile, json, NumPy and pandas raise for content that they cannot take.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    EOFError,
+    OSError,
+    OverflowError,
+    RuntimeError,
+    SyntaxError,
+)
+
+
+def save(path: str | os.PathLike[str], result: Approximation) -> None:
+    """Write a result to one .npz file, with no pickle in it. The path is used as it is given.
+
+    The file is replaced in one step, so a save that fails leaves the old one whole.
+
+    Examples
+    --------
+    >>> import gpucur, pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "f.npz")
+    ...     gpucur.save(path, gpucur.cur([[1.0, 2.0], [2.0, 4.0]], 1))
+    ...     gpucur.load(path).to_dense()
+    array([[1., 2.],
+           [2., 4.]])
+    """
+
+    kind = next((kind for kind in _LAYOUTS if isinstance(result, kind)), None)
+    if kind is None:
+        raise TypeError(
+            f"Cannot save a {type(result).__name__}. Pass the path, and then the result of a "
+            "decomposition."
+        )
+
+    def to_host(X: Any) -> Any:
+        return np.asarray(result._backend.to_host(X))
+
+    shapes, fields = _LAYOUTS[kind]
+    held = {name.lstrip("_"): getattr(result, name) for name in shapes}
+    arrays = {name: to_host(X) for name, X in held.items() if X is not None}
+    header = {"type": kind.__name__, **{name: getattr(result, name) for name in fields}}
+    header["frame"] = parts.encode_frame(result._frame, arrays)
+    if isinstance(result, Nystrom) and result._landmarks is not None:
+        header["kernel"] = parts.encode_kernel(result._landmarks, arrays, to_host)
+    archive.write(Path(path), header, arrays)
+
+
+def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
+    """Read what `save` wrote. No code in the file is ever run.
+
+    Parameters
+    ----------
+    path : str or path
+    like : array, optional
+        The result's arrays get this one's library and device; by default NumPy's.
+
+    Returns
+    -------
+    CUR, Interpolative, Nystrom or LowRank
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is not gpucur's, or is from a newer release.
+    """
+    if like is not None and not is_array(like):
+        raise TypeError(
+            f"like must be an array, got {like!r}. Pass one of the library to load onto."
+        )
+    backend = NUMPY if like is None else backend_of(like)
+    with Path(path).open("rb") as file:
+        try:
+            return _decoded(*archive.read(file), backend)
+        except archive.Newer as error:
+            raise ValueError(str(error)) from None
+        except _DAMAGE as error:
+            reason = f"it lacks or misnames {error}" if isinstance(error, KeyError) else error
+            raise ValueError(
+                f"{path} is damaged or is not a gpucur result: {reason}. "
+                "Pass a whole file that gpucur.save wrote."
+            ) from error
+
+
+def _decoded(header: dict[str, Any], arrays: dict[str, Any], backend: Backend) -> Approximation:
+
+    kind = {kind.__name__: kind for kind in _LAYOUTS}[header["type"]]
+    shapes, fields = _LAYOUTS[kind]
+    if kind is Interpolative and {"columns": False, "rows": True}[header["axis"]]:
+        shapes = shapes | {"_skeleton": "kn", "_coefficients": "mk"}
+    values = {name: header[name] for name in fields}
+    if not all(value is None or isinstance(value, str | int) for value in values.values()):
+        raise ValueError("its header holds a value of the wrong type")
+    sizes: dict[str, Any] = {}
+    for name, letters in shapes.items():
+        if name != "blocks" or name in arrays:
+            array = _checked(arrays[name.lstrip("_")], name, letters, sizes)
+            index = backend.default_dtype("indexing") if name in _INDICES else None
+            values[name] = backend.asarray(array, index)
+    frame = parts.decode_frame(
+        header["frame"], arrays, (sizes.get("m", sizes["n"]), sizes["n"]), backend
+    )
+    m, n = frame.shape((sizes.get("m", sizes["n"]), sizes["n"]))
+    limits = {
+        "col_indices": n,
+        "row_indices": m,
+        "indices": m if header.get("axis") == "rows" else n,
+    }
+    for name in limits.keys() & shapes.keys():
+        if arrays[name].min() < 0 or arrays[name].max() >= limits[name]:
+            raise ValueError(f"its {name} are out of range")
+    if kind is Nystrom:
+        values["_landmarks"] = None
+        if "kernel" in header:
+            _checked(arrays["kernel.points"], "kernel.points", "cd", sizes)
+            dtype = values["factor"].dtype
+            values["_landmarks"] = parts.decode_kernel(header["kernel"], arrays, backend, dtype)
+    return kind(**values, _frame=frame)
+
+
+def _checked(array: Any, name: str, letters: str, sizes: dict[str, Any]) -> Any:
+    """`array`, if its dtype suits it and its shape agrees with the `sizes` seen so far."""
+    cut = array.ndim - len(letters)
+    found = dict(zip(("batch", *letters), (array.shape[:cut], *array.shape[cut:]), strict=False))
+    agrees = cut >= 0 and all(sizes.setdefault(key, size) == size for key, size in found.items())
+    if (
+        not agrees
+        or not array.size
+        or array.dtype.char not in ("ilq" if name in _INDICES else "fdFD")
+    ):
+        raise ValueError(f"{name.lstrip('_')} has shape {array.shape} and dtype {array.dtype}")
+    return array

@@ -1,0 +1,107 @@
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from sklearn import kernel_approximation
+from sklearn.datasets import load_digits
+from sklearn.linear_model import RidgeClassifier
+from sklearn.metrics.pairwise import KERNEL_PARAMS, pairwise_kernels, rbf_kernel
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
+
+from gpucur.sklearn import CURSelector, Nystroem
+from tests.cases import assert_close, gaussian
+
+X = np.random.default_rng(0).random((60, 8))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "estimator",
+    [Nystroem(), Nystroem("sigmoid", n_components=3), CURSelector(), CURSelector(tol=0.3)],
+    ids=repr,
+)
+def test_scikit_learns_own_checks_pass(estimator):
+    check_estimator(estimator)
+
+
+def test_it_has_every_parameter_of_scikit_learns():
+    assert kernel_approximation.Nystroem().get_params().items() <= Nystroem().get_params().items()
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("kernel", [*KERNEL_PARAMS, lambda x, y, power: (1 + x @ y) ** power])
+def test_the_same_landmarks_give_scikit_learns_features(kernel, sparse):
+    if sparse and (callable(kernel) or "chi2" in kernel):
+        pytest.skip("scikit-learn has this kernel only for dense points")
+    points = scipy.sparse.csr_array(X) if sparse else X
+    options = {"kernel_params": {"power": 2}} if callable(kernel) else {"coef0": 0.5, "degree": 2}
+    options |= {"kernel": kernel, "n_components": 6, "random_state": 0}
+    theirs = kernel_approximation.Nystroem(**options).fit(points)
+    ours = Nystroem(**options, landmarks=theirs.component_indices_).fit(points)
+    assert_close(ours.normalization_, theirs.normalization_, 1e-7)
+    assert_close(ours.transform(points), theirs.transform(points), 1e-7)
+    own = Nystroem(**options).fit(points)
+    assert len(set(own.component_indices_)) == 6
+    assert abs(own.components_ - points[own.component_indices_]).max() == 0
+
+
+@pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array, np.float32])
+def test_the_default_landmarks_approximate_the_kernel_better(convert):
+    points = gaussian((1000, 3))
+    K = rbf_kernel(points, gamma=0.2)
+    ours, theirs = (
+        kind(gamma=0.2, n_components=80, random_state=0).fit_transform(convert(points))
+        for kind in (Nystroem, kernel_approximation.Nystroem)
+    )
+    assert np.linalg.norm(K - ours @ ours.T) < 0.5 * np.linalg.norm(K - theirs @ theirs.T)
+
+
+def test_landmarks_may_be_points():
+    centres = X[:5] + 0.1
+    F = Nystroem(landmarks=centres).fit_transform(X)
+    C = pairwise_kernels(X, centres, "rbf")
+    assert_close(F @ F.T, C @ np.linalg.solve(rbf_kernel(centres), C.T), 1e-9)
+
+
+def test_a_precomputed_kernel_gives_the_named_ones_score():
+    digits, y = (part[:300] for part in load_digits(return_X_y=True))
+    scores = [
+        cross_val_score(
+            make_pipeline(Nystroem(**options, n_components=40, random_state=0), RidgeClassifier()),
+            data,
+            y,
+            cv=3,
+        )
+        for data, options in (
+            (digits, {"gamma": 1e-3}),
+            (rbf_kernel(digits, gamma=1e-3), {"kernel": "precomputed"}),
+        )
+    ]
+    assert_close(*scores, 1e-9)
+
+
+def test_both_work_in_a_grid_search_with_pandas_output():
+    table, y = (part[:400] for part in load_digits(return_X_y=True, as_frame=True))
+    steps = CURSelector(random_state=0), Nystroem(gamma=1e-3, random_state=0), RidgeClassifier()
+    pipeline = make_pipeline(*steps).set_output(transform="pandas")
+    search = GridSearchCV(pipeline, {"curselector__n_features_to_select": [2, 0.5]}, cv=2).fit(
+        table, y
+    )
+    assert search.best_params_ == {"curselector__n_features_to_select": 0.5}
+    assert search.best_score_ > 0.8
+    kept = search.best_estimator_[0].transform(table)
+    pd.testing.assert_frame_equal(kept, table[kept.columns])
+    assert search.best_estimator_[:2].transform(table).columns[0] == "nystroem0"
+
+
+def test_the_selector_drops_copies_and_fills_a_count_above_the_samples():
+    assert sorted(CURSelector(tol=1e-9).fit(np.tile(X, 2)).indices_ % 8) == list(range(8))
+    assert CURSelector(5).fit(X[:2]).get_support().sum() == 5
+
+
+def test_the_global_random_state_is_left_alone():
+    before = np.random.get_state()[1:3]  # noqa: NPY002
+    Nystroem(n_components=5).fit(X)
+    np.testing.assert_equal(np.random.get_state()[1:3], before)  # noqa: NPY002
