@@ -1,21 +1,27 @@
-"""Timing, memory and tables."""
+"""Timing, memory, tables and figures."""
 
 import argparse
+import contextlib
 import sys
 import time
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 
 from gpucur.backends import backend_of
 from gpucur.check import BACKENDS, converter
 
+#: Dask imports CuPy if it is installed, so having been imported does not mean being in use.
+_in_use = set()
+
 
 def chosen_backend():
     """From `--backend`: a function that copies a NumPy array there. Peers stay on NumPy."""
     parser = argparse.ArgumentParser()
     parser.add_argument("--backend", choices=BACKENDS, default="numpy")
-    array = converter(parser.parse_args().backend)
+    _in_use.add(name := parser.parse_args().backend)
+    array = converter(name)
     if "jax" in sys.modules:
         sys.modules["jax"].config.update("jax_enable_x64", True)
     return array
@@ -29,8 +35,8 @@ def finished(result):
     """Wait until the devices have done what they were given."""
     if jax := sys.modules.get("jax"):
         jax.block_until_ready(result)
-    if cupy := sys.modules.get("cupy"):
-        cupy.cuda.get_current_stream().synchronize()
+    if "cupy" in _in_use:
+        sys.modules["cupy"].cuda.get_current_stream().synchronize()
     if (torch := sys.modules.get("torch")) and torch.cuda.is_available():
         torch.cuda.synchronize()
     return result
@@ -69,3 +75,24 @@ def table(title, header, rows):
     for row in (header, ["---"] * len(header), *rows):
         cells = (f"{x:#.3g}".rstrip(".") if isinstance(x, float) else str(x) for x in row)
         print("| " + " | ".join(cells) + " |", flush=True)
+
+
+@contextlib.contextmanager
+def figure(name, rows, columns):
+    """Axes, in reading order, for a picture in docs/figures."""
+    from matplotlib.figure import Figure
+
+    size = (6, 4) if rows * columns == 1 else (min(4 * columns, 16), 3 * rows)
+    picture = Figure(size, layout="constrained")
+    yield list(picture.subplots(rows, columns, squeeze=False).flat)
+    picture.savefig(Path(__file__).parents[1] / "docs" / "figures" / f"{name}.png", dpi=80)
+
+
+@contextlib.contextmanager
+def cluster():
+    """Two worker processes on loopback, with one thread each."""
+    from distributed import Client, LocalCluster
+
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, **options) as workers, Client(workers) as client:
+        yield client

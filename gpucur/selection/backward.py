@@ -25,7 +25,11 @@ def by_importance(backend: Backend, factor: Array, target: Array, error: Array, 
     s = s / (_CAP * error[..., None])
     shrink = 1 / xp.sqrt(1 + s**2)
     X = (factor @ backend.conj(U)) * shrink[..., None, :]
-    X = X / backend.nonzero(backend.scaled_norms(X, -1))[..., None]
+    # The coordinates of a column that is zero, or nearly, are rounding error and point anywhere.
+    lengths = backend.scaled_norms(factor, -1)
+    blur = backend.eps(X.dtype) * xp.max(lengths, axis=-1, keepdims=True)
+    trust = xp.clip(lengths - 4 * blur, min=0.0) / backend.nonzero(lengths + 100 * blur)
+    X = X * (trust / backend.nonzero(backend.scaled_norms(X, -1)))[..., None]
     noise = xp.broadcast_to(_NOISE * backend.eye(count, X.dtype), (*batch, count, count))
     Q = backend.householder_lq(xp.concat([X, noise], axis=-1))[1]
     # Row j of `duals` is orthogonal to every column but j: it is the direction lost with j.

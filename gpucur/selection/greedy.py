@@ -1,10 +1,10 @@
 """The default selector: greedy steps on a whitened sketch. docs/selectors.md gives the reasons."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
 from gpucur.backends import Array, Backend, Random
+from gpucur.linalg.projection import projected
 from gpucur.linalg.singular import rough_basis, rough_svd
 from gpucur.linalg.sketches import row_space_sketch
 from gpucur.linalg.span import Span
@@ -15,10 +15,6 @@ from gpucur.selection.protocol import Selector
 
 #: Squared singular values are capped, softly, at this share of the best squared error.
 _RIDGE_SHARE = 0.15
-#: Rows of the sketch that measures a residual too small for a difference of squares to show.
-_PROBES = 24
-#: Their own seed keeps the choice the same whether or not they are drawn.
-_PROBE_SEED = 0x5EED
 
 
 @dataclass(frozen=True)
@@ -43,7 +39,7 @@ class Greedy(Selector):
         if whole:
             outside = backend.xp.zeros_like(backend.real(Y[..., 0, :]))
         else:
-            Y, outside = _projected(A, rough_basis(backend, Y))
+            Y, outside = projected(A, rough_basis(backend, Y))
         _, s, W, V = rough_svd(backend, Y)
         candidates, error = _whitened(backend, s[..., None] * W, V, s, outside, count)
         pool_size = min(count + 4 + count // 12, limit)
@@ -59,7 +55,7 @@ class Greedy(Selector):
         # The error is |A - Pc A|^2 + |Pc A - Pc A Pr|^2, so the rows need only span Pc A.
         backend = A.backend
         _, s, W, Q = rough_svd(backend, columns.projected(A).coordinates / _scale(A))
-        Y, outside = _projected(A.T, Q)
+        Y, outside = projected(A.T, Q)
         candidates, _ = _whitened(backend, backend.conj(W), Y, s, outside, count)
         return forward_steps(backend, candidates, count, False, random)
 
@@ -96,31 +92,3 @@ def _whitened(
         backend.cast(outside / ridge, xp.float32),
     )
     return candidates, xp.sqrt(tail[..., 0])
-
-
-def _projected(A: Matrix, Q: Array) -> tuple[Array, Array]:
-    """The columns of `A / |A|` in the basis of the rows of `Q`, and their energies outside it."""
-    backend = A.backend
-    xp = backend.xp
-    scale, eps = _scale(A), backend.eps(A.dtype)
-
-    @functools.cache
-    def probes() -> Array:
-        G = backend.random(_PROBE_SEED).normal((_PROBES, A.shape[-2]), scale.dtype)
-        return backend.cast(G, A.dtype)
-
-    Y, probed = A.premultiply_and_maybe(backend.conj(Q), probes)
-    Y = Y / scale
-
-    def sketched() -> Array:
-        return backend.squared_norms(probed() / scale - (probes() @ Q.mT) @ Y, -2) / _PROBES
-
-    if not A.exact_norms:
-        return Y, sketched()
-    energy = (A.T.row_norms() / scale[..., 0]) ** 2
-    difference = energy * (1 - 16 * eps) - backend.squared_norms(Y, -2)
-    difference = xp.where(difference > 0, difference, 0.0)
-    visible = xp.sum(difference, axis=-1, keepdims=True) > 1000 * eps
-    return Y, backend.cond(
-        xp.all(visible), lambda: difference, lambda: xp.where(visible, difference, sketched())
-    )

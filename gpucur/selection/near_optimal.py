@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from gpucur import arguments
 from gpucur.backends import Array, Random
+from gpucur.linalg.projection import projected
 from gpucur.linalg.sampling import priorities
 from gpucur.linalg.singular import SVD
 from gpucur.linalg.span import Span
@@ -73,9 +74,6 @@ def adaptive_columns(A: Matrix, first: Array, count: int, random: Random) -> Arr
     The draws are without replacement, so they include those that the theory makes with it.
     """
     backend = A.backend
-    span = Span.of(A, first)
-    coordinates = A.premultiply(span.projector())
-    distances = A.T.residual_norms(coordinates.mT, span.basis.Q)
-    energies = (distances / backend.nonzero(A.norm())[..., None]) ** 2
+    energies = projected(A, backend.conj(Span.of(A, first).projector()))[1]
     order = priorities(backend, energies, random.uniform(A.shape[-1:], backend.xp.float32))
     return backend.largest(backend.put(order, first, math.inf), count)

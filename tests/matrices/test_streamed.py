@@ -81,7 +81,7 @@ PASSES = {
     "leverage": (7, 2),
     "ucs": (7, 2),
     "dual_set": (9, 2),
-    "near_optimal": (13, 4),
+    "near_optimal": (11, 4),
 }
 
 

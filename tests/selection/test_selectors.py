@@ -55,6 +55,17 @@ def test_greedy_wastes_no_pick_on_a_duplicate():
     assert len(set(gpucur.interpolative(A, 30, rng=0).indices // 3)) == 30
 
 
+def test_greedy_never_prefers_a_zero_row():
+    rng = np.random.default_rng(0)
+    left, right = (
+        gaussian(s, np.complex128, i) * (rng.random(s) < 0.25)
+        for i, s in enumerate([(8, 3), (3, 17)])
+    )
+    for scale in 10.0 ** np.arange(-150, 151, 10):
+        A = scale * (left @ right)
+        assert relative_error(gpucur.cur(A, 3, rng=0), A) < 1e-14
+
+
 def test_greedy_sees_past_a_large_offset_in_single_precision():
     A = (with_spectrum(400, 300, 1 / np.arange(1, 301)) + 30).astype(np.float32)
     exact = A.astype(np.float64)
