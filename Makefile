@@ -1,18 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS ?= dense accuracy nystrom kernels
+BENCHMARKS ?= dense accuracy nystrom kernels sparse blocks disk papers
 BACKEND ?= numpy
 # One thread for each test process: the matrices are small.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-large lint bench wheel-check
+.PHONY: demo test test-all test-large lint docs bench experiments wheel-check
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test
 	$(PYTEST)
+
+test-all: $(VENV)/.test
+	GPUCUR_ALL_CASES=1 $(PYTEST)
 
 # PyTorch, and CuPy's back end on a test double. It installs about 3 GB, and needs g++.
 test-large: $(VENV)/.test-large
@@ -22,6 +25,13 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/python -W error::UserWarning -m pdoc -d numpy -o build/api \
+	  gpucur gpucur.analysis gpucur.linalg gpucur.plot gpucur.sklearn
+
+experiments:
+	$(MAKE) bench BENCHMARKS=papers
 
 # These two variables, where set, force slower BLAS kernels.
 bench: $(VENV)/.bench
@@ -35,7 +45,9 @@ wheel-check:
 	dir=$$(mktemp -d) && trap 'rm -rf $$dir' EXIT && \
 	$(PYTHON) -m venv $$dir/env && $$dir/env/bin/pip wheel -q --no-deps -w $$dir . && \
 	cd $$dir && env/bin/pip install -q --no-compile gpucur-*.whl && \
-	env/bin/python -c "import gpucur; print(gpucur.cur([[1, 2], [2, 4]], 1))"
+	env/bin/python -c "import gpucur; print(gpucur.cur([[1, 2], [2, 4]], 1))" && \
+	test -f env/lib/*/site-packages/gpucur/py.typed && \
+	env/bin/python -c "import gpucur.sklearn" 2>&1 | grep -F 'pip install "gpucur[sklearn]"'
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -65,6 +65,7 @@ def fetching(name, A, rank, n_rows, counts):
     """Single columns are blocks of one: the same algorithm, as in the paper."""
     matrix, size, rows = as_matrix(A), A.chunks[1][0], []
     norm = matrix.norm()
+    gpucur.block_cur(A, rank, n_blocks=1)  # The workers import gpucur.
     for g in counts:
         run = partial(gpucur.block_cur, A, rank, n_rows=n_rows, rng=g)
         whole, results = race(
@@ -72,7 +73,7 @@ def fetching(name, A, rank, n_rows, counts):
                 "blocks": partial(run, n_blocks=g),
                 "columns": partial(run, n_blocks=g * size, block_size=1),
             },
-            2,
+            1,
         )
         fetch = race({key: partial(matrix.T.rows, f.col_indices) for key, f in results.items()}, 5)[
             0
@@ -95,7 +96,7 @@ def against_svd_compressed(A, rank=100):
         # Two power steps make six passes, as many as cur takes.
         return da.compute(*da.linalg.svd_compressed(A, rank, n_power_iter=2, seed=0))
 
-    times, results = race({"cur": partial(gpucur.cur, A, rank, rng=0), "svd_compressed": peer}, 2)
+    times, results = race({"cur": partial(gpucur.cur, A, rank, rng=0), "svd_compressed": peer}, 1)
     results["svd_compressed"], norm = (
         gpucur.LowRank(*results["svd_compressed"]),
         as_matrix(A).norm(),
@@ -127,4 +128,4 @@ if __name__ == "__main__":
         )
         against_svd_compressed(A)
         wait(A := da.from_array(datasets.arcene(), (-1, 12)).persist())
-        fetching("Arcene, 200 x 10000, in blocks of 12", A, 5, 10, (2, 5, 10))
+        fetching("Arcene, 200 x 10000, in blocks of 12", A, 5, 10, (5, 10))

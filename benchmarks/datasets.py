@@ -24,7 +24,8 @@ def abalone(sigma):
     sex = {"M": 1, "F": -1, "I": 0}
     X = np.loadtxt(DATA / "abalone.data", delimiter=",", converters={0: sex.get})[:, :8]
     X = (X - X.mean(axis=0)) / X.std(axis=0, ddof=1)
-    return np.exp(-cdist(X, X, "sqeuclidean") / sigma**2)
+    K = np.exp(-cdist(X, X, "sqeuclidean") / sigma**2)
+    return np.where(K < 1e-100, 0, K)  # Subnormal products would slow every contestant down.
 
 
 def dexter():

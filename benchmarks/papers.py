@@ -4,7 +4,6 @@ import time
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse
 from scipy.sparse.linalg import svds
 from sklearn.datasets import load_sample_image
 
@@ -49,19 +48,26 @@ class Case:
         return OnKnownTriplets(**vars(selector))
 
     def measures(self, method, count, seeds=SEEDS):
-        """Medians of the five ratios. ARPACK gives the spectral norms."""
+        """Medians of the five ratios: `analysis.quality`, without a new SVD for each result."""
         k, s, rows = self.rank, self.svd.S, []
         for seed in seeds:
             f = gpucur.cur(self.A, k, n_cols=count, n_rows=count, method=method, rng=seed)
             both = f, f.truncate(k)
-            residuals = (
-                scipy.sparse.linalg.aslinearoperator(self.A) - g.as_linear_operator() for g in both
-            )
+            # Both are orthogonal projections of A.
+            errors = (np.sqrt(self.norm**2 - np.sum(g.svd().S ** 2)) / self.best for g in both)
             rows.append(
-                [both[1].S[-1] / s[k - 1], *(g.error(self.A) / self.best for g in both)]
-                + [svds(E, 1, tol=1e-2, rng=0)[1][0] / s[k] for E in residuals]
+                [both[1].S[-1] / s[k - 1], *errors, *(self.spectral(g) / s[k] for g in both)]
             )
         return np.median(rows, axis=0)
+
+    def spectral(self, f):
+        """`|A - f|_2` from below, by block Lanczos from the matrix's leading left vectors."""
+        blocks = [self.svd.U.T]
+        for _ in range(2):
+            Y = blocks[-1] @ self.A - blocks[-1] @ f
+            blocks.append(gpucur.linalg.qr(self.A @ Y.T - f @ Y.T).Q.T)
+        Q = gpucur.linalg.qr(np.vstack(blocks).T).Q.T
+        return gpucur.linalg.svd(Q @ self.A - Q @ f).S[0]
 
 
 def data_table(cases):

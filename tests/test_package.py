@@ -1,6 +1,5 @@
 import ast
-import re
-import runpy
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -8,45 +7,74 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["decompositions", "selection", "results", "linalg", "matrices", "backends", "arguments"]
+LAYERS = [
+    "sklearn",
+    "plot",
+    "analysis",
+    "storage",
+    "decompositions",
+    "selection",
+    "results",
+    "linalg",
+    "matrices",
+    "backends",
+]
+EXTRAS = {"jax", "cupy", "torch", "dask", "pandas", "sklearn", "matplotlib", "tqdm", "h5py", "zarr"}
+
+
+def imports():
+    """For each module of the package, all that it imports, at any depth."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in ROOT.glob("gpucur/**/*.py")
+    }
+    found = {}
+    for name, path in paths.items():
+        found[name] = set()
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                found[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                for alias in node.names:
+                    options = (f"{node.module}.{alias.name}{end}" for end in ("", ".__init__"))
+                    known = (m for m in (*options, f"{node.module}.__init__") if m in paths)
+                    found[name].add(next(known, node.module))
+    return found
 
 
 def test_using_numpy_loads_no_extra():
-    code = (
-        "import sys, gpucur; gpucur.cur([[1, 2], [3, 4]], 1);"
-        "extras = {'jax', 'cupy', 'torch', 'dask', 'pandas', 'sklearn', 'matplotlib'};"
-        "assert not extras & set(sys.modules)"
-    )
+    code = f"import sys, gpucur; gpucur.cur([[1, 2]], 1); assert not {EXTRAS} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
 
 
-@pytest.mark.parametrize("layer", LAYERS[:-1])
+def test_a_missing_extra_gives_its_install_command():
+    code = f"""
+import sys; sys.modules.update(dict.fromkeys({EXTRAS - {"jax", "cupy", "torch", "dask"}}))
+import gpucur, pytest
+for extra, call in [
+    ("sklearn", lambda: gpucur.sklearn),
+    ("plot", lambda: gpucur.plot.spectrum([[1]])),
+    ("progress", lambda: gpucur.cur([[1]], 1, progress=True)),
+    ("pandas", lambda: gpucur.load("tests/data/version1.npz")),
+]:
+    with pytest.raises(ImportError, match=rf'pip install "gpucur\\[{{extra}}]"'):
+        call()
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
     banned = {f"gpucur.{name}" for name in LAYERS[: LAYERS.index(layer)]}
     if layer != "backends":
         banned |= {"jax", "cupy", "torch"}
-    for path in (ROOT / "gpucur" / layer).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                module = getattr(node, "module", None) or node.names[0].name
-                assert not any(f"{module}.".startswith(f"{name}.") for name in banned), path
+    for module, imported in imports().items():
+        if module.split(".")[1] == layer:
+            assert not [m for m in imported for name in banned if f"{m}.".startswith(f"{name}.")], (
+                module
+            )
 
 
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in page.read_text()
-]
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_in_the_docs_runs(page):
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})
-
-
-@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
-def test_the_examples_run(example, capsys):
-    runpy.run_path(str(example), run_name="__main__")
-    printed = capsys.readouterr().out
-    assert printed
-    assert "nan" not in printed.split()
+def test_there_is_no_import_cycle():
+    graph = imports()
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)

@@ -23,6 +23,7 @@ _SOME, _MOST = 1 / 32, 3 / 4
 
 def better_on_sparse(A: Matrix, count: int, decompose: Callable[[Selector], Result]) -> Result:
     """`decompose` with the selector that suits a choice of `count` columns."""
+    A.require_memory(4 * count**2, f"A factorisation of rank {count}")
     backend, occupied = A.backend, A.trimmed((1, 1))
     A.checked()
     m, n = occupied.shape

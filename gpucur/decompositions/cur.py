@@ -45,18 +45,22 @@ def cur(
     Parameters
     ----------
     A : matrix, shape (..., m, n)
-        An array of NumPy, CuPy, JAX or another array API library, or a `KernelMatrix`. Leading
-        axes are a batch.
+        An array of NumPy, CuPy, JAX or another array API library; a DataFrame, a sparse matrix, a
+        `LinearOperator` or a `KernelMatrix`; or a memory map, or an HDF5, Zarr or Dask array.
+        Leading axes are a batch.
     rank : int, optional
         The target rank. With `tol`, it is a ceiling.
     tol : float, optional
         Use about the smallest rank with `|A - result|_F <= tol |A|_F`. A batch gets the rank that
         its hardest item needs. Not under `jit`, and not with counts or indices.
     n_cols, n_rows : int, optional
-        How many columns and rows to keep, if more than `rank`.
+        How many columns and rows to keep. By default `rank`; twice that for "ucs" and "dual_set";
+        and for "near_optimal", twice as many columns and four times as many rows.
     method : str or Selector
-        "greedy", "lu", "qr", "deim" or "maxvol". "auto" is "greedy", the most accurate, for the
-        projection core, and "maxvol" for the intersection core. "lu" is the fastest.
+        "greedy", "lu", "qr", "deim", "maxvol", "spectrum_revealing", "uniform", "leverage", "ucs",
+        "dual_set" or "near_optimal". "auto" is "greedy", the most accurate, for the projection
+        core, and "maxvol" for the intersection core; on a sparse matrix, it chooses between
+        "spectrum_revealing" and "greedy". "lu" is the fastest that is reliable.
     col_indices, row_indices : sequences of int, optional
         Columns or rows to keep, in this order. Only what is missing is chosen.
     core : {"projection", "intersection"}

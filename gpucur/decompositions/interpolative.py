@@ -41,7 +41,7 @@ def interpolative(
         Use about the smallest rank with `|A - result|_F <= tol |A|_F`. Not under `jit`.
     axis : {"columns", "rows"}
     method : str or Selector
-        As for `cur`; "auto" is "greedy". "maxvol" keeps every coefficient within 1.05.
+        As for `cur` with the projection core. "maxvol" keeps every coefficient within 1.05.
     rng : None, int, numpy.random.Generator or JAX key
     progress : bool
         Show a progress bar.

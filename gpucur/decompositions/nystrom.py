@@ -61,7 +61,7 @@ def nystrom(
         Use about the smallest rank with `trace(K - result) <= tol * trace(K)`. Not under `jit`,
         and not with `n_cols` or `indices`.
     n_cols : int, optional
-        How many columns to keep, if more than `rank`.
+        How many columns to keep. By default `rank`, or twice that for a selector that oversamples.
     method : str or Selector
         "rpcholesky" (which "auto" means), "pivoted_cholesky" or "uniform"; or a selector of `cur`,
         which reads all of K several times.

@@ -58,7 +58,7 @@ class Blocks(PyTree):
         """Blocks, drawn by the sums of their columns' `scores`, and scaled to remove the bias."""
         backend = backend_of(scores)
         p = chances(backend, self.sums(scores))
-        numbers = draw(backend, p, count, random, replace)
+        numbers = backend.xp.sort(draw(backend, p, count, random, replace), axis=-1)
         return Picks(numbers, scales=unbiased_scales(backend, p, numbers))
 
     def columns(self, chosen: Picks) -> Picks:

@@ -9,12 +9,13 @@ from typing import Any
 
 import dask
 import numpy as np
-from dask.delayed import Delayed
+from dask.base import get_scheduler
+from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from gpucur.backends import Array, progress
-from gpucur.matrices.tiled import Job, Strip, TiledMatrix, worked
+from gpucur.matrices.tiled import Job, Output, Strip, TiledMatrix, joined, worked
 
 #: Pieces that one task merges. The tree is fixed, so every run adds in the same order.
 _FAN_IN = 8
@@ -44,6 +45,11 @@ class DaskMatrix(TiledMatrix):
     def column_chunks(self) -> tuple[int, ...]:
         return tuple(size for size in self.source.chunks[-2 if self.transposed else -1] if size)
 
+    def whole(self, purpose: str, advice: str) -> Array:
+        raise ValueError(
+            f"{purpose} would fetch all of the Dask array. {advice}, or pass A.compute()."
+        )
+
     def run(self, job: Job) -> list[Array]:
         name, tasks = f"gpucur-{uuid.uuid4().hex}", dict[Any, Any]()
 
@@ -54,19 +60,18 @@ class DaskMatrix(TiledMatrix):
 
         def cut(arrays: tuple[Array, ...], strip: Strip) -> list[TaskRef]:
             # In the graph, not scattered: what is scattered cannot be rebuilt if a worker dies.
-            return [
-                add("operand", None, np.ascontiguousarray(X[..., strip.extent])) for X in arrays
-            ]
+            sent = (add("sent", None, np.ascontiguousarray(X[..., strip.extent])) for X in arrays)
+            # What comes off the wire may be misaligned, and every product would then copy it.
+            return [add("operand", np.array, X) for X in sent]
 
-        def merged(merge: Any, place: int, pieces: list[TaskRef]) -> TaskRef:
-            while True:
-                groups = (pieces[i : i + _FAN_IN] for i in range(0, len(pieces), _FAN_IN))
-                pieces = [
-                    add("merge", functools.partial(_merged, merge, place), *g) for g in groups
-                ]
-                if len(pieces) == 1:
-                    return pieces[0]
-                place = 0
+        def merged(output: Output, place: int, pieces: list[TaskRef]) -> list[TaskRef]:
+            """Tasks that each give a tuple of one piece, or of all the job's if there is one."""
+            if output.merge is None or len(pieces) == 1 == len(job.outputs):
+                return pieces
+            merge = functools.partial(_merged, output.merge, place)
+            groups = (pieces[i : i + _FAN_IN] for i in range(0, len(pieces), _FAN_IN))
+            pieces = [add("merge", merge, *group) for group in groups]
+            return pieces if len(pieces) == 1 else merged(output, 0, pieces)
 
         down, across = self.strips(job)
         beside = [cut(job.across, strip) for strip in across]
@@ -74,20 +79,22 @@ class DaskMatrix(TiledMatrix):
         for rows in down:
             parts = cut(job.down, rows)
             work = functools.partial(_worked, job.work, self.target, self.transposed, rows.wanted)
+            pairs = zip(across, beside, strict=True)
             grid.append(
-                [
-                    add("tile", work, self._chunk(rows, columns), *parts, *more)
-                    for columns, more in zip(across, beside, strict=True)
-                ]
+                [add("tile", work, self._chunk(rows, c), *parts, *more) for c, more in pairs]
             )
-        results = []
-        for place, (by_column, merge) in enumerate(job.outputs):
-            lines = map(list, zip(*grid, strict=True)) if by_column else grid
-            results.append(add("join", _joined, *(merged(merge, place, line) for line in lines)))
-        key = add("result", _listed, *results).key
+        keys = [
+            [
+                [piece.key for piece in merged(output, place, list(line))]
+                for line in (zip(*grid, strict=True) if output.by_column else grid)
+            ]
+            for place, output in enumerate(job.outputs)
+        ]
         graph = HighLevelGraph.from_collections(name, tasks, dependencies=[self.source])
         with self.computing():
-            return list(Delayed(key, graph, layer=name).compute())
+            # Unlike `compute`, this has no last task that brings all the pieces to one worker.
+            found = get_scheduler(collections=[self.source])(graph.cull(set(flatten(keys))), keys)
+        return [joined([[piece[0] for piece in line] for line in lines]) for lines in found]
 
     @staticmethod
     def computing() -> Any:
@@ -111,11 +118,3 @@ def _worked(work: Any, dtype: Any, transposed: bool, wanted: Any, tile: Any, *pa
 def _merged(merge: Any, place: int, *pieces: Any) -> tuple[Array]:
     with np.errstate(all="ignore"):
         return (functools.reduce(merge, (piece[place] for piece in pieces)),)
-
-
-def _joined(*pieces: Any) -> Array:
-    return np.concatenate([piece[0] for piece in pieces], axis=-1)
-
-
-def _listed(*results: Array) -> tuple[Array, ...]:
-    return results

@@ -58,6 +58,11 @@ class OperatorMatrix(StreamedMatrix):
     def checked(self) -> Array:
         return require_finite(self.norm())
 
+    def whole(self, purpose: str, advice: str) -> Array:
+        raise ValueError(
+            f"{purpose} needs every entry of the operator. {advice}, or pass an array."
+        )
+
     def edges(self) -> tuple[Any, Any]:
         m, n = self.source.shape
         short, long = sorted((m, n))

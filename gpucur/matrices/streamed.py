@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpucur.backends import Array, progress
-from gpucur.matrices.tiled import Job, Strip, TiledMatrix, worked
+from gpucur.matrices.tiled import Job, Strip, TiledMatrix, joined, worked
 
 #: Entries in a tile, unless one of the source's chunks has more.
 TILE_ENTRIES = 2**23
@@ -44,18 +44,19 @@ class StreamedMatrix(TiledMatrix):
 
     def run(self, job: Job) -> list[Array]:
         pairs = list(itertools.product(*self.strips(job)))
-        merged: list[dict[int, Array]] = [{} for _ in job.outputs]
+        merged: list[dict[int, list[Array]]] = [{} for _ in job.outputs]
         for rows, columns in progress.counted(pairs, "tiles"):
             parts = [X[..., rows.extent] for X in job.down]
             parts += [X[..., columns.extent] for X in job.across]
             tile = self.read(*(rows, columns)[:: -1 if self.transposed else 1])
             pieces = worked(job.work, self.target, self.transposed, tile, *parts)
             for output, strips, piece in zip(job.outputs, merged, pieces, strict=True):
-                number = (columns if output.by_column else rows).number
-                strips[number] = output.merge(strips[number], piece) if number in strips else piece
+                line = strips.setdefault((columns if output.by_column else rows).number, [])
+                # A view would bring a memory map's pages back in when the pieces are joined.
+                piece = piece if output.merge else np.array(piece)
+                line.append(output.merge(line.pop(), piece) if line and output.merge else piece)
             self._release()
-        joined = (list(strips.values()) for strips in merged)
-        return [parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1) for parts in joined]
+        return [joined(list(strips.values())) for strips in merged]
 
     def read(self, rows: Strip, columns: Strip) -> Array:
         """One tile of the source, or the wanted part of it."""

@@ -17,8 +17,8 @@ class Output(NamedTuple):
 
     #: Whether the last axis of a piece runs along the tile's columns, or else its rows.
     by_column: bool
-    #: Merges the pieces of two tiles that share those columns or rows, in order.
-    merge: Callable[[Array, Array], Array]
+    #: Merges the pieces of two tiles that share those columns or rows, in order. None stacks them.
+    merge: Callable[[Array, Array], Array] | None
 
 
 class Job(NamedTuple):
@@ -132,21 +132,13 @@ class TiledMatrix(Matrix):
         # Every gather checks what it read, and the first product checks everything.
         return super().checked() if self.norms else np.ones(self.shape[:-2], bool)
 
-    def whole(self, purpose: str, advice: str) -> Array:
-        raise ValueError(
-            f"{purpose} would load all of A into memory. {advice}, or pass an array in memory."
-        )
-
     def strips(self, job: Job) -> tuple[list[Strip], list[Strip]]:
         """The rows and columns of the grid that `job` needs."""
         down, across = self.edges()[:: -1 if self.transposed else 1]
         return list(_strips(down, job.rows)), list(_strips(across, None))
 
     def _gathered(self, rows: Any) -> Array:
-        block = self.run(Job(_itself, (Output(True, _stacked),), rows=rows))[0]
-        with NUMPY.context():
-            require_finite(NUMPY.norms(block, -1))
-        return block
+        return self.run(Job(_itself, (Output(True, None),), rows=rows))[0]
 
     def _remember(self, norms: list[Array]) -> None:
         self.norms[self.transposed], self.norms[not self.transposed] = norms
@@ -164,6 +156,14 @@ def worked(
         return work(tile.mT if transposed else tile, *parts)
 
 
+def joined(lines: list[list[Array]]) -> Array:
+    """A new array, from the stack of pieces for each strip along its last axis."""
+    if len(lines) == 1 and lines[0][0].ndim > 1:
+        return np.concatenate(lines[0], axis=-2)
+    stacks = [line[0] if len(line) == 1 else np.concatenate(line, axis=-2) for line in lines]
+    return np.concatenate(stacks, axis=-1)
+
+
 def _strips(edges: Any, wanted: Any) -> Iterator[Strip]:
     cuts = edges if wanted is None else np.searchsorted(wanted, edges)
     for number in np.flatnonzero(np.diff(cuts)).tolist():
@@ -173,12 +173,10 @@ def _strips(edges: Any, wanted: Any) -> Iterator[Strip]:
         yield Strip(number, slice(start, stop), None if everything else some)
 
 
-def _stacked(above: Array, below: Array) -> Array:
-    return np.concatenate([above, below], axis=-2)
-
-
 def _itself(tile: Array) -> tuple[Array]:
-    return (np.array(tile),)
+    if not abs(tile.sum()) < np.inf:
+        require_finite(NUMPY.norms(tile, -1))
+    return (tile,)
 
 
 def _diagonal(tile: Array, rows: Array, columns: Array) -> tuple[Array]:

@@ -19,7 +19,7 @@ class Plan(NamedTuple):
 class Selector(ABC):
     """A rule for choosing columns and rows. Subclass it, and pass an instance as `method`.
 
-    Only `columns` is required. docs/selectors.md lists what `A` and `random` offer.
+    Only `columns` is required. docs/architecture.md lists what `A` and `random` offer.
 
     Examples
     --------

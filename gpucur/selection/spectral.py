@@ -77,7 +77,7 @@ class Spectral(Selector):
         backend = A.backend
         if count == A.shape[-1]:
             return backend.xp.broadcast_to(backend.arange(count), (*A.shape[:-2], count))
-        if count == 1 == self._dimension(count + 1):
+        if count == 1:
             # A barrier needs more indices than dimensions.
             return backend.largest(backend.squared_norms(svd.Vh[..., :1, :], -2), 1)
         return self._choose(A, svd.leading(self._dimension(count)), count, random)

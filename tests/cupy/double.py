@@ -16,6 +16,7 @@ import types
 
 import cupy as real
 import cupyx.scipy.linalg as real_scipy_linalg
+import cupyx.scipy.sparse as real_sparse  # noqa: F401
 import numpy as np
 import scipy.linalg
 

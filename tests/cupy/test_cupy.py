@@ -1,17 +1,28 @@
 """The CuPy back end on the test double, and its CUDA source under the real NVRTC."""
 
+import sys
 import warnings
 
 import numpy as np
 import pytest
+import scipy.sparse
 from cupy_backends.cuda.libs import nvrtc
 
 import gpucur
 from gpucur import check
 from gpucur.backends import Backend, backend_of, cuda
 from gpucur.backends.stationary import PROFILES
-from tests.cases import assert_close, eps, gaussian, relative_error, with_spectrum
-from tests.cupy import double
+from tests.cases import (
+    PIVOTING,
+    TRACEABLE,
+    assert_close,
+    best_error,
+    eps,
+    gaussian,
+    scattered,
+    with_spectrum,
+)
+from tests.cupy import double, sparse_double
 from tests.libraries import host, library
 
 
@@ -116,15 +127,29 @@ def test_the_install_check_passes(lib):
     assert check.main(("cupy", "torch")) == 0
 
 
+@pytest.mark.parametrize("method", ["auto", "greedy", "spectrum_revealing", "near_optimal"])
+def test_a_sparse_matrix_stays_sparse_and_on_the_device(lib, method, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupyx.scipy.sparse", sparse_double.MODULE)
+    A = scattered(50, 40) * (np.arange(40) > 5)
+    S = sparse_double.csr_matrix(scipy.sparse.csr_matrix(A))
+    f = gpucur.cur(S, 5, method=method, rng=0)
+    assert lib.owns(f.U)
+    np.testing.assert_array_equal(host(f.C.toarray()), A[:, host(f.col_indices)])
+    assert float(f.error(S)) == pytest.approx(np.linalg.norm(A - host(f.to_dense())))
+    assert float(f.error(S)) < 1.2 * best_error(A, 5)
+
+
+@pytest.mark.parametrize("method", TRACEABLE)
 def test_selection_does_not_wait_at_each_step(lib, method):
     A = with_spectrum(900, 700, 1 / np.arange(1, 401))
-    given = lib.array(A)
+    given, sizes = lib.array(A), (70, 140) if method in PIVOTING else (10, 30)
     few, many = (
-        counted("waits", lambda k=k: gpucur.cur(given, k, method=method, rng=0)) for k in (70, 140)
+        counted("waits", lambda k=k: gpucur.cur(given, k, method=method, rng=0)) for k in sizes
     )
     # Pivoted QR looks once in 16 steps, and maxvol once in 4 swaps.
     assert many - few <= {"qr": 60, "maxvol": 30}.get(method, 0)
-    assert relative_error(gpucur.cur(given, 70, method=method, rng=0), A) < 0.2
+    f = gpucur.cur(given, sizes[0], method=method, rng=0)
+    assert float(f.error(given)) < 2.5 * best_error(A, sizes[0])
 
 
 def test_nystrom_does_not_wait_at_each_pivot(lib):

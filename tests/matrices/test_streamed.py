@@ -95,10 +95,22 @@ def test_each_method_takes_its_documented_passes(method, rate, monkeypatch):
     assert (source.reads.min(), source.calls - source.reads.min()) == PASSES[method]
 
 
-def test_pivoted_qr_takes_a_pass_for_each_column():
-    source = Recorded(with_spectrum(90, 70, 0.9 ** np.arange(70)))
-    gpucur.cur(source, 5, method="qr")
-    assert source.reads.min() == 5 + 2
+@pytest.mark.parametrize(
+    ("decompose", "options", "expected"),
+    [
+        (gpucur.cur, {"method": "qr"}, (5 + 2, 5 + 2)),
+        (gpucur.cur, {"method": gpucur.MaxVol(100.0)}, (6, 3)),
+        (gpucur.cur, {"method": "spectrum_revealing"}, (3, 2 * 5 + 4)),
+        (gpucur.nystrom, {"method": "pivoted_cholesky"}, (3, 3)),
+    ],
+)
+def test_the_methods_that_iterate_take_their_least_passes(
+    decompose, options, expected, monkeypatch
+):
+    monkeypatch.setattr(streamed, "TILE_ENTRIES", 2**20)
+    source = Recorded(np.diag(0.8 ** np.arange(70)))
+    decompose(source, 5, rng=0, **options)
+    assert (source.reads.min(), source.calls - source.reads.min()) == expected
 
 
 @pytest.mark.parametrize("method", ["greedy", "uniform", "qr", "spectrum_revealing"])

@@ -1,0 +1,96 @@
+"""The manual and the examples say only what is so."""
+
+import json
+import re
+import runpy
+from pathlib import Path
+
+import dask.array as da
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
+
+import gpucur
+from gpucur.selection import SELECTORS
+from tests.cases import Recorded, gaussian
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda page: page.name
+)
+def test_the_code_in_the_docs_runs(page):
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_somewhere(page):
+    for name, _, anchor in (
+        link.partition("#") for link in re.findall(r"\]\((\S+?)\)", page.read_text())
+    ):
+        target = page.parent / name if name else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [text.lower().replace(" ", "-").replace("`", "") for text in headings]
+
+
+@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_the_examples_run(example, capsys):
+    runpy.run_path(str(example), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert printed
+    assert "nan" not in printed.split()
+
+
+def test_the_notebook_runs():
+    cells, names = json.loads((ROOT / "examples" / "kernel_matrix.ipynb").read_text())["cells"], {}
+    plt.switch_backend("agg")
+    for cell in cells:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    plt.close("all")
+    assert float(abs(names["fitted"] - names["y"]).mean()) < 0.1
+
+
+KERNEL = gpucur.KernelMatrix(gaussian((12, 2)))
+INPUTS = {
+    "dense": np.asarray,
+    "jit": None,
+    "kernel": lambda _: KERNEL,
+    "sparse": scipy.sparse.csr_array,
+    "operator": aslinearoperator,
+    "on disk": Recorded,
+    "Dask": lambda A: da.from_array(A, 6),
+}
+TABLE = [
+    [cell.strip(" `") for cell in line.split("|")[1:-1]]
+    for line in (ROOT / "docs" / "support.md").read_text().splitlines()
+    if line.count("|") == len(INPUTS) + 2
+]
+
+
+def test_the_support_table_has_every_selector_and_kind():
+    assert TABLE[0][1:] == list(INPUTS)
+    assert {f'cur(A, 3, method="{name}")' for name in SELECTORS} <= {row[0] for row in TABLE}
+
+
+@pytest.mark.parametrize("row", TABLE[2:], ids=lambda row: row[0])
+def test_the_support_table_is_true(row):
+    def call(A):
+        return eval(row[0], {**vars(gpucur), "A": A})
+
+    def runs(kind):
+        try:
+            A = KERNEL.to_dense()
+            jax.eval_shape(call, A) if kind == "jit" else call(INPUTS[kind](A))
+        except ValueError as error:
+            return "no" if re.search(r"[Pp]ass ", str(error)) else error
+        return "yes"
+
+    assert [runs(kind) for kind in INPUTS] == row[1:]
