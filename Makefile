@@ -27,8 +27,7 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 
 docs: $(VENV)/.docs
-	$(BIN)/python -W error::UserWarning -m pdoc -d numpy -o build/api \
-	  gpucur gpucur.analysis gpucur.linalg gpucur.plot gpucur.sklearn
+	$(BIN)/python -W error::UserWarning -m pdoc -d numpy -o build/api gpucur gpucur.plot gpucur.sklearn
 
 experiments:
 	$(MAKE) bench BENCHMARKS=papers

@@ -10,7 +10,7 @@ from skmatter.feature_selection import CUR as SkmatterCUR
 
 import gpucur
 from benchmarks import datasets, references
-from benchmarks.harness import chosen_backend, host, peak_bytes, race, table
+from benchmarks.harness import chosen_backend, figure, host, peak_bytes, race, table
 
 RANK = 100
 
@@ -41,16 +41,22 @@ def against_peers(A, array):
         middle = np.diag(middle) if middle.ndim == 1 else middle
         return float(np.linalg.norm(A - left @ middle @ right))
 
+    errors = {
+        name: error(f) / best_error(A, RANK) for name, f in results.items() if name != "floor"
+    }
+    with figure("dense", 1, 1) as (ax,):
+        names = sorted(set(errors) - {"scikit-learn `randomized_svd`"}, key=times.get, reverse=True)
+        colours = ["0.6" if name == "SciPy" else "tab:blue" for name in names]
+        bars = ax.barh(names, [times[name] for name in names], color=colours)
+        ax.bar_label(bars, [f"{times[n]:.2f} s, error {errors[n]:.2f}" for n in names], padding=4)
+        ax.set(xlim=(0, 1.5 * times["SciPy"]), xlabel="seconds; error is over the SVD's")
+        ax.set_title(f"CUR of {A.shape[0]} x {A.shape[1]} at rank {RANK}")
     table(
         f"Decay matrix, {A.shape}, rank {RANK}",
         ["method", "seconds", "over the floor", "speed-up over SciPy", "error over the best"],
         [
             [name, t, t / times["floor"]]
-            + (
-                ["", ""]
-                if name == "floor"
-                else [times["SciPy"] / t, error(results[name]) / best_error(A, RANK)]
-            )
+            + (["", ""] if name == "floor" else [times["SciPy"] / t, errors[name]])
             for name, t in times.items()
         ],
     )

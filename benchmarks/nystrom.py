@@ -19,8 +19,8 @@ def ours(X, rank=None, **options):
     return gpucur.nystrom(gpucur.KernelMatrix(X, gamma=GAMMA), rank, rng=0, **options)
 
 
-def theirs(rank):
-    return Nystroem(gamma=GAMMA, n_components=rank, random_state=0)
+def theirs(rank, kind=Nystroem):
+    return kind(gamma=GAMMA, n_components=rank, random_state=0)
 
 
 def trace_error(factor):
@@ -34,6 +34,9 @@ def against_scikit_learn(X, array):
     times, factors = race(
         {
             "scikit-learn": lambda: theirs(1000).fit_transform(X),
+            "`gpucur.sklearn.Nystroem`": lambda: theirs(
+                1000, gpucur.sklearn.Nystroem
+            ).fit_transform(X),
             "default": lambda: ours(given, 1000).factor,
             "default, at equal error": lambda: ours(given, tol=equal).factor,
             "default, float32": lambda: ours(single, 1000).factor,

@@ -111,7 +111,15 @@ def selection(A: Any, result: Approximation, *, ax: Any = None) -> Any:
     limits = (0, high) if matrix.mostly_zero else (low, high) if high > low else (None, None)
     colours = "Greys" if matrix.mostly_zero else "gray"
     extent = (-0.5, n - 0.5, m - 0.5, -0.5)
-    ax.imshow(image, colours, vmin=limits[0], vmax=limits[1], extent=extent, aspect="auto")
+    ax.imshow(
+        image,
+        colours,
+        vmin=limits[0],
+        vmax=limits[1],
+        extent=extent,
+        aspect="auto",
+        interpolation="nearest",
+    )
     sides = {
         "columns": (ax.vlines, m, ax.xaxis, matrix.frame.columns),
         "rows": (ax.hlines, n, ax.yaxis, matrix.frame.rows),

@@ -139,7 +139,7 @@ def _has_blas_strides(array: Array) -> bool:
 
 
 def _is_instance(x: Any, module: str, cls: str) -> bool:
-    return module in sys.modules and isinstance(x, getattr(sys.modules[module], cls))
+    return sys.modules.get(module) is not None and isinstance(x, getattr(sys.modules[module], cls))
 
 
 def _object_values(array: Array, name: str) -> Array:

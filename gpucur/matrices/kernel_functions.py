@@ -97,6 +97,8 @@ class UserKernel(Kernel):
 
     function: Callable[..., Array] = static()
     result_dtype: Any = static()
+    #: The fewest points in a block of the diagonal. More suit a function that is dear to call.
+    least_block: int = static(default=2)
 
     def __call__(self, X: Array, Y: Array) -> Array:
         return backend_of(X).cast(self.evaluate(X, Y), self.result_dtype)
@@ -120,7 +122,8 @@ class UserKernel(Kernel):
             return backend.diagonal(self(points, points))
 
         # Small blocks waste few entries; the cap on their number bounds the calls.
-        return backend.map_blocks(block, X.shape[-2], min(max(2, X.shape[-2] // 4096), 64))
+        size = max(self.least_block, min(X.shape[-2] // 4096, 64))
+        return backend.map_blocks(block, X.shape[-2], size)
 
     def dtype(self, X: Array) -> Any:
         return self.result_dtype

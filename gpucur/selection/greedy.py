@@ -60,10 +60,11 @@ class Greedy(Selector):
         return forward_steps(backend, candidates, count, False, random)
 
     def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Any, Any]:
-        # It is more accurate to begin with a side that is short. Otherwise the rows go first,
-        # because their sparse sketch reads a row-major array in order.
+        # The first count sets the size of every product. Between similar counts, it is more
+        # accurate to begin with a side that is short. Otherwise the rows go first, because their
+        # sparse sketch reads a row-major array in order.
         m, n = A.shape[-2:]
-        if m >= 3 * n and n < 32 * n_cols:
+        if n_rows >= 2 * n_cols or (m >= 3 * n and n < 32 * n_cols and n_cols < 2 * n_rows):
             return super().both(A, n_cols, n_rows, random)
         rows = self.columns(A.T, n_rows, random)
         return self.rows(A.T, rows, n_cols, random), rows

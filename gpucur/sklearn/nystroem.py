@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -151,7 +152,9 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
             return self._pairwise(*(X[side[:, 0].astype(np.intp)] for side in (P, Q)))
 
         # The points are the samples' numbers, so that scikit-learn can evaluate any kernel.
-        return KernelMatrix(np.arange(float(X.shape[0]))[:, None], kernel=between)
+        K = KernelMatrix(np.arange(float(X.shape[0]))[:, None], kernel=between)
+        kernel: Any = K.kernel
+        return K if callable(self.kernel) else K.changed(kernel=replace(kernel, least_block=256))
 
     def _against_landmarks(self, X: Any) -> Any:
         if self.kernel == "precomputed":
