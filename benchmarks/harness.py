@@ -94,5 +94,8 @@ def cluster():
     from distributed import Client, LocalCluster
 
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=2, **options) as workers, Client(workers, direct_to_workers=True) as client:
+    with (
+        LocalCluster(n_workers=2, **options) as workers,
+        Client(workers, direct_to_workers=True) as client,
+    ):
         yield client
