@@ -5,6 +5,8 @@ BENCHMARKS ?= dense accuracy nystrom kernels sparse blocks disk papers
 BACKEND ?= numpy
 # One thread for each test process: the matrices are small.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+# Installs skip byte-compiling, so Python has to cache the modules that it does import.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all test-large lint docs bench experiments wheel-check
 

@@ -1,6 +1,7 @@
 """Test matrices built from chosen spectra, and independent references."""
 
 import numpy as np
+import pytest
 
 from tests.libraries import host
 
@@ -12,6 +13,11 @@ GUIDED = [*PIVOTING, "ucs", "dual_set", "near_optimal", "spectrum_revealing"]
 TRACEABLE = PIVOTING + SAMPLING
 METHODS = [*TRACEABLE, "spectrum_revealing"]
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
+
+
+def cases(names, always):
+    """Parameters, of which all but those in `always` are left to `make test-all`."""
+    return [pytest.param(n, marks=() if n in always else pytest.mark.exhaustive) for n in names]
 
 
 def kept(method, rank, shape):

@@ -1,6 +1,6 @@
 import collections
-import math
 import os
+from importlib.metadata import version
 
 import pytest
 from hypothesis import settings
@@ -8,8 +8,14 @@ from hypothesis import settings
 from tests.cases import DTYPES, METHODS, TRACEABLE
 from tests.libraries import NAMES, library
 
-# The matrices are small, so compiling is most of the time that JAX takes.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The matrices are small, so compiling is most of the time that JAX takes. Set XLA_FLAGS="" for the
+# defaults. XLA aborts on a flag that it does not know, so the second is tied to one version.
+QUICK = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK)
+
+STRIDES = {"strict": 5, "torch": 7, "cupy-double": 7}
 
 collect_ignore = [] if "cupy-double" in NAMES else ["cupy"]
 
@@ -46,19 +52,21 @@ def traceable(request):
 def pytest_collection_modifyitems(config, items):
     """Keep the run short, unless GPUCUR_ALL_CASES=1.
 
-    JAX on the CPU compiles every case anew, so it leaves out those marked `exhaustive`, and meets
-    the whole list of selectors only in the tests that are about JAX. A run without NumPy is an
-    extra one, of the tests that take a library; there, a test with many cases runs every seventh.
+    NumPy and the GPU libraries run every case that is not marked `exhaustive`. JAX on the CPU
+    compiles each case anew, so it meets the whole list of selectors only in the tests that are
+    about JAX. The libraries in STRIDES are slow, and run a sample of a test with many cases. A run
+    without NumPy is an extra one, of the tests that take a library.
     """
     everything = os.environ.get("GPUCUR_ALL_CASES")
-    tests = collections.defaultdict(list)
+    groups = collections.defaultdict(list)
     for item in items:
         options = item.callspec.params if hasattr(item, "callspec") else {}
-        repeats = options.get("lib") == "jax" and options.get("method", "lu") != "lu"
-        wanted = "numpy" in NAMES or {"lib", "eager"} & set(item.fixturenames)
-        if wanted and (everything or not (repeats or item.get_closest_marker("exhaustive"))):
-            tests[item.nodeid.partition("[")[0]].append(item)
-    most = math.inf if everything or "numpy" in NAMES else 10 * len(NAMES)
-    items[:] = [
-        item for cases in tests.values() for item in cases[:: 7 if len(cases) > most else 1]
-    ]
+        name = options.get("lib") or options.get("eager")
+        repeats = name == "jax" and options.get("method", "lu") != "lu"
+        slow = repeats or item.get_closest_marker("exhaustive")
+        if (name or "numpy" in NAMES) and (everything or not slow):
+            groups[item.nodeid.partition("[")[0], name].append(item)
+    chosen = set()
+    for (_, name), group in groups.items():
+        chosen.update(group if everything or len(group) <= 11 else group[:: STRIDES.get(name, 1)])
+    items[:] = [item for item in items if item in chosen]

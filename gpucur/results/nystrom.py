@@ -52,6 +52,21 @@ class Nystrom(Approximation):
         return backend_of(self._mixer)
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the matrix that is approximated."""
+        return (*self.factor.shape[:-1], self.factor.shape[-2])
+
+    @property
+    def dtype(self) -> Any:
+        """The dtype of the factor."""
+        return self.factor.dtype
+
+    @property
+    def rank(self) -> int:
+        """The number of landmarks. The numerical rank may be lower."""
+        return int(min(self.factor.shape[-2:]))
+
+    @property
     def _local_factor(self) -> Array:
         return self.factor
 

@@ -15,18 +15,6 @@ from gpucur.results.nystrom import Nystrom
 class RemoteNystrom(Nystrom):
     """`@`, `solve` and `transform` leave the factor where it is. The other methods fetch it."""
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.factor.shape[0],) * 2
-
-    @property
-    def dtype(self) -> Any:
-        return self.factor.dtype
-
-    @property
-    def rank(self) -> int:
-        return int(self.factor.shape[1])
-
     def __matmul__(self, x: Any) -> Array:
         x = as_multiplicand(x, NUMPY, self.shape, self.dtype, side=-1)
         return (self.factor @ (self.factor.conj().T @ x).compute()).compute()

@@ -5,9 +5,11 @@ import pytest
 
 import gpucur
 from tests.cases import (
+    TRACEABLE,
     assert_close,
     assert_sound_cur,
     best_error,
+    cases,
     decaying,
     degenerate,
     eps,
@@ -57,6 +59,7 @@ def test_spectrum_revealing_runs_eagerly_and_refuses_jit():
         jax.jit(decompose)(A)
 
 
+@pytest.mark.parametrize("traceable", cases(TRACEABLE, always=("greedy", "lu", "ucs", "dual_set")))
 def test_the_program_does_not_grow_with_the_rank(traceable):
     def lines(rank):
         A = jax.ShapeDtypeStruct((4000, 3000), jnp.float32)

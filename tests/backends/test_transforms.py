@@ -11,7 +11,7 @@ import pytest
 
 import gpucur
 from gpucur import KernelMatrix
-from tests.cases import TRACEABLE, assert_close, decaying, gaussian, with_spectrum
+from tests.cases import TRACEABLE, assert_close, cases, decaying, gaussian, with_spectrum
 
 SHAPE = (24, 16)
 FUNCTIONS = {
@@ -31,10 +31,6 @@ FUNCTIONS = {
         A @ A.conj().T, 4, method="uniform", core="modified", rng=0
     ).to_dense(),
 }
-
-
-def cases(names, always):
-    return [pytest.param(n, marks=() if n in always else pytest.mark.exhaustive) for n in names]
 
 
 def scalar(function):
