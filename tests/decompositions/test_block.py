@@ -20,13 +20,14 @@ def block_scores(R, size):
 @pytest.mark.parametrize("replace", [False, True])
 @pytest.mark.parametrize("core", ["intersection", "truncated", "projection"])
 def test_cores_follow_their_definitions(eager, core, replace):
-    f = block_cur(eager.array(A), 3, n_blocks=5, block_size=4, core=core, replace=replace, rng=1)
+    g = 13 if replace else 5  # There are 12 blocks, so some repeat whatever the generator.
+    f = block_cur(eager.array(A), 3, n_blocks=g, block_size=4, core=core, replace=replace, rng=1)
     C, R, blocks, J = map(host, (f.C, f.R, f.blocks, f.col_indices))
     np.testing.assert_array_equal(J, (4 * blocks[:, None] + np.arange(4)).ravel())
     np.testing.assert_array_equal(C, A[:, J])
     np.testing.assert_array_equal(R, A[host(f.row_indices)])
-    assert (len(set(blocks)) < 5) == replace
-    D = np.repeat(5 * block_scores(R, 4)[blocks], 4) ** -0.5
+    assert (len(set(blocks)) < g) == replace
+    D = np.repeat(g * block_scores(R, 4)[blocks], 4) ** -0.5
     P, s, Qh = np.linalg.svd(R[:, J] * D, full_matrices=False)
     k = 3 if core == "truncated" else 6
     U = (D[:, None] * Qh[:k].conj().T / s[:k]) @ P[:, :k].conj().T
