@@ -28,6 +28,8 @@ HALVING = with_spectrum(300, 200, 2.0 ** -np.arange(200))
 )
 def test_halving_singular_values_are_followed_to_rounding(eager, method, dtype, rank, bound):
     A = HALVING.astype(dtype)
+    if rank == 40 and method not in GUIDED:
+        bound *= 3  # Over 100 seeds, an exact projection on uniform picks spreads to 46 * 2^-40.
     assert relative_error(gpucur.cur(eager.array(A), rank, method=method, rng=0), A) <= bound
 
 
