@@ -1,5 +1,7 @@
 """Test matrices built from chosen spectra, and independent references."""
 
+import os
+
 import numpy as np
 import pytest
 
@@ -26,19 +28,27 @@ def kept(method, rank, shape):
     return min(columns * rank, shape[-1]), min(rows * rank, shape[-2])
 
 
+def nudged(X):
+    """`X`. With a seed in GPUCUR_NUDGE, it moves in its last place, as on another processor."""
+    if "GPUCUR_NUDGE" not in os.environ:
+        return X
+    steps = np.random.default_rng(int(os.environ["GPUCUR_NUDGE"])).integers(-2, 3, np.shape(X))
+    return (X * (1 + steps * eps(X.dtype))).astype(X.dtype)
+
+
 def gaussian(shape, dtype=np.float64, seed=0):
     rng = np.random.default_rng(seed)
     X = rng.standard_normal(shape)
     if np.dtype(dtype).kind == "c":
         X = X + 1j * rng.standard_normal(shape)
-    return X.astype(dtype)
+    return nudged(X.astype(dtype))
 
 
 def with_spectrum(m, n, values, dtype=np.float64, seed=0):
     wide = np.result_type(dtype, np.float64)
     U = np.linalg.qr(gaussian((m, len(values)), wide, seed))[0]
     V = np.linalg.qr(gaussian((n, len(values)), wide, seed + 1000))[0]
-    return ((U * values) @ V.conj().T).astype(dtype)
+    return nudged(((U * values) @ V.conj().T).astype(dtype))
 
 
 def decaying(m=60, n=40, dtype=np.float64, seed=0):

@@ -13,6 +13,8 @@ from gpucur.selection.protocol import Selector
 
 #: Steps between two looks at whether the downdated norms can still be trusted.
 _STEPS_PER_ROUND = 16
+#: A downdated square is trusted while it is this many times its rounding error.
+_MARGIN = 1000
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class _State(NamedTuple):
     Q: Array  # One unit vector a row.
     R: Array
     squares: Array  # Of the residual's column norms, over the squared norm of A.
-    floor: Array  # Below this, downdating has lost half the digits of `squares`.
+    floor: Array  # Below this, downdating has lost too many digits of `squares`.
     taken_at: Array  # The step at which each column was taken; `count` if it was not.
 
 
@@ -49,13 +51,16 @@ def qr_pivots(A: Matrix, count: int) -> Array:
     *batch, m, n = A.shape
     eps = backend.eps(A.dtype)
     scale = backend.nonzero(A.norm())[..., None]
+    longest = xp.max(A.T.row_norms(), axis=-1, keepdims=True) / scale
     places, steps = backend.arange(n), backend.arange(count)
 
     def measured(norms: Array, taken_at: Array) -> tuple[Array, Array]:
         squares = xp.where(taken_at < count, 0.0, (norms / scale) ** 2)
         top = xp.max(squares, axis=-1, keepdims=True)
+        # Each product is with A, not with the residual, so it errs by eps of A's own columns.
+        floor = xp.maximum(top * math.sqrt(eps), _MARGIN * eps * longest * xp.sqrt(top))
         # Measuring again cannot improve a residual that is all rounding error.
-        return squares, xp.where(top > (4 * eps) ** 2, top * math.sqrt(eps), -math.inf)
+        return squares, xp.where(top > (4 * eps) ** 2, xp.minimum(floor, top / 4), -math.inf)
 
     def step(i: Any, state: _State) -> _State:
         done, Q, R, squares, floor, taken_at = state

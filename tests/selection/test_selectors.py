@@ -6,17 +6,28 @@ import scipy.linalg
 
 import gpucur
 from benchmarks import datasets, references
-from tests.cases import GUIDED, best_error, decaying, gaussian, relative_error, with_spectrum
+from tests.cases import GUIDED, best_error, decaying, eps, gaussian, relative_error, with_spectrum
 from tests.libraries import host
 
 
-@pytest.mark.parametrize("rate", [0.9, 0.5])
-def test_qr_gives_lapacks_pivots(lib, rate):
-    A = with_spectrum(80, 60, rate ** np.arange(60), np.complex128)
+def test_qr_gives_lapacks_pivots(lib):
+    A = with_spectrum(80, 60, 0.9 ** np.arange(60), np.complex128)
     f = gpucur.cur(lib.array(A), 42, method="qr")
     columns, rows = references.pivoted_qr(A, 42)
     np.testing.assert_array_equal(host(f.col_indices), columns)
     np.testing.assert_array_equal(host(f.row_indices), rows)
+
+
+@pytest.mark.parametrize(("dtype", "rank"), [(np.complex128, 46), (np.float32, 18)])
+def test_each_qr_pivot_has_the_longest_residual_up_to_rounding(eager, dtype, rank):
+    for seed in range(6):
+        A = with_spectrum(80, 60, 0.5 ** np.arange(60), dtype, seed)
+        f = gpucur.cur(eager.array(A), rank, method="qr")
+        for X, pivots in ((A, host(f.col_indices)), (host(f.C).T, host(f.row_indices))):
+            R = np.linalg.qr(np.hstack([X[:, pivots], X]).astype(complex), mode="r")
+            longest = [np.linalg.norm(R[i:], axis=0).max() for i in range(rank)]
+            rounding = 8 * eps(dtype) * longest[0]
+            assert (abs(np.diag(R)[:rank]) >= 0.995 * np.array(longest) - rounding).all()
 
 
 def test_deim_gives_the_pivots_of_the_exact_singular_vectors(lib):
