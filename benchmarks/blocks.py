@@ -9,7 +9,7 @@ from distributed import wait
 import gpucur
 from benchmarks import datasets
 from benchmarks.harness import cluster, figure, race, table
-from gpucur.matrices import as_matrix
+from gpucur.inputs.conversion import as_matrix
 
 
 def audience(rank=5, counts=(1, 2, 4, 8, 16, 32)):

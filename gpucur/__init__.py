@@ -8,8 +8,8 @@ from gpucur.decompositions.block import block_cur
 from gpucur.decompositions.cur import cur
 from gpucur.decompositions.interpolative import interpolative
 from gpucur.decompositions.nystrom import nystrom
+from gpucur.kernels.matrix import KernelMatrix
 from gpucur.linalg.functions import leverage_scores
-from gpucur.matrices.kernel import KernelMatrix
 from gpucur.results import CUR, Interpolative, LowRank, Nystrom
 from gpucur.selection import (
     DEIM,

@@ -12,8 +12,9 @@ from gpucur import analysis, arguments, extras
 from gpucur.analysis.measures import compared
 from gpucur.backends import Array, backend_of
 from gpucur.decompositions.cur import cur
+from gpucur.inputs.conversion import as_matrix
 from gpucur.linalg.functions import AXES, leverage_scores
-from gpucur.matrices import Matrix, as_matrix
+from gpucur.matrices import Matrix
 from gpucur.results import Approximation
 from gpucur.selection import Selector
 

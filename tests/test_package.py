@@ -16,7 +16,10 @@ LAYERS = [
     "selection",
     "results",
     "linalg",
+    "kernels",
+    "inputs",
     "matrices",
+    "fused",
     "backends",
 ]
 EXTRAS = {"jax", "cupy", "torch", "dask", "pandas", "sklearn", "matplotlib", "tqdm", "h5py", "zarr"}
@@ -66,7 +69,7 @@ for extra, call in [
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
     banned = {f"gpucur.{name}" for name in LAYERS[: LAYERS.index(layer)]}
-    if layer != "backends":
+    if layer not in ("fused", "backends"):
         banned |= {"jax", "cupy", "torch"}
     for module, imported in imports().items():
         if module.split(".")[1] == layer:

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 from gpucur import arguments
 from gpucur.analysis.leading import Leading
 from gpucur.analysis.measures import compared, target_rank
+from gpucur.fused import as_divisor, real_part
 from gpucur.backends import Array
+from gpucur.fused import reduced_svd
 from gpucur.matrices import Matrix
 from gpucur.results import CUR, Approximation, Interpolative, Nystrom
 
@@ -76,7 +78,7 @@ def spectral_gap_bounds(
         omega, psi = _tangent(leading.A, Vh, columns), _tangent(leading.A.T, U.mT, rows)
         beyond, s = leading.value(p + 1), S[..., :k]
         added = xp.where(xp.isinf(omega + psi), math.inf, math.sqrt(k) * (omega + psi) * beyond)
-        tau = beyond[..., None] / backend.nonzero(s)
+        tau = beyond[..., None] / as_divisor(s)
         a, b = tau * omega[..., None], tau * psi[..., None]
         lower = s * (1 - tau * a * b) / xp.sqrt((1 + a * a) * (1 + b * b))
         return Bounds(
@@ -159,10 +161,10 @@ def _tangent(A: Matrix, V: Array, indices: Array) -> Array:
     backend = A.backend
     xp = backend.xp
     if indices is None:
-        return xp.zeros_like(backend.real(V[..., 0, 0]))
+        return xp.zeros_like(real_part(V[..., 0, 0]))
     indices = A.frame.columns.inner(indices)
     repeated = xp.any(xp.tril(indices[..., None] == indices[..., None, :], k=-1), axis=-1)
     chosen = xp.where(repeated[..., None], 0.0, backend.take_columns(V, indices))
-    cosine = backend.svd(chosen)[1][..., -1]
-    tangent = xp.sqrt(xp.abs(1 - cosine**2)) / backend.nonzero(cosine)
+    cosine = reduced_svd(chosen)[1][..., -1]
+    tangent = xp.sqrt(xp.abs(1 - cosine**2)) / as_divisor(cosine)
     return xp.where(cosine > 10 * backend.eps(V.dtype), tangent, math.inf)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from gpucur.fused import as_divisor
 from gpucur.backends import Array
 from gpucur.linalg.converged import converged_svd
 from gpucur.linalg.singular import SVD
@@ -33,7 +34,7 @@ class Leading(NamedTuple):
         """The Frobenius error of the truncated SVD, for ranks from 1 up."""
         backend, (U, S, Vh) = self.A.backend, self.svd
         xp = backend.xp
-        scale = backend.nonzero(S[..., :1])
+        scale = as_divisor(S[..., :1])
         rest = backend.run(frobenius_error, self.A, U * S[..., None, :], Vh)
         # Sum from the small end, so that nothing cancels.
         parts = xp.concat([rest[..., None], xp.flip(S[..., 1:], axis=-1)], axis=-1) / scale

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 from gpucur import arguments
 from gpucur.analysis.leading import Leading
+from gpucur.fused import as_divisor
 from gpucur.backends import Array, Random
+from gpucur.fused import scaled_norms, vector_norms
 from gpucur.matrices import Matrix, nan_unless, require_finite
 from gpucur.results import Approximation
 from gpucur.results.residual import residual_product
@@ -51,7 +53,7 @@ def quality(result: Approximation, A: Any, rank: int | None = None) -> Quality:
     rank = target_rank(result, rank)
     leading, truncated = Leading.of(matrix, rank + 1), result.truncate(rank)
     backend = matrix.backend
-    floor = backend.nonzero(30 * backend.eps(matrix.dtype) * leading.A.norm())
+    floor = as_divisor(30 * backend.eps(matrix.dtype) * leading.A.norm())
 
     def ratio(found: Array, best: Array) -> Array:
         return backend.xp.maximum(found, floor) / backend.xp.maximum(best, floor)
@@ -107,4 +109,4 @@ def _estimate(A: Matrix, result: Approximation, random: Random, *, probes: int) 
     backend, (left, right) = A.backend, result._two_factors()
     G = random.normal((probes, A.shape[-1]), backend.real_dtype(A.dtype)) / math.sqrt(probes)
     residual = residual_product(A.T, right.mT, left.mT, result._frame.T, backend.cast(G, A.dtype))
-    return backend.scaled_norms(backend.norms(residual, -1), -1)
+    return scaled_norms(vector_norms(residual, -1), -1)

@@ -7,11 +7,14 @@ import numpy as np
 
 from gpucur import arguments
 from gpucur.analysis.leading import Leading
+from gpucur.fused import adjoint, as_divisor
 from gpucur.backends import Array, backend_of
+from gpucur.fused import squared_norms
+from gpucur.inputs.conversion import as_matrix
 from gpucur.linalg.blocks import Blocks
 from gpucur.linalg.functions import AXES, checked_rank
 from gpucur.linalg.orthogonal import above_rounding
-from gpucur.matrices import Matrix, as_matrix
+from gpucur.matrices import Matrix
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,7 +87,7 @@ def spectrum(A: Any, size: int | None = None) -> Spectrum:
     limit = min(matrix.shape[-2:])
     size = 50 if size is None else arguments.integer("size", size, high=limit, limit="min(m, n)")
     leading = Leading.of(matrix, size)
-    norm = matrix.backend.nonzero(leading.A.norm())
+    norm = as_divisor(leading.A.norm())
     return Spectrum(leading.svd.S, leading.best_errors() / norm[..., None], _stable_rank(leading))
 
 
@@ -114,8 +117,8 @@ def coherence(A: Any, rank: int, *, axis: str = "columns") -> Array:
     """
     matrix = _oriented(A, axis)
     backend = matrix.backend
-    scores = backend.squared_norms(_right_vectors(matrix, rank), -2)
-    total = backend.nonzero(backend.xp.sum(scores, axis=-1))
+    scores = squared_norms(_right_vectors(matrix, rank), -2)
+    total = as_divisor(backend.xp.sum(scores, axis=-1))
     return backend.xp.max(scores, axis=-1) * matrix.shape[-1] / total
 
 
@@ -134,7 +137,7 @@ def block_leverage_scores(
     """
     matrix = _oriented(A, axis)
     partition = Blocks.of(matrix, block_size, blocks)
-    return partition.sums(matrix.backend.squared_norms(_right_vectors(matrix, rank), -2))
+    return partition.sums(squared_norms(_right_vectors(matrix, rank), -2))
 
 
 def block_stable_rank(
@@ -157,10 +160,10 @@ def block_stable_rank(
     xp = backend.xp
     with backend.context():
         parts = Blocks.of(matrix, block_size, blocks).split(_right_vectors(matrix, rank))
-        values = backend.eigh(parts @ backend.adjoint(parts))[0]
+        values = backend.eigh(parts @ adjoint(parts))[0]
     top = values[..., 0]
     used = top > backend.eps(matrix.dtype)
-    ranks = xp.where(used, xp.sum(values, axis=-1) / backend.nonzero(top), xp.inf)
+    ranks = xp.where(used, xp.sum(values, axis=-1) / as_divisor(top), xp.inf)
     return xp.where(xp.any(used, axis=-1), xp.min(ranks, axis=-1), 1.0)
 
 
@@ -177,7 +180,7 @@ def _right_vectors(A: Matrix, rank: Any) -> Array:
 
 
 def _stable_rank(leading: Leading) -> Array:
-    return (leading.A.norm() / leading.A.backend.nonzero(leading.value(1))) ** 2
+    return (leading.A.norm() / as_divisor(leading.value(1))) ** 2
 
 
 def _rows(X: Array) -> Any:

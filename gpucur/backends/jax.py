@@ -1,4 +1,4 @@
-"""JAX's kernels and control flow. Imported only once a JAX array has been seen."""
+"""JAX's back end. Imported only once a JAX array has been seen."""
 
 import functools
 from collections.abc import Callable
@@ -16,9 +16,6 @@ from gpucur.backends.control import Array, T
 from gpucur.backends.portable import Backend
 from gpucur.backends.pytree import PyTree
 from gpucur.backends.random import Random, host_generator, jax_key
-
-#: Rows added in one fused loop body. XLA's CPU reductions across rows are several times slower.
-_UNROLL = 8
 
 
 @dataclass
@@ -59,6 +56,8 @@ def _compiled(function: Callable[..., Any], fixed: tuple[str, ...]) -> Any:
 
 
 class JaxBackend(Backend):
+    form = "xla"
+
     @property
     def on_gpu(self) -> bool:
         return jax.default_backend() != "cpu"
@@ -191,64 +190,15 @@ class JaxBackend(Backend):
     def largest(self, values: Array, count: int) -> Array:
         return lax.top_k(values, count)[1].astype(self.default_dtype("indexing"))
 
-    def squared_norms(self, X: Array, axis: int, factor: Array = None) -> Array:
-        if factor is not None:
-            return jnp.sum(self.abs2(factor * X), axis=axis)
-        if axis == -1 or X.shape[-2] < 1024 or X.shape[-1] < 256:
-            return jnp.sum(self.abs2(X), axis=axis)
-
-        def rows(start: Any, length: int) -> Array:
-            return sum(self.abs2(self.slice(X, start + i, 1, -2)[..., 0, :]) for i in range(length))
-
-        def block(start: Any, length: int) -> Array:
-            # Two levels, because one long sum in sequence loses digits.
-            if length % _UNROLL:
-                return jnp.sum(self.abs2(self.slice(X, start, length, -2)), axis=-2)
-            return self.sum_blocks(lambda at, count: rows(start + at, count), length, _UNROLL)
-
-        return lax.platform_dependent(
-            cpu=lambda: self.sum_blocks(block, X.shape[-2], 1024),
-            default=lambda: jnp.sum(self.abs2(X), axis=axis),
-        )
-
-    def sparse_product(
-        self, X: Array, transposed: bool, sources: Array, weights: Array, mix: Array
-    ) -> Array:
-        if transposed:
-            return super().sparse_product(X, transposed, sources, weights, mix)
-        size = sources.shape[-1]
-        sources = jnp.minimum(sources, X.shape[-2] - 1).reshape(-1, size)
-        weights = weights.reshape(-1, size, 1)
-
-        def block(start: Any, length: int) -> Array:
-            return sum(
-                weights[start + i] * X.at[..., sources[start + i], :].get(mode="promise_in_bounds")
-                for i in range(length)
-            )
-
-        product = self.sum_blocks(block, sources.shape[0], _UNROLL)
-        return product if mix is None else mix @ product
-
     def cholesky_and_inverse(self, G: Array) -> tuple[Array, Array]:
         return jax_linalg.cholesky_and_inverse(G)
 
     def triangular_inverse(self, L: Array) -> Array:
         return jax_linalg.triangular_inverse(L)
 
-    def householder_lq(self, X: Array) -> tuple[Array, Array]:
-        Q, R = jax_linalg.qr(X.mT)
-        return R.mT, Q.mT
-
-    def svd(self, X: Array) -> tuple[Array, Array, Array]:
-        return jax_linalg.svd(X)
-
     def eigh(self, G: Array) -> tuple[Array, Array]:
         vectors, values = jax_linalg.eigh(G)
         return values[..., ::-1], vectors[..., ::-1]
-
-    def lu_pivots(self, X: Array) -> Array:
-        permutation = jax_linalg.lu_permutation(X.mT)
-        return permutation[..., : X.shape[-2]].astype(self.default_dtype("indexing"))
 
 
 BACKEND = JaxBackend(jnp)

@@ -9,7 +9,9 @@ error wins.
 from collections.abc import Callable
 from typing import TypeVar
 
+from gpucur.fused import abs2, as_divisor
 from gpucur.backends import Array
+from gpucur.fused import householder_lq
 from gpucur.matrices import Matrix
 from gpucur.results import Approximation
 from gpucur.selection import SELECTORS, Selector
@@ -43,12 +45,8 @@ def better_on_sparse(A: Matrix, count: int, decompose: Callable[[Selector], Resu
 
 def _error(result: Approximation, A: Matrix) -> Array:
     """Both results are orthogonal projections of A, so Pythagoras serves unless it cancels."""
-    backend, norm = A.backend, A.backend.nonzero(A.norm())
+    backend, norm = A.backend, as_divisor(A.norm())
     factors = result._factors()
-    kept = (
-        factors[1]
-        if len(factors) == 3
-        else backend.householder_lq(factors[0].mT)[0].mT @ factors[1]
-    )
-    lost = 1 - backend.xp.sum(backend.abs2(kept / norm))
+    kept = factors[1] if len(factors) == 3 else householder_lq(factors[0].mT)[0].mT @ factors[1]
+    lost = 1 - backend.xp.sum(abs2(kept / norm))
     return norm * lost**0.5 if lost > backend.eps(A.dtype) ** 0.5 else result.error(A)

@@ -8,6 +8,8 @@ from gpucur.backends import Array, Random, backend_of
 from gpucur.backends.progress import shown
 from gpucur.decompositions.cores import assemble_locally, marked, require_room
 from gpucur.decompositions.indices import column_indices, in_range, requested_count
+from gpucur.fused import squared_norms
+from gpucur.inputs.conversion import as_matrix
 from gpucur.linalg.blocks import Blocks
 from gpucur.linalg.converged import converged_svd
 from gpucur.linalg.functions import AXES, checked_rank
@@ -15,7 +17,7 @@ from gpucur.linalg.randomized import column_leverage
 from gpucur.linalg.sampling import chances, draw, unbiased_scales
 from gpucur.linalg.singular import SVD
 from gpucur.linalg.span import Picks, Span
-from gpucur.matrices import DenseMatrix, Matrix, as_matrix, require_finite
+from gpucur.matrices import DenseMatrix, Matrix, require_finite
 from gpucur.results import CUR
 from gpucur.selection.block_greedy import greedy_blocks
 from gpucur.selection.uniform import Uniform
@@ -160,7 +162,7 @@ class _Task:
         if self.svd is not None and self.row_indices is not None:
             scores = column_leverage(backend, self.svd)
         else:
-            scores = backend.squared_norms(rows.projector(), -2)
+            scores = squared_norms(rows.projector(), -2)
         options = {"count": self.n_blocks, "replace": self.replacing}
         return rows, backend.run(Blocks.drawn, self.blocks, scores, random.branch(1), **options)
 

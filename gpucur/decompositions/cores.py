@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from gpucur.fused import adjoint, as_divisor, conj
 from gpucur.backends import Array
 from gpucur.linalg.orthogonal import above_rounding, row_basis
 from gpucur.linalg.singular import thin_svd
@@ -91,12 +92,12 @@ def _inverse_of_intersection(columns: Span, rows: Span, rank: int | None) -> tup
     W = (backend.take_columns(rows.vectors, columns.indices) * across).mT * down
     if rank is not None:
         U, s, Vh = thin_svd(backend, W).leading(rank)
-        inverse = backend.xp.where(above_rounding(backend, s), 1 / backend.nonzero(s), 0.0)
-        left, right = backend.adjoint(Vh), backend.adjoint(U) * inverse[..., None]
+        inverse = backend.xp.where(above_rounding(backend, s), 1 / as_divisor(s), 0.0)
+        left, right = adjoint(Vh), adjoint(U) * inverse[..., None]
     elif rows.count <= columns.count:
         basis = row_basis(backend, W)
-        left, right = backend.adjoint(basis.Q), basis.inverse
+        left, right = adjoint(basis.Q), basis.inverse
     else:
         basis = row_basis(backend, W.mT)
-        left, right = basis.inverse.mT, backend.conj(basis.Q)
+        left, right = basis.inverse.mT, conj(basis.Q)
     return left * across, (right.mT * down).mT

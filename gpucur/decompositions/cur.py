@@ -16,9 +16,10 @@ from gpucur.decompositions.indices import (
     select_rows,
 )
 from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance
+from gpucur.inputs.conversion import as_matrix
 from gpucur.linalg.functions import checked_rank
 from gpucur.linalg.span import Picks, Span, projection_core
-from gpucur.matrices import DenseMatrix, Matrix, as_matrix, require_finite
+from gpucur.matrices import DenseMatrix, Matrix, require_finite
 from gpucur.results import CUR
 from gpucur.selection import SELECTORS, Selector, as_selector
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+from gpucur.fused import adjoint, as_divisor, real_part
 from gpucur.backends import Array, Backend, Random, backend_of
 from gpucur.matrices import Matrix
 
@@ -40,16 +41,16 @@ def before(K: Matrix, random: Random) -> tuple[Array, Verdict]:
     backend = K.backend
     xp = backend.xp
     *batch, _, n = K.shape
-    diagonal = backend.real(K.diagonal())
+    diagonal = real_part(K.diagonal())
     top = xp.max(xp.abs(diagonal), axis=-1)
     count = min(_SAMPLE, n)
     W = K.submatrix(xp.broadcast_to(backend.arange(count) * (n // count), (*batch, count)))
     defect, gain = K.probe(random)
     largest = xp.max(xp.abs(W), axis=(-2, -1))
     finite = xp.isfinite(defect + xp.sum(diagonal, axis=-1) + largest)
-    scale = backend.nonzero(xp.maximum(top, largest))
+    scale = as_divisor(xp.maximum(top, largest))
     W = xp.where(finite[..., None, None], W / scale[..., None, None], 0.0)
-    skew = xp.max(xp.abs(W - backend.adjoint(W)), axis=(-2, -1))
+    skew = xp.max(xp.abs(W - adjoint(W)), axis=(-2, -1))
     lowest = xp.minimum(backend.eigh(W)[0][..., -1], xp.min(diagonal, axis=-1) / scale)
     slack = _slack(backend, K.dtype)
     # No eigenvalue of a positive semidefinite matrix exceeds its trace.

@@ -7,9 +7,9 @@ import numpy as np
 
 from gpucur import arguments
 from gpucur.backends import NUMPY, Array, Random, backend_of, is_array
+from gpucur.inputs.operands import require_same_library
 from gpucur.linalg.span import Picks, Span
 from gpucur.matrices import Matrix
-from gpucur.matrices.operands import require_same_library
 from gpucur.selection import Selector
 from gpucur.selection.rescue import spanning
 

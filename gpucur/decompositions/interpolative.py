@@ -10,9 +10,10 @@ from gpucur.backends.progress import shown
 from gpucur.decompositions.automatic import better_on_sparse
 from gpucur.decompositions.indices import run_selecting, select_columns
 from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance
+from gpucur.inputs.conversion import as_matrix
 from gpucur.linalg.functions import AXES, checked_rank
 from gpucur.linalg.span import Picks, Span
-from gpucur.matrices import Matrix, as_matrix, nan_unless, require_finite
+from gpucur.matrices import Matrix, nan_unless, require_finite
 from gpucur.results import Interpolative
 from gpucur.selection import SELECTORS, Selector, as_selector
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from gpucur import arguments
+from gpucur.fused import adjoint
 from gpucur.backends import Array, Random
 from gpucur.backends.progress import shown
 from gpucur.decompositions import definiteness, nystrom_factors, nystrom_remote
@@ -18,9 +19,10 @@ from gpucur.decompositions.indices import (
 from gpucur.decompositions.nystrom_factors import CORES, Factor, require_room
 from gpucur.decompositions.nystrom_tolerance import pivot_until, select_until
 from gpucur.decompositions.tolerance import checked_tol
+from gpucur.inputs.conversion import as_matrix
 from gpucur.linalg.functions import checked_rank
 from gpucur.linalg.span import Picks
-from gpucur.matrices import Matrix, as_matrix, nan_unless
+from gpucur.matrices import Matrix, nan_unless
 from gpucur.results import Nystrom
 from gpucur.results.remote import RemoteNystrom
 from gpucur.selection import SELECTORS, Selector, as_selector
@@ -147,7 +149,7 @@ def nystrom(
     )
     if remote is not None and core == "standard":
         return RemoteNystrom(factor.indices, remote.features(landmarks, factor.mixer), *rest)
-    features = backend.adjoint(nan_unless(valid, factor.R))
+    features = adjoint(nan_unless(valid, factor.R))
     return Nystrom(factor.indices, features, *rest, _frame=replace(matrix.frame, sparse=None))
 
 

@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+from gpucur.fused import adjoint, as_divisor, conj, real_part
 from gpucur.backends import Array, Backend, Random
 from gpucur.decompositions import partial_cholesky
+from gpucur.fused import squared_norms
 from gpucur.linalg.orthogonal import displacement
 from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix
@@ -54,14 +56,14 @@ def standard(K: Matrix, diagonal: Array, indices: Array) -> Factor:
     xp = backend.xp
     # On a unit diagonal, the cut-off treats every landmark alike whatever its scale.
     own = xp.sqrt(xp.abs(backend.take(diagonal, indices)))
-    scaling = xp.where(own > 0, 1 / backend.nonzero(own), 0.0)
+    scaling = xp.where(own > 0, 1 / as_divisor(own), 0.0)
     W = K.submatrix(indices) * scaling[..., None] * scaling[..., None, :]
     values, V, live = _eigenpairs(backend, W)
     roots = xp.where(live, xp.where(live, values, 1.0) ** -0.5, 0.0)
-    mixer = backend.adjoint(V) * roots[..., None] * scaling[..., None, :]
+    mixer = adjoint(V) * roots[..., None] * scaling[..., None, :]
     R = K.mixed_rows(indices, mixer)
-    residual = diagonal - backend.squared_norms(R, -2)
-    lowest = values[..., -1] / backend.nonzero(values[..., 0]) * xp.max(diagonal, axis=-1)
+    residual = diagonal - squared_norms(R, -2)
+    lowest = values[..., -1] / as_divisor(values[..., 0]) * xp.max(diagonal, axis=-1)
     lowest = xp.minimum(lowest, xp.min(residual, axis=-1))
     return Factor(indices, R, mixer, xp.sum(residual, axis=-1), lowest)
 
@@ -94,11 +96,11 @@ def modified(K: Matrix, diagonal: Array, indices: Array) -> Factor:
     xp = backend.xp
     span = Span.of(K, indices).projected(K)
     projector = span.projector()
-    values, V, live = _eigenpairs(backend, span.coordinates @ backend.adjoint(projector))
-    half = backend.adjoint(V) * xp.sqrt(xp.where(live, values, 0.0))[..., None]
+    values, V, live = _eigenpairs(backend, span.coordinates @ adjoint(projector))
+    half = adjoint(V) * xp.sqrt(xp.where(live, values, 0.0))[..., None]
     error = xp.sum(diagonal, axis=-1) - xp.sum(xp.where(live, values, 0.0), axis=-1)
     lowest = xp.minimum(values[..., -1], error) / K.shape[-1] ** 0.5
-    return Factor(indices, half @ projector, half @ backend.conj(span.basis.inverse), error, lowest)
+    return Factor(indices, half @ projector, half @ conj(span.basis.inverse), error, lowest)
 
 
 CORES = {"standard": standard, "modified": modified}
@@ -123,23 +125,23 @@ def _moved_modified(K: Matrix, factor: Factor) -> Factor:
     span = Span.of(K, factor.indices).projected(K)
     projector = span.projector()
     # The rows of `half` are orthogonal, so dividing by their squared lengths inverts it.
-    half = backend.constant(factor.R @ backend.adjoint(projector))
-    whitener = half / backend.nonzero(backend.squared_norms(half, -1))[..., None]
-    L = _whitened_cholesky(backend, whitener, span.coordinates @ backend.adjoint(projector))[0]
-    half = backend.adjoint(L) @ half
-    return _moved(K, factor, half @ projector, half @ backend.conj(span.basis.inverse))
+    half = backend.constant(factor.R @ adjoint(projector))
+    whitener = half / as_divisor(squared_norms(half, -1))[..., None]
+    L = _whitened_cholesky(backend, whitener, span.coordinates @ adjoint(projector))[0]
+    half = adjoint(L) @ half
+    return _moved(K, factor, half @ projector, half @ conj(span.basis.inverse))
 
 
 def _whitened_cholesky(backend: Backend, whitener: Array, W: Array) -> tuple[Array, Array]:
     """Of `whitener @ W @ whitener^H`, which is the identity: smooth whatever W's eigenvalues."""
-    change = whitener @ displacement(W) @ backend.adjoint(whitener)
+    change = whitener @ displacement(W) @ adjoint(whitener)
     identity = backend.eye(W.shape[-1], W.dtype)
-    return backend.cholesky_and_inverse(identity + (change + backend.adjoint(change)) / 2)
+    return backend.cholesky_and_inverse(identity + (change + adjoint(change)) / 2)
 
 
 def _moved(K: Matrix, factor: Factor, R: Array, mixer: Array) -> Factor:
     backend = K.backend
-    error = backend.xp.sum(backend.real(K.diagonal()) - backend.squared_norms(R, -2), axis=-1)
+    error = backend.xp.sum(real_part(K.diagonal()) - squared_norms(R, -2), axis=-1)
     return factor._replace(R=R, mixer=mixer, error=factor.error + displacement(error))
 
 
@@ -147,6 +149,6 @@ def _eigenpairs(backend: Backend, W: Array) -> tuple[Array, Array, Array]:
     """Eigenvalues and vectors of the Hermitian part of `W`, and which are above its noise."""
     xp = backend.xp
     finite = xp.all(xp.isfinite(W), axis=(-2, -1))
-    values, V = backend.eigh(xp.where(finite[..., None, None], W + backend.adjoint(W), 0.0) / 2)
+    values, V = backend.eigh(xp.where(finite[..., None, None], W + adjoint(W), 0.0) / 2)
     noise = xp.maximum(_ROUNDING * backend.eps(W.dtype) * values[..., :1], -3 * values[..., -1:])
     return xp.where(finite[..., None], values, xp.nan), V, values > noise

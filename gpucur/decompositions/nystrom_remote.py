@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpucur.fused import adjoint
 from gpucur.backends import NUMPY, Array, Random
 from gpucur.decompositions import definiteness, nystrom_factors
 from gpucur.linalg.sampling import chances, draw
@@ -67,7 +68,7 @@ def _extended(
     block = points.to_dense()
     if state.points is not None:
         known = state.mixer @ points.on(state.points.X, points.X).to_dense()
-        block = block - NUMPY.adjoint(known) @ known
+        block = block - adjoint(known) @ known
     weights = np.minimum(1, size * chances(NUMPY, usable)[pool]) ** -0.5
     weighted = DenseMatrix(block * weights * weights[:, None])
     with NUMPY.context():

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from gpucur.backends import Array, Random
 from gpucur.decompositions import nystrom_factors, partial_cholesky
 from gpucur.decompositions.nystrom_factors import Factor, require_room
+from gpucur.fused import squared_norms
 from gpucur.matrices import Matrix
 from gpucur.selection.cholesky import PivotRule
 
@@ -27,7 +28,7 @@ def pivot_until(
             partial_cholesky.extend, K, state, random, goal, rule=rule, capacity=capacity
         )
     factor = backend.run(nystrom_factors.finished, K, state)
-    gains = xp.flip(backend.squared_norms(factor.R, -1), axis=-1)
+    gains = xp.flip(squared_norms(factor.R, -1), axis=-1)
     later = xp.flip(xp.cumulative_sum(gains, axis=-1, include_initial=True)[..., :-1], axis=-1)
     errors = factor.error[..., None] + later
     too_few = (errors > goal[..., None]) & (later > 0)
@@ -48,7 +49,7 @@ def select_until(K: Matrix, factor_of: Callable[[int], Factor], goal: Array, lim
     best = factor_of(size)
     while xp.any(best.error > goal):
         # Once landmarks only add rounding error, more of them are in vain.
-        noise = 100 * K.backend.eps(K.dtype) * xp.sum(K.backend.squared_norms(best.R, -1), axis=-1)
+        noise = 100 * K.backend.eps(K.dtype) * xp.sum(squared_norms(best.R, -1), axis=-1)
         if size == limit or xp.all(best.error <= xp.maximum(goal, noise)):
             return best
         failed, size = size, min(2 * size, limit)

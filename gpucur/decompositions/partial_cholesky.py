@@ -3,7 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
+from gpucur.fused import abs2, conj
 from gpucur.backends import Array, Backend, Random, progress
+from gpucur.fused import squared_norms
 from gpucur.matrices import Matrix
 from gpucur.selection.cholesky import PivotRule
 
@@ -74,7 +76,7 @@ def extend(
             backend, usable, proposed, random.branch(state.rounds)
         )
         known = backend.take_columns(backend.filled(state.R, state.done), candidates)
-        block = K.submatrix(candidates) - backend.conj(known) @ known.mT
+        block = K.submatrix(candidates) - conj(known) @ known.mT
         floor = backend.take(_floor(backend, state), candidates)
         start = backend.take(usable, candidates)
         share = (
@@ -92,7 +94,7 @@ def extend(
         places, accepted = (backend.filled(x[..., None], count)[..., 0] for x in (places, accepted))
         inverse = backend.filled(backend.filled(inverse, count).mT, count).mT
         chosen = backend.take(candidates, xp.where(accepted, places, places[..., :1]))
-        overlap = backend.conj(backend.take_rows(known, places))
+        overlap = conj(backend.take_rows(known, places))
         if bar is not None and not backend.is_traced(count):
             bar.update(int(count))
         return _appended(K, state, chosen, accepted, overlap, inverse)._replace(
@@ -157,11 +159,9 @@ def _eliminate(
         accepted = backend.take(scores, place) > -math.inf
         pivot = xp.where(accepted, backend.take(residual + shift, place), math.inf)
         row = xp.concat([backend.take_rows(block, place), backend.slice(units, i, 1, -2)], axis=-1)
-        row = (row - backend.conj(backend.take_columns(rows, place)) @ rows) * pivot[
-            ..., None
-        ] ** -0.5
+        row = (row - conj(backend.take_columns(rows, place)) @ rows) * pivot[..., None] ** -0.5
         return (
-            backend.put(residual - backend.abs2(row[..., 0, :size]), place, 0.0),
+            backend.put(residual - abs2(row[..., 0, :size]), place, 0.0),
             backend.set_rows(rows, i, row),
             backend.set_rows(picks, i, xp.where(accepted, place, -1)[..., None]),
         )
@@ -190,7 +190,7 @@ def _appended(
         earlier = backend.slice(backend.filled(R, done), start, length, -1)
         residual = K.rows_part(chosen, start, length) - overlap @ earlier
         R, new = backend.set_product(R, done, start, inverse, residual)
-        squares = backend.squared_norms(new, -2)[..., None, :]
+        squares = squared_norms(new, -2)[..., None, :]
         return R, backend.set_block(explained, 0, start, squares)
 
     size = 2 * backend.block_length((*batch, 1, count), least=256)

@@ -11,7 +11,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from gpucur import arguments
+from gpucur.fused import abs2, as_divisor, conj
 from gpucur.backends import Array, backend_of
+from gpucur.fused import householder_lq
 from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix
 from gpucur.results import Approximation
@@ -133,7 +135,7 @@ def _first_within(
 def _worst_error(A: Matrix, result: Approximation) -> float:
     with A.backend.context():
         errors = A.backend.run(frobenius_error, A, *result._two_factors())
-    return float(A.backend.xp.max(errors / A.backend.nonzero(A.norm())))
+    return float(A.backend.xp.max(errors / as_divisor(A.norm())))
 
 
 def _relative_error(A: Matrix, choice: Choice, precise: bool) -> Array:
@@ -141,11 +143,11 @@ def _relative_error(A: Matrix, choice: Choice, precise: bool) -> Array:
     backend = A.backend
     xp = backend.xp
     columns, rows, middle = choice
-    norm = backend.nonzero(A.norm())
+    norm = as_divisor(A.norm())
     if precise:
         right = middle if rows is None else middle @ rows.basis.Q
         return frobenius_error(A, columns.basis.Q.mT, right) / norm
-    kept = xp.sum(backend.abs2(middle / norm[..., None, None]), axis=(-2, -1))
+    kept = xp.sum(abs2(middle / norm[..., None, None]), axis=(-2, -1))
     return xp.sqrt(xp.abs((A.norm() / norm) ** 2 - kept) + 50 * backend.eps(A.dtype))
 
 
@@ -153,7 +155,7 @@ def _subsets(norm: Array, choice: Choice, goal: Array) -> tuple[list[Array], Arr
     """Each side's order of importance, and the squared error added by keeping only 1, 2, ..."""
     backend = choice.columns.backend
     xp = backend.xp
-    scale = backend.nonzero(norm)[..., None, None]
+    scale = as_divisor(norm)[..., None, None]
     middle = choice.middle / scale
     orders = []
     for span in choice[:2]:
@@ -161,9 +163,9 @@ def _subsets(norm: Array, choice: Choice, goal: Array) -> tuple[list[Array], Arr
             factor = span.basis.factor / scale
             orders.append(by_importance(backend, factor, middle, goal, span.count - 1))
             # In this basis, the first j vectors span the j most important columns.
-            nested = backend.householder_lq(backend.take_rows(factor, orders[-1]))[1]
-            middle = (backend.conj(nested) @ middle).mT
-    squares = backend.abs2(middle)
+            nested = householder_lq(backend.take_rows(factor, orders[-1]))[1]
+            middle = (conj(nested) @ middle).mT
+    squares = abs2(middle)
     if choice.rows is None:
         added = xp.sum(squares, axis=-2)
     else:

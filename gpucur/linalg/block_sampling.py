@@ -3,12 +3,15 @@
 from typing import Any
 
 from gpucur import arguments
+from gpucur.fused import as_divisor, conj
 from gpucur.backends import Array, backend_of
+from gpucur.fused import squared_norms
+from gpucur.inputs.conversion import as_matrix
+from gpucur.inputs.operands import require_same_library
 from gpucur.linalg.blocks import Blocks
 from gpucur.linalg.orthogonal import row_basis
 from gpucur.linalg.span import Picks
-from gpucur.matrices import DenseMatrix, Matrix, as_matrix, nan_unless, require_finite
-from gpucur.matrices.operands import require_same_library
+from gpucur.matrices import DenseMatrix, Matrix, nan_unless, require_finite
 
 
 def block_product(
@@ -45,7 +48,7 @@ def block_product(
     right, backend = _partner(B, left), left.backend
     left.require_memory(left.shape[-2] * right.shape[-1], "The product")
     valid = require_finite(left.T.norm())
-    scores = (left.T.row_norms() / backend.nonzero(left.norm())[..., None]) ** 2
+    scores = (left.T.row_norms() / as_divisor(left.norm())[..., None]) ** 2
     picks = _sample(left, scores, n_blocks, block_size, blocks, rng)
     C, R = _scaled_rows(left.T, picks), _scaled_rows(right, picks)
     valid = valid & require_finite(DenseMatrix(R).norm(), "B")
@@ -120,7 +123,7 @@ def _scaled_rows(A: Matrix, picks: Picks) -> Array:
 
 def _leverage(A: Matrix) -> Array:
     basis = row_basis(A.backend, A.to_dense())
-    return A.backend.squared_norms(basis.Q * basis.live[..., None], -2)
+    return squared_norms(basis.Q * basis.live[..., None], -2)
 
 
 def _times(X: Array, Y: Array) -> Array:
@@ -132,4 +135,4 @@ def _times(X: Array, Y: Array) -> Array:
 def _solved(C: Array, R: Array) -> Array:
     backend = backend_of(C)
     basis = row_basis(backend, C.mT)
-    return _times(basis.inverse.mT, _times(backend.conj(basis.Q), R))
+    return _times(basis.inverse.mT, _times(conj(basis.Q), R))

@@ -2,6 +2,7 @@
 
 import warnings
 
+from gpucur.fused import adjoint, as_divisor, conj
 from gpucur.backends import Array, Random
 from gpucur.linalg.orthogonal import lq
 from gpucur.linalg.randomized import leading_svd
@@ -41,10 +42,10 @@ def _iterated(A: Matrix, random: Random, *, rank: int) -> tuple[SVD, Array]:
 
     def step(state: tuple[Array, Array, SVD]) -> tuple[Array, Array, SVD]:
         steps, _, before = state
-        V = lq(backend, A.premultiply(backend.adjoint(before.U)))[1]
-        W, s, Ut = thin_svd(backend, A.T.premultiply(backend.conj(V)))
+        V = lq(backend, A.premultiply(adjoint(before.U)))[1]
+        W, s, Ut = thin_svd(backend, A.T.premultiply(conj(V)))
         moved = xp.abs(s - before.S) - 30 * backend.eps(A.dtype) * s[..., :1]
-        change = xp.max((moved / backend.nonzero(s))[..., :rank])
+        change = xp.max((moved / as_divisor(s))[..., :rank])
         return steps + 1, change, SVD(Ut.mT, s, W.mT @ V)
 
     size = min(2 * rank + 30, *A.shape[-2:])

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from gpucur import arguments
-from gpucur.backends import Array, Random, backend_of, is_array
+from gpucur.backends import Array, Random, is_array
+from gpucur.fused.factorisations import direct
+from gpucur.inputs.conversion import as_matrix
 from gpucur.linalg.orthogonal import lq
 from gpucur.linalg.randomized import column_leverage, leading_svd, ridge_leverage
 from gpucur.linalg.singular import SVD, thin_svd
 from gpucur.linalg.sketches import gaussian_sketch, sparse_sign_sketch, trigonometric_sketch
-from gpucur.matrices import Matrix, as_matrix, nan_unless, require_finite
+from gpucur.matrices import Matrix, nan_unless, require_finite
 
 AXES = ("columns", "rows")
 
@@ -227,7 +229,7 @@ def _whole(A: Any) -> Matrix:
 
 
 def _direct(name: str, A: Any) -> tuple[Array, ...] | None:
-    return backend_of(A).direct(name, A) if is_array(A) else None
+    return direct(A, name) if is_array(A) else None
 
 
 def _qr(A: Matrix) -> QR:

@@ -4,7 +4,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+from gpucur.fused import abs2, adjoint, as_divisor, real_part
 from gpucur.backends import Array, Backend, backend_of
+from gpucur.fused import householder_lq, reduced_svd
 
 T = TypeVar("T")
 
@@ -33,7 +35,7 @@ def lq(backend: Backend, X: Array) -> tuple[Array, Array]:
     """`X = L @ Q` with `L` lower triangular and orthonormal rows in `Q`, at any rank."""
     fixed = backend.constant(X)
     value = _cholesky_or(
-        backend, fixed, lambda L, inverse, Q: (L, Q), lambda: backend.householder_lq(fixed)
+        backend, fixed, lambda L, inverse, Q: (L, Q), lambda: householder_lq(fixed)
     )
     return backend.with_derivative(value, _moved_lq, X, *value)
 
@@ -44,13 +46,13 @@ def row_basis(backend: Backend, X: Array) -> RowBasis:
     fixed = backend.constant(X)
 
     def full_rank(L: Array, inverse: Array, Q: Array) -> RowBasis:
-        return RowBasis(Q, L, inverse, xp.ones_like(backend.real(L[..., 0])))
+        return RowBasis(Q, L, inverse, xp.ones_like(real_part(L[..., 0])))
 
     def rank_revealing() -> RowBasis:
-        L, Q = backend.householder_lq(fixed)
-        U, s, Wh = backend.svd(L)
+        L, Q = householder_lq(fixed)
+        U, s, Wh = reduced_svd(L)
         live = backend.cast(above_rounding(backend, s), s.dtype)
-        inverse = backend.adjoint(U) * (live / backend.nonzero(s * live))[..., None]
+        inverse = adjoint(U) * (live / as_divisor(s * live))[..., None]
         return RowBasis(Wh @ Q, U * (s * live)[..., None, :], inverse, live)
 
     value = _cholesky_or(backend, fixed, full_rank, rank_revealing)
@@ -70,9 +72,9 @@ def _moved_basis(X: Array, basis: RowBasis) -> RowBasis:
     """
     backend = backend_of(X)
     near = basis.Q + basis.inverse @ displacement(X)
-    inverse = backend.cholesky_and_inverse(near @ backend.adjoint(near))[1]
+    inverse = backend.cholesky_and_inverse(near @ adjoint(near))[1]
     Q = inverse @ near
-    factor = basis.factor + displacement(X @ backend.adjoint(Q))
+    factor = basis.factor + displacement(X @ adjoint(Q))
     return RowBasis(Q, factor, inverse @ basis.inverse * basis.live[..., None], basis.live)
 
 
@@ -110,18 +112,18 @@ def _cholesky_or(
     count, n = X.shape[-2:]
     if n < (count if X.ndim > 2 else _LEAST_ASPECT * count):
         return fallback()
-    gram = X @ backend.adjoint(X)
+    gram = X @ adjoint(X)
     L, inverse = backend.cholesky_and_inverse(gram)
     rough = inverse @ X
-    rough_gram = rough @ backend.adjoint(rough)
+    rough_gram = rough @ adjoint(rough)
 
     # Three tests on each entry, as ratios that must stay below 1. NaN fails the comparison, so a
     # failed factorisation and an overflow both fall back.
-    squares, inverse_squares = backend.abs2(L), backend.abs2(inverse)
+    squares, inverse_squares = abs2(L), abs2(inverse)
     lengths = squares @ xp.ones_like(squares[..., :1])
     growth = squares @ (inverse_squares @ lengths) / (_GROWTH_LIMIT**2 * lengths)
     condition = inverse_squares * (xp.ones_like(lengths.mT) @ lengths)
-    skew = backend.abs2(rough_gram - backend.eye(count, X.dtype))
+    skew = abs2(rough_gram - backend.eye(count, X.dtype))
     ratios = 4 * count**2 * skew + _cutoff(backend, L) ** 2 * condition + growth
 
     def second_pass() -> T:

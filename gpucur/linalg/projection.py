@@ -2,7 +2,9 @@
 
 import functools
 
+from gpucur.fused import as_divisor, conj
 from gpucur.backends import Array
+from gpucur.fused import squared_norms
 from gpucur.matrices import Matrix
 
 #: Rows of the sketch that measures a residual too small for a difference of squares to show.
@@ -15,23 +17,23 @@ def projected(A: Matrix, Q: Array) -> tuple[Array, Array]:
     """The columns of `A / |A|` in the basis of the rows of `Q`, and their energies outside it."""
     backend = A.backend
     xp = backend.xp
-    scale, eps = backend.nonzero(A.norm())[..., None, None], backend.eps(A.dtype)
+    scale, eps = as_divisor(A.norm())[..., None, None], backend.eps(A.dtype)
 
     @functools.cache
     def probes() -> Array:
         G = backend.random(_PROBE_SEED).normal((_PROBES, A.shape[-2]), scale.dtype)
         return backend.cast(G, A.dtype)
 
-    Y, probed = A.premultiply_and_maybe(backend.conj(Q), probes)
+    Y, probed = A.premultiply_and_maybe(conj(Q), probes)
     Y = Y / scale
 
     def sketched() -> Array:
-        return backend.squared_norms(probed() / scale - (probes() @ Q.mT) @ Y, -2) / _PROBES
+        return squared_norms(probed() / scale - (probes() @ Q.mT) @ Y, -2) / _PROBES
 
     if not A.exact_norms:
         return Y, sketched()
     energy = (A.T.row_norms() / scale[..., 0]) ** 2
-    difference = energy * (1 - 16 * eps) - backend.squared_norms(Y, -2)
+    difference = energy * (1 - 16 * eps) - squared_norms(Y, -2)
     difference = xp.where(difference > 0, difference, 0.0)
     visible = xp.sum(difference, axis=-1, keepdims=True) > 1000 * eps
     return Y, backend.cond(

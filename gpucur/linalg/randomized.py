@@ -2,7 +2,9 @@
 
 from typing import Any
 
+from gpucur.fused import abs2, adjoint, as_divisor, conj
 from gpucur.backends import Array, Backend, Random
+from gpucur.fused import squared_norms
 from gpucur.linalg.orthogonal import above_rounding, lq
 from gpucur.linalg.singular import SVD, thin_svd
 from gpucur.linalg.sketches import row_space_sketch
@@ -18,19 +20,19 @@ def leading_svd(
     size = min(rank + extra, *A.shape[-2:])
 
     def power_step(_: Any, V: Array) -> Array:
-        U = lq(backend, A.T.premultiply(backend.conj(V)))[1]
-        return lq(backend, A.premultiply(backend.conj(U)))[1]
+        U = lq(backend, A.T.premultiply(conj(V)))[1]
+        return lq(backend, A.premultiply(conj(U)))[1]
 
     V = lq(backend, row_space_sketch(A, size, random))[1]
     V = backend.loop(0, power_steps, power_step, V)
-    W, s, Ut = thin_svd(backend, A.T.premultiply(backend.conj(V))).leading(rank)
+    W, s, Ut = thin_svd(backend, A.T.premultiply(conj(V))).leading(rank)
     return SVD(Ut.mT, s, W.mT @ V)
 
 
 def column_leverage(backend: Backend, svd: SVD) -> Array:
     """The squared column norms of `Vh`, without the rows that only span rounding error."""
     live = backend.cast(above_rounding(backend, svd.S), svd.S.dtype)
-    return backend.squared_norms(svd.Vh * live[..., None], -2)
+    return squared_norms(svd.Vh * live[..., None], -2)
 
 
 def ridge_leverage(A: Matrix, svd: SVD, rank: int) -> Array:
@@ -42,14 +44,12 @@ def ridge_leverage(A: Matrix, svd: SVD, rank: int) -> Array:
     backend = A.backend
     xp = backend.xp
     U, s, _ = svd
-    scale = backend.nonzero(A.norm())[..., None]
-    Y = A.premultiply(backend.adjoint(U))
+    scale = as_divisor(A.norm())[..., None]
+    Y = A.premultiply(adjoint(U))
     outside = (A.T.residual_norms(Y.mT, U.mT) / scale) ** 2
     inside = (s / scale) ** 2
     tail = xp.sum(xp.concat([inside, outside], axis=-1)[..., rank:], axis=-1, keepdims=True)
     ridge = tail / rank + (1000 * backend.eps(A.dtype)) ** 2
     weights = 1 / (inside + ridge)
-    scores = (weights[..., None, :] @ backend.abs2(Y / scale[..., None]))[
-        ..., 0, :
-    ] + outside / ridge
+    scores = (weights[..., None, :] @ abs2(Y / scale[..., None]))[..., 0, :] + outside / ridge
     return xp.where(scores > 1, 1.0, scores)

@@ -1,5 +1,6 @@
 """Random draws of indices, with given weights and a fixed count."""
 
+from gpucur.fused import as_divisor
 from gpucur.backends import Array, Backend, Random
 
 #: No sample is scaled as if it were less likely than this share of the average. Its entries may
@@ -14,7 +15,7 @@ def priorities(backend: Backend, weights: Array, draws: Array) -> Array:
     in single precision for millions of weights.
     """
     xp = backend.xp
-    weights = weights / backend.nonzero(xp.max(weights, axis=-1, keepdims=True))
+    weights = weights / as_divisor(xp.max(weights, axis=-1, keepdims=True))
     return backend.cast(weights, xp.float32) / (2.0**-25 - xp.log1p(-draws))
 
 
@@ -35,7 +36,7 @@ def draw(
 def chances(backend: Backend, weights: Array) -> Array:
     """`weights` over their sum; equal chances where they are all zero."""
     total = backend.xp.sum(weights, axis=-1, keepdims=True)
-    return backend.xp.where(total > 0, weights / backend.nonzero(total), 1 / weights.shape[-1])
+    return backend.xp.where(total > 0, weights / as_divisor(total), 1 / weights.shape[-1])
 
 
 def unbiased_scales(backend: Backend, chances: Array, drawn: Array) -> Array:

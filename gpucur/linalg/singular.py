@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from gpucur.fused import adjoint, as_divisor, conj
 from gpucur.backends import Array, Backend
+from gpucur.fused import reduced_svd
+from gpucur.fused import scaled_norms
 from gpucur.linalg.orthogonal import lq
 
 _KRYLOV_STEPS = 32
@@ -30,11 +33,11 @@ def thin_svd(backend: Backend, X: Array) -> SVD:
     """The reduced SVD; through QR and the small factor if `X` is far from square."""
     m, n = X.shape[-2:]
     if max(m, n) < 2 * min(m, n):
-        return SVD(*backend.svd(X))
+        return SVD(*reduced_svd(X))
     if m > n:
         return thin_svd(backend, X.mT).transposed()
     L, Q = lq(backend, X)
-    U, s, Wh = backend.svd(L)
+    U, s, Wh = reduced_svd(L)
     return SVD(U, s, Wh @ Q)
 
 
@@ -57,7 +60,7 @@ def rough_svd(backend: Backend, X: Array) -> RoughSVD:
     """The SVD of a wide `X` of norm about 1, accurate enough to select by."""
     rounds, _, F, U, s, Q = _gram_rounds(backend, X)
     identity = backend.xp.broadcast_to(backend.eye(F.shape[-1], F.dtype), F.shape)
-    known, general = (lambda: (U, s, identity)), (lambda: backend.svd(F))
+    known, general = (lambda: (U, s, identity)), (lambda: reduced_svd(F))
     # Only on a batch is the small SVD dear enough to be worth a compiled branch.
     if X.ndim > 2:
         return RoughSVD(*backend.cond(rounds == 1, known, general), Q)
@@ -78,11 +81,11 @@ def _gram_rounds(backend: Backend, X: Array) -> tuple[Array, ...]:
 
     def one_round(state: tuple[Array, ...]) -> tuple[Array, ...]:
         rounds, _, F, _, _, Q = state
-        values, U = backend.eigh(Q @ backend.adjoint(Q))
+        values, U = backend.eigh(Q @ adjoint(Q))
         floor = 32 * backend.eps(X.dtype) * values[..., :1] + tiny
         s = xp.sqrt(xp.maximum(values, floor))
         resolved = xp.all(values[..., -1:] > floor)
-        F, Q = F @ (U * s[..., None, :]), backend.adjoint(U / s[..., None, :]) @ Q
+        F, Q = F @ (U * s[..., None, :]), adjoint(U / s[..., None, :]) @ Q
         return rounds + 1, resolved, F, U, s, Q
 
     identity = xp.broadcast_to(backend.eye(count, X.dtype), (*batch, count, count))
@@ -115,8 +118,8 @@ def top_eigenvector(backend: Backend, apply: Callable[[Array], Array], start: Ar
         count, _, value, vector = state
         V, images = (backend.zeros((*batch, steps, n), start.dtype) for _ in range(2))
         V, images, _ = backend.loop(0, steps, extend, (V, images, vector))
-        values, vectors = backend.eigh(images @ backend.adjoint(V))
-        return count + 1, value, values[..., 0], backend.adjoint(vectors[..., :1]) @ V
+        values, vectors = backend.eigh(images @ adjoint(V))
+        return count + 1, value, values[..., 0], adjoint(vectors[..., :1]) @ V
 
     def improving(state: tuple[Array, ...]) -> Array:
         count, before, value, _ = state
@@ -131,8 +134,8 @@ def orthonormal_to(backend: Backend, Q: Array, row: Array) -> Array:
     """The unit vector along the part of `row` outside the rows of `Q`; zero if there is none."""
     xp = backend.xp
     for _ in range(2):
-        row = row - backend.conj(backend.conj(row) @ Q.mT) @ Q
-        length = backend.scaled_norms(row, -1)[..., None]
-        row = row / backend.nonzero(length)
+        row = row - conj(conj(row) @ Q.mT) @ Q
+        length = scaled_norms(row, -1)[..., None]
+        row = row / as_divisor(length)
     # If a second projection still removes much, what remains is rounding error.
     return xp.where(length > 0.5, row, xp.zeros_like(row))

@@ -4,7 +4,8 @@ import math
 from typing import Any
 
 from gpucur.backends import Array, Random
-from gpucur.matrices import Matrix, SparseSketch
+from gpucur.fused.sparse_product import SparseSketch
+from gpucur.matrices import Matrix
 
 #: Up to this many rows, a dense product costs no more than a sparse one.
 _DENSE_ROWS = 64

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from gpucur.backends import NUMPY, Array, Backend, backend_of, static
-from gpucur.matrices.protocol import Matrix, SparseSketch
+from gpucur.fused import vector_norms
+from gpucur.fused.sparse_product import SparseSketch, sparse_product
+from gpucur.matrices.protocol import Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,7 @@ class DenseMatrix(Matrix):
         return X @ (self.array.mT if self.transposed else self.array)
 
     def sketch(self, S: SparseSketch) -> Array:
-        return self.backend.sparse_product(self.array, self.transposed, *S)
+        return sparse_product(self.array, self.transposed, S)
 
     def rows_part(self, indices: Array, start: Any, length: int) -> Array:
         part = self.backend.slice(self.array, start, length, -2 if self.transposed else -1)
@@ -51,7 +53,7 @@ class DenseMatrix(Matrix):
         return self.backend.diagonal(self.array)
 
     def measure_rows(self) -> Array:
-        return self.backend.norms(self.array, -2 if self.transposed else -1)
+        return vector_norms(self.array, -2 if self.transposed else -1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from gpucur.fused import adjoint
 from gpucur.backends import NUMPY, Array, static
+from gpucur.fused import vector_norms
 from gpucur.matrices.finite import require_finite
 from gpucur.matrices.protocol import Matrix
 from gpucur.matrices.streamed import StreamedMatrix
@@ -35,7 +37,7 @@ class OperatorMatrix(StreamedMatrix):
             product = self.source.matmat(X.T)
         else:
             try:
-                product = np.conj(self.source.rmatmat(NUMPY.adjoint(X)))
+                product = np.conj(self.source.rmatmat(adjoint(X)))
             except (NotImplementedError, TypeError) as error:
                 raise TypeError(
                     "The LinearOperator failed to multiply by its adjoint. Give it an rmatvec."
@@ -47,13 +49,13 @@ class OperatorMatrix(StreamedMatrix):
     def measure_rows(self) -> Array:
         if self.exact_norms:
             return super().measure_rows()
-        return NUMPY.norms(self.T.premultiply(self._probes()), -2)
+        return vector_norms(self.T.premultiply(self._probes()), -2)
 
     def residual_norms(self, left: Array, right: Array) -> Array:
         if self.exact_norms:
             return super().residual_norms(left, right)
         G = self._probes()
-        return NUMPY.norms(self.T.premultiply(G) - (G @ right.T) @ left.T, -2)
+        return vector_norms(self.T.premultiply(G) - (G @ right.T) @ left.T, -2)
 
     def checked(self) -> Array:
         return require_finite(self.norm())
@@ -86,7 +88,7 @@ class OperatorMatrix(StreamedMatrix):
         units[np.arange(len(rows)), rows] = 1
         block = self.premultiply(units)
         with NUMPY.context():
-            require_finite(NUMPY.norms(block, -1))
+            require_finite(vector_norms(block, -1))
         return block
 
     def _probes(self) -> Array:

@@ -5,27 +5,16 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
-from gpucur.backends import Array, Backend, PyTree, Random, backend_of, static
+from gpucur.fused import as_divisor, conj
+from gpucur.backends import Array, Backend, PyTree, Random, static
+from gpucur.fused import scaled_norms, vector_norms
+from gpucur.fused.sparse_product import SparseSketch, sparse_product
 from gpucur.matrices.finite import require_finite
 from gpucur.matrices.frame import WHOLE, Frame
-
-
-class SparseSketch(NamedTuple):
-    """A sparse matrix S with a fixed number of entries in each column.
-
-    Both arrays have shape (blocks, entries per column, rows of S). Entry `[b, r, i]` puts its
-    weight in row i and column `sources[b, r, i]`. Each `sources[b, r]` is a permutation of the
-    b-th run of consecutive columns, so the product can gather as well as scatter. Sources past
-    the last column have weight zero. With a dense `mix`, the sketch is `mix @ S`.
-    """
-
-    sources: Array
-    weights: Array
-    mix: Array | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -119,7 +108,7 @@ class Matrix(PyTree, ABC):
     def sketch(self, S: SparseSketch) -> Array:
         """`S @ A`."""
         return self.T.map_rows(
-            lambda block, start: self.backend.sparse_product(block, True, *S),
+            lambda block, start: sparse_product(block, True, S),
             S.sources.shape[-1],
         )
 
@@ -132,7 +121,7 @@ class Matrix(PyTree, ABC):
 
     def measure_rows(self) -> Array:
         """The pass over the matrix behind `row_norms`."""
-        return self.map_rows(lambda block, start: self.backend.norms(block, -1))
+        return self.map_rows(lambda block, start: vector_norms(block, -1))
 
     def norm(self) -> Array:
         """The Frobenius norm. It is finite only if every entry is."""
@@ -156,7 +145,7 @@ class Matrix(PyTree, ABC):
 
         def norms(block: Array, start: Any) -> Array:
             part = backend.slice(left, start, block.shape[-2], -2)
-            return backend.norms(block - part @ right, -1)
+            return vector_norms(block - part @ right, -1)
 
         return self.map_rows(norms, right.shape[-2])
 
@@ -213,8 +202,8 @@ class Matrix(PyTree, ABC):
         x = random.normal((1, self.shape[-1]), backend.real_dtype(self.dtype))
         x = backend.cast(x / _length(x), self.dtype)
         image = self.premultiply(x)[..., 0, :]
-        defect = image - backend.conj(self.T.premultiply(x)[..., 0, :])
-        return _length(defect) / backend.nonzero(_length(image)), _length(image)
+        defect = image - conj(self.T.premultiply(x)[..., 0, :])
+        return _length(defect) / as_divisor(_length(image)), _length(image)
 
     def landmarks(self, indices: Array) -> Any:
         """What extends the rows at `indices` to new points; None if the matrix has no points."""
@@ -277,4 +266,4 @@ class Matrix(PyTree, ABC):
 
 
 def _length(vector: Array) -> Array:
-    return backend_of(vector).scaled_norms(vector, -1)
+    return scaled_norms(vector, -1)

@@ -6,9 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from gpucur.fused import abs2, adjoint, as_divisor, real_part
 from gpucur.backends import Array, Backend, backend_of
+from gpucur.fused import scaled_norms
+from gpucur.fused.sparse_product import SparseSketch
 from gpucur.matrices.frame import Axis, Frame
-from gpucur.matrices.protocol import Matrix, SparseSketch
+from gpucur.matrices.protocol import Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +66,11 @@ class SparseMatrix(Matrix):
         return (self.T._csr @ X.mT).mT
 
     def sketch(self, S: SparseSketch) -> Array:
-        return self.premultiply(self.backend.dense_sketch(self.shape[-2], self.dtype, *S))
+        return self.premultiply(S.to_dense(self.shape[-2], self.dtype))
 
     def measure_rows(self) -> Array:
         backend, csr, unit = self.backend, self._csr, self._unit
-        squares = type(csr)((backend.abs2(csr.data / unit), csr.indices, csr.indptr), csr.shape)
+        squares = type(csr)((abs2(csr.data / unit), csr.indices, csr.indptr), csr.shape)
         return backend.xp.sqrt(squares @ (backend.zeros(csr.shape[1:], squares.dtype) + 1)) * unit
 
     def residual_norms(self, left: Array, right: Array) -> Array:
@@ -77,12 +80,12 @@ class SparseMatrix(Matrix):
         xp = backend.xp
         unit, eps = self._unit, backend.eps(xp.result_type(self.dtype, left.dtype))
         eps = max(eps, backend.eps(self.dtype))
-        peak = backend.nonzero(xp.max(xp.abs(right)))
+        peak = as_divisor(xp.max(xp.abs(right)))
         P, Q = left * (peak / unit), right / peak
-        gram, energies = Q @ backend.adjoint(Q), (self.row_norms() / unit) ** 2
-        mixed = P @ gram - (2 / unit) * (self._csr @ backend.adjoint(Q))
-        squares = energies + backend.real(xp.vecdot(P, mixed))
-        sizes = energies + backend.abs2(P) @ backend.real(backend.diagonal(gram))
+        gram, energies = Q @ adjoint(Q), (self.row_norms() / unit) ** 2
+        mixed = P @ gram - (2 / unit) * (self._csr @ adjoint(Q))
+        squares = energies + real_part(xp.vecdot(P, mixed))
+        sizes = energies + abs2(P) @ real_part(backend.diagonal(gram))
         norms = xp.sqrt(xp.where(squares < 8 * eps * sizes, 0.0, squares)) * unit
         if not xp.sum(squares) < 30 * math.sqrt(eps) * xp.sum(sizes):
             return norms
@@ -90,7 +93,7 @@ class SparseMatrix(Matrix):
         size = backend.block_length(self.shape, least=32)
         for start in range(0, doubtful.shape[0], size):
             some = doubtful[start : start + size]
-            norms[some] = backend.scaled_norms(self.rows(some) - left[some] @ right, -1)
+            norms[some] = scaled_norms(self.rows(some) - left[some] @ right, -1)
         return norms
 
     def row_entries(self, index: int) -> tuple[Any, Any]:
@@ -150,7 +153,7 @@ class SparseMatrix(Matrix):
             inside.append(backend.asarray(np.isin(np.arange(size), places[-1], kind="table")))
         entries = csr.tocoo()
         rest = backend.xp.where(inside[0][entries.row] & inside[1][entries.col], 0.0, entries.data)
-        length = backend.scaled_norms(rest, -1) if csr.nnz else 0.0
+        length = scaled_norms(rest, -1) if csr.nnz else 0.0
         return self._part(*places), Frame(), length
 
     def _part(self, rows: Any, columns: Any) -> Self:
@@ -180,4 +183,4 @@ class SparseMatrix(Matrix):
     def _unit(self) -> Array:
         """The largest magnitude, which keeps squares in range."""
         xp, values = self.backend.xp, self._any.data
-        return self.backend.nonzero(xp.max(xp.abs(values))) if values.shape[0] else 1.0
+        return as_divisor(xp.max(xp.abs(values))) if values.shape[0] else 1.0

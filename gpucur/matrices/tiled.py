@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucur.backends import NUMPY, Array, Backend, static
+from gpucur.fused import vector_norms
+from gpucur.fused.sparse_product import SparseSketch
 from gpucur.matrices.finite import require_finite
-from gpucur.matrices.protocol import Matrix, SparseSketch
+from gpucur.matrices.protocol import Matrix
 
 
 class Output(NamedTuple):
@@ -115,7 +117,7 @@ class TiledMatrix(Matrix):
         return both[..., :count, :], lambda: both[..., count:, :]
 
     def sketch(self, S: SparseSketch) -> Array:
-        return self.premultiply(NUMPY.dense_sketch(self.shape[-2], self.dtype, *S))
+        return self.premultiply(S.to_dense(self.shape[-2], self.dtype))
 
     def measure_rows(self) -> Array:
         self._remember(self.run(Job(_norms, _NORMS)))
@@ -175,7 +177,7 @@ def _strips(edges: Any, wanted: Any) -> Iterator[Strip]:
 
 def _itself(tile: Array) -> tuple[Array]:
     if not abs(tile.sum()) < np.inf:
-        require_finite(NUMPY.norms(tile, -1))
+        require_finite(vector_norms(tile, -1))
     return (tile,)
 
 
@@ -191,7 +193,7 @@ def _product(tile: Array, X: Array) -> tuple[Array]:
 
 
 def _norms(tile: Array) -> tuple[Array, ...]:
-    return NUMPY.norms(tile, -1), NUMPY.norms(tile, -2)
+    return vector_norms(tile, -1), vector_norms(tile, -2)
 
 
 def _product_and_norms(tile: Array, X: Array) -> tuple[Array, ...]:
@@ -200,8 +202,8 @@ def _product_and_norms(tile: Array, X: Array) -> tuple[Array, ...]:
 
 def _residual_norms(tile: Array, left: Array, right: Array) -> tuple[Array]:
     if tile.strides[-1] > tile.strides[-2]:  # Subtract in the tile's own order.
-        return (NUMPY.norms(tile.mT - right.mT @ left, -2),)
-    return (NUMPY.norms(tile - left.mT @ right, -1),)
+        return (vector_norms(tile.mT - right.mT @ left, -2),)
+    return (vector_norms(tile - left.mT @ right, -1),)
 
 
 def _profile(tile: Array) -> tuple[Array, Array]:

@@ -4,5 +4,3 @@ from gpucur.results.approximation import Approximation, LowRank
 from gpucur.results.cur import CUR
 from gpucur.results.interpolative import Interpolative
 from gpucur.results.nystrom import Nystrom
-
-__all__ = ["CUR", "Approximation", "Interpolative", "LowRank", "Nystrom"]

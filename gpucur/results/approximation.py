@@ -10,11 +10,12 @@ import numpy as np
 
 from gpucur import arguments
 from gpucur.backends import Array, Backend, PyTree, backend_of, static
+from gpucur.inputs.conversion import as_matrix
+from gpucur.inputs.operands import as_multiplicand, require_same_library
 from gpucur.linalg.orthogonal import lq
 from gpucur.linalg.singular import SVD, thin_svd
-from gpucur.matrices import Matrix, as_matrix, nan_unless, require_finite
+from gpucur.matrices import Matrix, nan_unless, require_finite
 from gpucur.matrices.frame import WHOLE, Frame
-from gpucur.matrices.operands import as_multiplicand, require_same_library
 from gpucur.results import display
 from gpucur.results.residual import frobenius_error, spectral_error
 

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from gpucur.fused import adjoint, conj
 from gpucur.backends import Array, Backend, backend_of, static
+from gpucur.inputs.conversion import as_matrix
+from gpucur.inputs.operands import as_operand, as_parameter, require_same_library
+from gpucur.kernels.matrix import KernelMatrix
 from gpucur.linalg.singular import thin_svd
-from gpucur.matrices import DenseMatrix, as_matrix, require_finite
-from gpucur.matrices.kernel import KernelMatrix
-from gpucur.matrices.operands import as_operand, as_parameter, require_same_library
+from gpucur.matrices import DenseMatrix, require_finite
 from gpucur.results.approximation import Approximation, Product
 from gpucur.results.shifted import ShiftedInverse
 
@@ -71,7 +73,7 @@ class Nystrom(Approximation):
         return self.factor
 
     def _factors(self) -> tuple[Array, ...]:
-        return self._local_factor, self._backend.adjoint(self._local_factor)
+        return self._local_factor, adjoint(self._local_factor)
 
     def _chosen(self) -> dict[str, Array]:
         return {"columns": self.indices, "rows": self.indices}
@@ -108,7 +110,7 @@ class Nystrom(Approximation):
             )
         values = cross.T.rows(self.indices)
         require_finite(DenseMatrix(values).norm(), "X_new")
-        return backend.adjoint(Product((self._mixer,)) @ backend.conj(values))
+        return adjoint(Product((self._mixer,)) @ conj(values))
 
     def eigh(self) -> Eigh:
         """The `rank` eigenvalues that can be non-zero, ascending as in NumPy, and their vectors."""

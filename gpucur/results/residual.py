@@ -1,6 +1,8 @@
 """Norms of `A - left @ right`, without forming it."""
 
+from gpucur.fused import as_divisor, conj
 from gpucur.backends import Array, Random
+from gpucur.fused import scaled_norms
 from gpucur.linalg.singular import top_eigenvector
 from gpucur.matrices import Matrix
 from gpucur.matrices.frame import Frame
@@ -10,7 +12,7 @@ def frobenius_error(A: Matrix, left: Array, right: Array) -> Array:
     """The Frobenius norm, exact to the rounding error in A's entries."""
     if A.shape[-2] < A.shape[-1]:
         A, left, right = A.T, right.mT, left.mT
-    return A.backend.scaled_norms(A.residual_norms(left, right), -1)
+    return scaled_norms(A.residual_norms(left, right), -1)
 
 
 def residual_product(A: Matrix, left: Array, right: Array, frame: Frame, x: Array) -> Array:
@@ -26,14 +28,14 @@ def spectral_error(
         A, left, right, frame = A.T, right.mT, left.mT, frame.T
     backend = A.backend
     xp = backend.xp
-    B, P, Q, scale = backend.constant((A, left, right, backend.nonzero(size)[..., None, None]))
+    B, P, Q, scale = backend.constant((A, left, right, as_divisor(size)[..., None, None]))
 
     def times_gram(x: Array) -> Array:
-        y = backend.conj(residual_product(B, P, Q, frame, x)) / scale
-        return backend.conj(residual_product(B.T, Q.mT, P.mT, frame.T, y)) / scale
+        y = conj(residual_product(B, P, Q, frame, x)) / scale
+        return conj(residual_product(B.T, Q.mT, P.mT, frame.T, y)) / scale
 
     start = backend.cast(random.normal((1, A.shape[-2]), size.dtype), left.dtype)
     x = top_eigenvector(backend, times_gram, xp.broadcast_to(start, (*A.shape[:-2], *start.shape)))
-    norm = backend.scaled_norms(residual_product(A, left, right, frame, x)[..., 0, :], -1)
+    norm = scaled_norms(residual_product(A, left, right, frame, x)[..., 0, :], -1)
     # A residual at rounding level is applied with errors of its own size.
     return xp.where(norm > size, size, norm)

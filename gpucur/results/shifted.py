@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from gpucur.fused import adjoint, conj
 from gpucur.backends import Array, PyTree, backend_of, is_array
+from gpucur.inputs.operands import as_multiplicand
 from gpucur.linalg.orthogonal import lq
-from gpucur.matrices.operands import as_multiplicand
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +29,7 @@ class ShiftedInverse(PyTree):
         xp = backend.xp
         *batch, _, k = factor.shape
         ridge = xp.broadcast_to(xp.sqrt(shift) * backend.eye(k, factor.dtype), (*batch, k, k))
-        L, Q = lq(backend, xp.concat([backend.adjoint(factor), ridge], axis=-1))
+        L, Q = lq(backend, xp.concat([adjoint(factor), ridge], axis=-1))
         return ShiftedInverse(Q, L, shift)
 
     @property
@@ -73,11 +74,11 @@ def _solve(Q: Array, shift: Array, b: Array) -> Array:
     xp = backend.xp
     Q = backend.cast(Q, b.dtype)
     # By rows, with b conjugated, so that Q is neither conjugated nor copied.
-    rows = backend.conj(b[None, :] if b.ndim == 1 else b.mT)
+    rows = conj(b[None, :] if b.ndim == 1 else b.mT)
     padding = backend.zeros((*rows.shape[:-1], Q.shape[-2]), b.dtype)
     rows = xp.concat([rows, padding], axis=-1)
     # The second projection removes the rounding error of the first, which 1 / shift would magnify.
     for _ in range(2):
-        rows = rows - backend.conj(backend.conj(rows) @ Q.mT) @ Q
-    x = backend.conj(rows[..., : -Q.shape[-2]]) / shift
+        rows = rows - conj(conj(rows) @ Q.mT) @ Q
+    x = conj(rows[..., : -Q.shape[-2]]) / shift
     return x[..., 0, :] if b.ndim == 1 else x.mT

@@ -3,7 +3,9 @@
 import math
 from typing import Any
 
+from gpucur.fused import adjoint, as_divisor
 from gpucur.backends import Array
+from gpucur.fused import householder_lq, reduced_svd
 from gpucur.linalg.blocks import Blocks
 from gpucur.linalg.span import Picks, Span
 
@@ -20,24 +22,24 @@ def greedy_blocks(rows: Span, blocks: Blocks, *, rank: int, count: int) -> Picks
     """
     backend = rows.backend
     xp = backend.xp
-    _, s, Wh = backend.svd(rows.basis.factor)
-    s = s / backend.nonzero(s[..., :1])
-    knee = backend.nonzero(s[..., min(rank, s.shape[-1]) - 1, None])
+    _, s, Wh = reduced_svd(rows.basis.factor)
+    s = s / as_divisor(s[..., :1])
+    knee = as_divisor(s[..., min(rank, s.shape[-1]) - 1, None])
     V = blocks.split((Wh * (s / xp.hypot(s, knee))[..., None]) @ rows.basis.Q)
     *batch, total, size, width = V.shape
     if width > size:
-        V = backend.householder_lq(V)[0]
+        V = householder_lq(V)[0]
     identity = backend.eye(V.shape[-1], V.dtype)
 
     def step(i: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
         known, barred, numbers = state
         Z = backend.cholesky_and_inverse(known)[1][..., None, :, :] @ V
-        L = backend.cholesky_and_inverse(identity + backend.adjoint(Z) @ Z)[0]
+        L = backend.cholesky_and_inverse(identity + adjoint(Z) @ Z)[0]
         gains = xp.sum(xp.log(xp.abs(backend.diagonal(L))), axis=-1)
         best = xp.argmax(gains + barred, axis=-1, keepdims=True)
         block = xp.take_along_axis(V, best[..., None, None], axis=-3)[..., 0, :, :]
         return (
-            known + block @ backend.adjoint(block),
+            known + block @ adjoint(block),
             backend.put(barred, best, -math.inf),
             backend.set_rows(numbers, i, best[..., None]),
         )

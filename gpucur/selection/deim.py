@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from gpucur import arguments
 from gpucur.backends import Array, Random
+from gpucur.fused import lu_pivots
 from gpucur.linalg.randomized import leading_svd
 from gpucur.linalg.singular import SVD
 from gpucur.matrices import Matrix
@@ -28,11 +29,11 @@ class DEIM(LU):
         arguments.integer("power_steps", self.power_steps, low=0)
 
     def columns(self, A: Matrix, count: int, random: Random) -> Array:
-        return A.backend.lu_pivots(self._svd(A, count, random).Vh)
+        return lu_pivots(self._svd(A, count, random).Vh)
 
     def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Array, Array]:
         U, _, Vh = self._svd(A, max(n_cols, n_rows), random)
-        return A.backend.lu_pivots(Vh[..., :n_cols, :]), A.backend.lu_pivots(U[..., :n_rows].mT)
+        return lu_pivots(Vh[..., :n_cols, :]), lu_pivots(U[..., :n_rows].mT)
 
     def _svd(self, A: Matrix, rank: int, random: Random) -> SVD:
         return leading_svd(A, random, rank=rank, power_steps=self.power_steps)

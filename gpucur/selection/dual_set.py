@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from gpucur.fused import as_divisor, conj
 from gpucur.backends import Array, Backend, Random
+from gpucur.fused import squared_norms
 from gpucur.linalg.singular import SVD
 from gpucur.matrices import Matrix
 from gpucur.selection.spectral import Spectral, on_eigenvectors
@@ -43,14 +45,14 @@ class DualSet(Spectral):
         backend = A.backend
         weights = dual_set_weights(backend, svd.Vh, outside_energies(A, svd), count)
         # A column can gain weight twice. Those of most leverage then make up the count.
-        leverage = backend.squared_norms(svd.Vh, -2)
+        leverage = squared_norms(svd.Vh, -2)
         return backend.largest(backend.xp.where(weights > 0, 2 + leverage, leverage), count)
 
 
 def outside_energies(A: Matrix, svd: SVD) -> Array:
     """The squared column norms of `(A - U S Vh) / |A|`."""
     norms = A.T.residual_norms(svd.Vh.mT, (svd.U * svd.S[..., None, :]).mT)
-    return (norms / A.backend.nonzero(A.norm())[..., None]) ** 2
+    return (norms / as_divisor(A.norm())[..., None]) ** 2
 
 
 def dual_set_weights(backend: Backend, V: Array, energies: Array, steps: int) -> Array:
@@ -62,7 +64,7 @@ def dual_set_weights(backend: Backend, V: Array, energies: Array, steps: int) ->
     xp = backend.xp
     *batch, k, n = V.shape
     slack = 1 - math.sqrt(k / steps)
-    least = energies * slack / backend.nonzero(xp.sum(energies, axis=-1, keepdims=True))
+    least = energies * slack / as_divisor(xp.sum(energies, axis=-1, keepdims=True))
     places = backend.arange(n)
 
     def step(i: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -78,7 +80,7 @@ def dual_set_weights(backend: Backend, V: Array, energies: Array, steps: int) ->
         pivot = xp.argmax(margins, axis=-1, keepdims=True)
         t = 2 / backend.take(least + most, pivot)
         v = backend.take_columns(V, pivot)
-        B = B + (t[..., None] * v.mT) @ backend.conj(v)
+        B = B + (t[..., None] * v.mT) @ conj(v)
         return B, xp.where(places == pivot, weights + t, weights)
 
     start = backend.zeros((*batch, k, k), V.dtype), xp.zeros_like(energies)

@@ -14,7 +14,10 @@ lowers `g` by `|w|^2`, and `f` by `conj(w) z` and the own direction's `2 t |w|^2
 import math
 from typing import Any, NamedTuple
 
+from gpucur.fused import abs2, adjoint, conj
 from gpucur.backends import Array, Backend, Random
+from gpucur.fused.greedy import greedy_update
+from gpucur.fused import squared_norms
 
 #: The noise that every column is given, as a share of its energy. It keeps the rounding errors of
 #: the single-precision recursion from looking like a gain.
@@ -45,8 +48,8 @@ def forward_steps(
 ) -> Array:
     """`count` distinct columns. `own` says whether the columns are themselves the target."""
     Y, weights, t = candidates
-    g = backend.squared_norms(Y, -2)
-    f = (weights[..., None, :] @ backend.abs2(Y))[..., 0, :]
+    g = squared_norms(Y, -2)
+    f = (weights[..., None, :] @ abs2(Y))[..., 0, :]
     noise = t + _ROUNDING_SHARE * g + _EVEN_NOISE / Y.shape[-1]
     vectors = (f + t * (2 * g + t), g, noise, 2 * t) if own else (f, g, noise, 0 * t)
     size = max(_SHORTLIST, 32 * count)
@@ -81,18 +84,18 @@ def _steps(
         D = backend.filled(directions, i)
 
         def unexplained(row: Array) -> Array:  # row @ P, with P = I - D^H D
-            return row - (row @ backend.adjoint(D)) @ D
+            return row - (row @ adjoint(D)) @ D
 
         y = backend.take_columns(Y, pivot)
-        u = unexplained(backend.conj(y))
+        u = unexplained(conj(y))
         inside = xp.abs(u @ y.mT)
         total = inside + backend.take(noise, pivot)[..., None]
         u = u / xp.sqrt(total)
         weighted = u * weights
-        v = 2 * unexplained(weighted) - (weighted @ backend.adjoint(u)) * u
+        v = 2 * unexplained(weighted) - (weighted @ adjoint(u)) * u
         w, z = (u @ Y)[..., 0, :], (v @ Y)[..., 0, :]
         parallel = (_PARALLEL * inside / total)[..., 0]
-        f, g = backend.greedy_update(f, g, w, z, twice_own, parallel, pivot, _PENALTY)
+        f, g = greedy_update(f, g, w, z, twice_own, parallel, pivot, _PENALTY)
         return (
             f,
             g,

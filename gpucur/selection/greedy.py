@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from gpucur.fused import as_divisor, conj, real_part
 from gpucur.backends import Array, Backend, Random
 from gpucur.linalg.projection import projected
 from gpucur.linalg.singular import rough_basis, rough_svd
@@ -37,7 +38,7 @@ class Greedy(Selector):
         scale = _scale(A)
         Y = Y / scale
         if whole:
-            outside = backend.xp.zeros_like(backend.real(Y[..., 0, :]))
+            outside = backend.xp.zeros_like(real_part(Y[..., 0, :]))
         else:
             Y, outside = projected(A, rough_basis(backend, Y))
         _, s, W, V = rough_svd(backend, Y)
@@ -56,7 +57,7 @@ class Greedy(Selector):
         backend = A.backend
         _, s, W, Q = rough_svd(backend, columns.projected(A).coordinates / _scale(A))
         Y, outside = projected(A.T, Q)
-        candidates, _ = _whitened(backend, backend.conj(W), Y, s, outside, count)
+        candidates, _ = _whitened(backend, conj(W), Y, s, outside, count)
         return forward_steps(backend, candidates, count, False, random)
 
     def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Any, Any]:
@@ -71,7 +72,7 @@ class Greedy(Selector):
 
 
 def _scale(A: Matrix) -> Array:
-    return A.backend.nonzero(A.norm())[..., None, None]
+    return as_divisor(A.norm())[..., None, None]
 
 
 def _whitened(

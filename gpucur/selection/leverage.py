@@ -5,6 +5,7 @@ from typing import Any
 
 from gpucur import arguments
 from gpucur.backends import Array, Backend, Random
+from gpucur.fused import squared_norms
 from gpucur.linalg.randomized import column_leverage
 from gpucur.linalg.sampling import chances, draw, unbiased_scales
 from gpucur.linalg.singular import SVD
@@ -55,7 +56,7 @@ class Leverage(Spectral):
     def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array | Picks:
         if not self.two_stage:
             return super().rows(A, columns, count, random)
-        scores = A.backend.squared_norms(columns.projector(), -2)
+        scores = squared_norms(columns.projector(), -2)
         return self._drawn(A.backend, scores, count, random)
 
     def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Any, Any]:

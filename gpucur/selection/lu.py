@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from gpucur.backends import Array, Random
+from gpucur.fused import lu_pivots
 from gpucur.linalg.sketches import row_space_sketch
 from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix
@@ -17,7 +18,7 @@ class LU(Selector):
     compilable = True
 
     def columns(self, A: Matrix, count: int, random: Random) -> Array:
-        return A.backend.lu_pivots(row_space_sketch(A, count, random))
+        return lu_pivots(row_space_sketch(A, count, random))
 
     def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array:
-        return A.backend.lu_pivots(row_guide(A, columns, count, random))
+        return lu_pivots(row_guide(A, columns, count, random))

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpucur import arguments
+from gpucur.fused import as_divisor
 from gpucur.backends import Array, Backend, Random
+from gpucur.fused import lu_pivots
 from gpucur.linalg.orthogonal import lq
 from gpucur.linalg.span import Span
 from gpucur.matrices import DenseMatrix, Matrix
@@ -42,7 +44,7 @@ class MaxVol(Selector):
 
     def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array:
         Q = lq(A.backend, row_guide(A, columns, count, random))[1]
-        return self._improved(DenseMatrix(Q), A.backend.lu_pivots(Q))
+        return self._improved(DenseMatrix(Q), lu_pivots(Q))
 
     def _improved(self, A: Matrix, indices: Array) -> Array:
         """Swaps keep the coefficients exact only within the span, so compute them anew."""
@@ -73,7 +75,7 @@ def _swapped(backend: Backend, coefficients: Array, indices: Array, bound: float
         change = (
             backend.take_columns(X, column).mT - backend.cast(slots == slot, X.dtype)[..., None]
         )
-        X = X - xp.where(needed, change / backend.nonzero(pivot), 0.0) * row
+        X = X - xp.where(needed, change / as_divisor(pivot), 0.0) * row
         return X, xp.where(needed[..., 0] & (slots == slot), column, indices)
 
     def too_large(state: tuple[Array, tuple[Array, Array]]) -> Array:

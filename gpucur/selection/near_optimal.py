@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from gpucur import arguments
+from gpucur.fused import conj
 from gpucur.backends import Array, Random
 from gpucur.linalg.projection import projected
 from gpucur.linalg.sampling import priorities
@@ -74,6 +75,6 @@ def adaptive_columns(A: Matrix, first: Array, count: int, random: Random) -> Arr
     The draws are without replacement, so they include those that the theory makes with it.
     """
     backend = A.backend
-    energies = projected(A, backend.conj(Span.of(A, first).projector()))[1]
+    energies = projected(A, conj(Span.of(A, first).projector()))[1]
     order = priorities(backend, energies, random.uniform(A.shape[-1:], backend.xp.float32))
     return backend.largest(backend.put(order, first, math.inf), count)

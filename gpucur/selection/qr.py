@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from gpucur.fused import abs2, as_divisor, conj
 from gpucur.backends import Array, Random
 from gpucur.linalg.singular import orthonormal_to
 from gpucur.linalg.span import Span
@@ -50,7 +51,7 @@ def qr_pivots(A: Matrix, count: int) -> Array:
     xp = backend.xp
     *batch, m, n = A.shape
     eps = backend.eps(A.dtype)
-    scale = backend.nonzero(A.norm())[..., None]
+    scale = as_divisor(A.norm())[..., None]
     longest = xp.max(A.T.row_norms(), axis=-1, keepdims=True) / scale
     places, steps = backend.arange(n), backend.arange(count)
 
@@ -68,12 +69,12 @@ def qr_pivots(A: Matrix, count: int) -> Array:
         pivot = xp.argmax(scores, axis=-1, keepdims=True)
         trusted = (done == i) & ~xp.any(backend.take(squares, pivot) < floor)
         q = orthonormal_to(backend, backend.filled(Q, i), A.T.rows(pivot) / scale[..., None])
-        r = A.premultiply(backend.conj(q))
+        r = A.premultiply(conj(q))
         return _State(
             done + backend.cast(trusted, done.dtype),
             backend.set_rows(Q, i, q),
             backend.set_rows(R, i, r),
-            squares - backend.abs2(r[..., 0, :] / scale),
+            squares - abs2(r[..., 0, :] / scale),
             floor,
             xp.where(places == pivot, i, taken_at),
         )

@@ -2,7 +2,9 @@
 
 from dataclasses import replace
 
+from gpucur.fused import as_divisor, real_part
 from gpucur.backends import Array, Random
+from gpucur.fused import lu_pivots
 from gpucur.linalg.orthogonal import above_rounding
 from gpucur.linalg.singular import rough_svd
 from gpucur.linalg.sketches import gaussian_sketch
@@ -26,12 +28,12 @@ def spanning(A: Matrix, span: Span, random: Random) -> Span:
 
     def checked() -> Span:
         Y = gaussian_sketch(A, min(count + 8, *A.shape[-2:]), stream)
-        Y = Y / backend.nonzero(A.norm())[..., None, None]
+        Y = Y / as_divisor(A.norm())[..., None, None]
         s = rough_svd(backend, Y).s
         rank = xp.sum(backend.cast(above_rounding(backend, s, _MARGIN), s.dtype), axis=-1)
         missed = ((found < rank) & (rank <= count))[..., None]
-        order: Array = backend.put(xp.zeros_like(backend.real(Y[..., 0, :])), span.indices, 1.0)
-        order = backend.put(order, backend.lu_pivots(Y[..., :useful, :]), 2.0)
+        order: Array = backend.put(xp.zeros_like(real_part(Y[..., 0, :])), span.indices, 1.0)
+        order = backend.put(order, lu_pivots(Y[..., :useful, :]), 2.0)
         indices = xp.where(missed, backend.largest(order, count), span.indices)
         scales = None if span.scales is None else xp.where(missed, 1.0, span.scales)
         return Span.of(A, Picks(indices, scales=scales))

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gpucur import arguments
+from gpucur.fused import abs2, adjoint
 from gpucur.backends import Array, Backend, Random
+from gpucur.fused import squared_norms
 from gpucur.linalg.randomized import leading_svd
 from gpucur.linalg.singular import SVD, thin_svd
 from gpucur.linalg.span import Picks
@@ -79,11 +81,11 @@ class Spectral(Selector):
             return backend.xp.broadcast_to(backend.arange(count), (*A.shape[:-2], count))
         if count == 1:
             # A barrier needs more indices than dimensions.
-            return backend.largest(backend.squared_norms(svd.Vh[..., :1, :], -2), 1)
+            return backend.largest(squared_norms(svd.Vh[..., :1, :], -2), 1)
         return self._choose(A, svd.leading(self._dimension(count)), count, random)
 
 
 def on_eigenvectors(backend: Backend, B: Array, V: Array) -> tuple[Array, Array]:
     """B's eigenvalues, largest first, and the squared coordinates of V's columns on its vectors."""
     values, W = backend.eigh(B)
-    return values, backend.abs2(backend.adjoint(W) @ V)
+    return values, abs2(adjoint(W) @ V)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from gpucur.fused import conj
 from gpucur.backends import Array, Backend, Random
 from gpucur.linalg.singular import SVD
 from gpucur.matrices import Matrix
@@ -97,7 +98,7 @@ def unweighted_columns(backend: Backend, V: Array, count: int) -> Array:
         )
         u = backend.take_columns(V, pivot)
         return (
-            B + u.mT @ backend.conj(u),
+            B + u.mT @ conj(u),
             backend.put(barred, pivot, -math.inf),
             backend.set_rows(indices, i, pivot[..., None]),
         )

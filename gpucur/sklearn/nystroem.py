@@ -15,8 +15,8 @@ from gpucur import arguments
 from gpucur.decompositions.definiteness import NotPositiveSemidefinite
 from gpucur.decompositions.indices import column_indices
 from gpucur.decompositions.nystrom import nystrom
-from gpucur.matrices import as_matrix
-from gpucur.matrices.kernel import KernelMatrix
+from gpucur.inputs.conversion import as_matrix
+from gpucur.kernels.matrix import KernelMatrix
 from gpucur.selection import Selector
 from gpucur.sklearn.seeds import as_rng
 

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from gpucur.backends import NUMPY, Array, Backend
+from gpucur.kernels.matrix import KernelMatrix
+from gpucur.kernels.named import Stationary
+from gpucur.kernels.user import UserKernel
 from gpucur.matrices.frame import Axis, Frame
-from gpucur.matrices.kernel import KernelMatrix
-from gpucur.matrices.kernel_functions import Stationary, UserKernel
 from gpucur.storage import labels
 
 
@@ -63,7 +64,7 @@ def decode_kernel(
 ) -> KernelMatrix:
     points = backend.asarray(arrays["kernel.points"])
     if described["name"] is None:
-        unsaved = UserKernel({}, "callable", (), _unsaved, dtype)
+        unsaved = UserKernel({}, function=_unsaved, result_dtype=dtype)
         return KernelMatrix(backend.xp.abs(points), kernel="linear").changed(
             X=points, kernel=unsaved
         )

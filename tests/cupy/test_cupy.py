@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,8 +11,13 @@ from cupy_backends.cuda.libs import nvrtc
 
 import gpucur
 from gpucur import check
-from gpucur.backends import Backend, backend_of, cuda
-from gpucur.backends.stationary import PROFILES
+from gpucur.backends import backend_of
+from gpucur.fused import launch
+from gpucur.fused.greedy import greedy_update
+from gpucur.fused import squared_norms
+from gpucur.fused.sparse_product import SparseSketch, sparse_product
+from gpucur.fused.stationary import stationary
+from gpucur.fused.stationary.cuda import PROFILES
 from tests.cases import (
     PIVOTING,
     TRACEABLE,
@@ -50,9 +56,9 @@ def test_the_double_is_strict(lib):
         with pytest.raises(TypeError):
             misuse()
     with pytest.raises(TypeError, match="upper"):
-        cuda.cupy.linalg.cholesky(x, upper=True)
+        launch.cupy.linalg.cholesky(x, upper=True)
     with pytest.raises(AttributeError):
-        cuda.cupy.random.default_rng(0).choice(3)
+        launch.cupy.random.default_rng(0).choice(3)
     assert counted("waits", lambda: bool(x[0, 0])) == 1
     assert counted("batch loops", lambda: xp.linalg.qr(x[None])) == 1
 
@@ -67,19 +73,18 @@ def compile_with_nvrtc(source):
 
 
 def test_nvrtc_compiles_every_kernel(lib, real):
-    source = cuda.source(real.__name__)
-    binary = compile_with_nvrtc(source)
-    for name in ("stationary", "greedy_update", "sparse_product", "squared_norms"):
-        assert name.encode() in binary
+    folders = [path.parent.name for path in Path(launch.__file__).parent.glob("*/kernel.cu")]
+    assert len(folders) >= 4
+    for folder in folders:
+        source = launch.source(folder, real.__name__)
+        assert folder.encode() in compile_with_nvrtc(source)
     with pytest.raises(nvrtc.NVRTCError):
-        compile_with_nvrtc(source.replace("fabs", "undeclared"))
+        compile_with_nvrtc(source.replace("THREAD(count);", "undeclared;"))
 
 
-def assert_like_twin(name, dtype, *arguments):
-    native = backend_of(arguments[0])
-    twin = Backend(native.xp, native.device)
-    assert counted("launches", lambda: getattr(native, name)(*arguments)) == 1
-    found, expected = (getattr(backend, name)(*arguments) for backend in (native, twin))
+def assert_like_twin(operation, dtype, *arguments):
+    assert counted("launches", lambda: operation(*arguments)) == 1
+    found, expected = operation(*arguments), operation.__wrapped__(*arguments)
     for x, y in zip(found, expected, strict=True):
         np.testing.assert_allclose(host(x), host(y), rtol=200 * eps(dtype), atol=200 * eps(dtype))
 
@@ -91,26 +96,26 @@ def test_each_kernels_source_matches_its_twin(lib, real, batch):
 
     for profile in PROFILES:
         points = draw(5, 37).mT, draw(300, 5, seed=1), draw(1, 5), draw(1, 5, seed=2) / 2
-        assert_like_twin("stationary", real, *points, profile)
+        assert_like_twin(stationary, real, *points, profile)
     vectors = [draw(300, seed=seed) for seed in range(5)]
     pivot = lib.array(np.full((*batch, 1), 299))
-    assert_like_twin("greedy_update", real, *vectors, draw(1), pivot, 1e6)
+    assert_like_twin(greedy_update, real, *vectors, draw(1), pivot, 1e6)
     sources = np.argsort(gaussian((5, 2, 7))) + 7 * np.arange(5)[:, None, None]
     sketch = lib.array(sources), lib.array(gaussian(sources.shape, real) * (sources < 33))
     for X, transposed in ((draw(33, 50), False), (draw(100, 33)[..., ::-2, :], True)):
-        assert_like_twin("sparse_product", real, X, transposed, *sketch, None)
+        assert_like_twin(sparse_product, real, X, transposed, SparseSketch(*sketch))
     for X in (draw(3, 9000), draw(70, 90)[..., ::2, ::-3], draw(1, 1)):
         for axis in (-1, -2):
-            assert_like_twin("squared_norms", real, X, axis)
+            assert_like_twin(squared_norms, real, X, axis)
 
 
 @pytest.mark.parametrize("fault", [("exp(-r)", "exp(r)"), ("exp(-r)", "undeclared")])
 def test_a_faulty_kernel_warns_once_and_its_twin_takes_over(lib, monkeypatch, fault):
-    source = cuda.source
-    monkeypatch.setattr(cuda, "source", lambda dtype: source(dtype).replace(*fault))
+    source = launch.source
+    monkeypatch.setattr(launch, "source", lambda *which: source(*which).replace(*fault))
     X = gaussian((9, 2))
     try:
-        cuda.verified.cache_clear(), cuda._kernel.cache_clear()
+        launch.verified.cache_clear(), launch._kernel.cache_clear()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             for _ in range(2):
@@ -120,7 +125,7 @@ def test_a_faulty_kernel_warns_once_and_its_twin_takes_over(lib, monkeypatch, fa
         assert_close(found, gpucur.KernelMatrix(X, gamma=1).to_dense(), 1e-14)
         assert status == 1
     finally:
-        cuda.verified.cache_clear(), cuda._kernel.cache_clear()
+        launch.verified.cache_clear(), launch._kernel.cache_clear()
 
 
 def test_the_install_check_passes(lib):

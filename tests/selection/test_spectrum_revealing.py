@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import gpucur
 from benchmarks import datasets
 from gpucur import SpectrumRevealing
-from gpucur.matrices import as_matrix
+from gpucur.inputs.conversion import as_matrix
 from gpucur.selection.cross import Cross
 from gpucur.selection.pivoting import RULES, Sketched
 from gpucur.selection.spectrum_revealing import eliminate, reveal, swap

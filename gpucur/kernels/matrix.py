@@ -6,13 +6,17 @@ from typing import Any
 
 from array_api_compat import is_dask_array
 
+from gpucur.fused import adjoint
 from gpucur.backends import Array, Backend, Random, backend_of
+from gpucur.fused import vector_norms
+from gpucur.inputs.conversion import as_array, require_matrix_shape, working_dtype
+from gpucur.inputs.operands import as_multiplicand, as_operand
+from gpucur.kernels.base import Kernel
+from gpucur.kernels.named import named_kernel
+from gpucur.kernels.user import user_kernel
 from gpucur.matrices.dense import DenseMatrix
 from gpucur.matrices.finite import require_finite
 from gpucur.matrices.frame import WHOLE
-from gpucur.matrices.inputs import as_array, require_matrix_shape, working_dtype
-from gpucur.matrices.kernel_functions import Kernel, make_kernel
-from gpucur.matrices.operands import as_multiplicand, as_operand
 from gpucur.matrices.protocol import Matrix
 
 
@@ -59,7 +63,7 @@ class KernelMatrix(Matrix):
     def __new__(cls, X: Any = None, Y: Any = None, **options: Any) -> Any:
         if not (is_dask_array(X) or is_dask_array(Y)):
             return super().__new__(cls)
-        from gpucur.matrices.dask_kernel import DaskKernelMatrix
+        from gpucur.kernels.dask import DaskKernelMatrix
 
         return DaskKernelMatrix.of(X, Y, functools.partial(cls, **options))
 
@@ -71,7 +75,7 @@ class KernelMatrix(Matrix):
             dtype = backend.xp.result_type(X.dtype, Y.dtype)
             X, Y = backend.cast(X, dtype), backend.cast(Y, dtype)
         with backend.context():
-            function = make_kernel(kernel, X, parameters)
+            function = (user_kernel if callable(kernel) else named_kernel)(kernel, X, parameters)
         vars(self).update(X=X, Y=Y, kernel=function, transposed=False, norms={}, frame=WHOLE)
 
     def __repr__(self) -> str:
@@ -142,9 +146,7 @@ class KernelMatrix(Matrix):
 
     def probe(self, random: Random) -> tuple[Array, Array]:
         # Reading every entry is what this class exists to avoid. Bad points still give NaN.
-        zero = sum(
-            0 * self.backend.xp.max(self.backend.norms(side, -1), axis=-1) for side in self._sides
-        )
+        zero = sum(0 * self.backend.xp.max(vector_norms(side, -1), axis=-1) for side in self._sides)
         return zero, zero
 
     def landmarks(self, indices: Array) -> "KernelMatrix":
@@ -153,12 +155,12 @@ class KernelMatrix(Matrix):
     def features(self, points: Any, mixer: Array) -> Array:
         """`(mixer @ kernel(X, points))^H`, for a user's `points`; lazy if they are."""
         if is_dask_array(points):
-            from gpucur.matrices.dask_kernel import features
+            from gpucur.kernels.dask import features
 
             return features(points, self.X, self.kernel, mixer)
         backend = self.backend
         cross = self.on(self.X, backend.cast(_partners(points, self.X, "X_new"), self.X.dtype))
-        return backend.adjoint(backend.run(_mixed, cross, mixer))
+        return adjoint(backend.run(_mixed, cross, mixer))
 
     def on(self, X: Array, Y: Array | None) -> "KernelMatrix":
         """The same kernel on other points, which are not checked."""

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from gpucur.backends import NUMPY, Array, Backend, backend_of, is_array
+from gpucur.inputs.conversion import as_array, working_dtype
 from gpucur.matrices.finite import nan_unless
-from gpucur.matrices.inputs import as_array, working_dtype
 
 
 def as_operand(x: Any, backend: Backend, name: str) -> Array:

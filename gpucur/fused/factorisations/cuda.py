@@ -1,30 +1,45 @@
-"""QR and SVD of a batch with no loop over its items, for libraries whose own would loop."""
+"""QR and SVD of a batch with no loop over its items, which CuPy's own would make."""
 
 from typing import Any
 
+from gpucur.arrays import adjoint, as_divisor, conj
+from gpucur.backends import backend_of
 from gpucur.backends.control import Array
-from gpucur.backends.portable import Backend
+from gpucur.fused.norms import scaled_norms
+
+#: cuSOLVER's SVD is batched up to this size.
+_BATCHED_SVD_SIZE = 32
 
 
-def householder_lq(backend: Backend, X: Array) -> tuple[Array, Array]:
+def householder_lq(X: Array) -> Any:
+    return batched_lq(X) if X.ndim > 2 else NotImplemented
+
+
+def reduced_svd(X: Array) -> Any:
+    loops = X.ndim > 2 and max(X.shape[-2:]) > _BATCHED_SVD_SIZE
+    return batched_svd(X) if loops else NotImplemented
+
+
+def batched_lq(X: Array) -> tuple[Array, Array]:
     """`X = L Q` by reflections, each applied to the whole batch at once."""
+    backend = backend_of(X)
     xp = backend.xp
     *batch, rows, n = X.shape
     count = min(rows, n)
     places = backend.arange(n)
 
     def reflected(M: Array, v: Array) -> Array:
-        return M - 2 * (M @ backend.adjoint(v)) * v
+        return M - 2 * (M @ adjoint(v)) * v
 
     def eliminate(i: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         L, mirrors = state
         row = xp.where(places >= i, backend.slice(L, i, 1, -2), 0.0)
         # Scaling first keeps the mirror a unit vector even if the row is subnormal.
-        row = row / backend.nonzero(xp.max(xp.abs(row), axis=-1, keepdims=True))
-        head = backend.nonzero(backend.slice(row, i, 1, -1))
-        length = backend.scaled_norms(row, -1)[..., None]
+        row = row / as_divisor(xp.max(xp.abs(row), axis=-1, keepdims=True))
+        head = as_divisor(backend.slice(row, i, 1, -1))
+        length = scaled_norms(row, -1)[..., None]
         v = xp.where(places == i, row + head / xp.abs(head) * length, row)
-        v = v / backend.nonzero(backend.scaled_norms(v, -1))[..., None]
+        v = v / as_divisor(scaled_norms(v, -1))[..., None]
         return reflected(L, v), backend.set_rows(mirrors, i, v)
 
     L, mirrors = backend.loop(0, count, eliminate, (X, backend.zeros((*batch, count, n), X.dtype)))
@@ -38,28 +53,29 @@ def householder_lq(backend: Backend, X: Array) -> tuple[Array, Array]:
     return xp.tril(L[..., :count]), Q
 
 
-def svd(backend: Backend, X: Array) -> tuple[Array, Array, Array]:
+def batched_svd(X: Array) -> tuple[Array, Array, Array]:
     """The reduced SVD, from the eigenvectors of `[[0, L], [L^H, 0]]`, where `X = L Q`.
 
     Unlike the Gram matrix, this does not square the condition number. Only the vectors of singular
     values near rounding level come out skew, and reflections straighten them.
     """
+    backend = backend_of(X)
     xp = backend.xp
     if X.shape[-2] > X.shape[-1]:
-        U, s, Vh = svd(backend, X.mT)
+        U, s, Vh = batched_svd(X.mT)
         return Vh.mT, s, U.mT
-    L, Q = householder_lq(backend, X)
+    L, Q = batched_lq(X)
     size = L.shape[-1]
-    scale = backend.nonzero(xp.max(xp.abs(L), axis=(-2, -1), keepdims=True))
+    scale = as_divisor(xp.max(xp.abs(L), axis=(-2, -1), keepdims=True))
     L, zero = L / scale, xp.zeros_like(L)
-    halves = xp.concat([zero, L], axis=-1), xp.concat([backend.adjoint(L), zero], axis=-1)
+    halves = xp.concat([zero, L], axis=-1), xp.concat([adjoint(L), zero], axis=-1)
     values, vectors = backend.eigh(xp.concat(halves, axis=-2))
 
     def straightened(V: Array) -> Array:
-        triangle, rows = householder_lq(backend, V.mT)
-        turn = backend.nonzero(backend.diagonal(triangle))[..., None]
+        triangle, rows = batched_lq(V.mT)
+        turn = as_divisor(backend.diagonal(triangle))[..., None]
         return rows * (turn / xp.abs(turn))
 
     U, V = straightened(vectors[..., :size, :size]), straightened(vectors[..., size:, :size])
     s = xp.where(values[..., :size] > 0, values[..., :size], 0.0) * scale[..., 0]
-    return U.mT, s, backend.conj(V) @ Q
+    return U.mT, s, conj(V) @ Q

@@ -7,7 +7,7 @@ import array_api_compat
 import numpy as np
 
 from gpucur.backends import NUMPY, Array, backend_of, is_array
-from gpucur.matrices import labelled
+from gpucur.inputs import labelled
 from gpucur.matrices.dense import ConvertedMatrix, DenseMatrix
 from gpucur.matrices.frame import WHOLE
 from gpucur.matrices.operator import OperatorMatrix

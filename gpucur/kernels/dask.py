@@ -7,10 +7,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from gpucur.fused import adjoint, real_part
 from gpucur.backends import NUMPY, Array, Random
+from gpucur.fused import squared_norms, vector_norms
+from gpucur.kernels.base import Kernel
 from gpucur.matrices.dask import DaskMatrix
 from gpucur.matrices.finite import require_finite
-from gpucur.matrices.kernel_functions import Kernel
 
 #: The default bandwidth follows the spread of at most this many points, evenly spaced.
 _SAMPLE = 2**14
@@ -99,7 +101,7 @@ def features(X: Any, landmarks: Array, kernel: Kernel, mixer: Array) -> Any:
 def _evaluated(kernel: Kernel, P: Array, Q: Array) -> Array:
     with NUMPY.context():
         for side in (P, Q):
-            require_finite(NUMPY.norms(side, -1), "The array of points")
+            require_finite(vector_norms(side, -1), "The array of points")
         return kernel(P, Q)
 
 
@@ -107,18 +109,16 @@ def _features(kernel: Kernel, landmarks: Array, mixer: Array, P: Array) -> Array
     def block(start: int, length: int) -> Array:
         return mixer @ _evaluated(kernel, landmarks, P[start : start + length])
 
-    return NUMPY.adjoint(NUMPY.map_blocks(block, len(P), max(1, _ENTRIES // len(mixer))))
+    return adjoint(NUMPY.map_blocks(block, len(P), max(1, _ENTRIES // len(mixer))))
 
 
 def _unexplained(kernel: Kernel, landmarks: Array, mixer: Array, P: Array) -> Array:
     def block(start: int, length: int) -> Array:
-        return NUMPY.squared_norms(
-            _features(kernel, landmarks, mixer, P[start : start + length]), -1
-        )
+        return squared_norms(_features(kernel, landmarks, mixer, P[start : start + length]), -1)
 
     with NUMPY.context():
-        require_finite(NUMPY.norms(P, -1), "The array of points")
-        diagonal = NUMPY.real(kernel.diagonal(P))
+        require_finite(vector_norms(P, -1), "The array of points")
+        diagonal = real_part(kernel.diagonal(P))
         if mixer is None:
             return diagonal
         return diagonal - NUMPY.map_blocks(block, len(P), max(1, _ENTRIES // len(mixer)))

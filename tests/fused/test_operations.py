@@ -1,20 +1,24 @@
-"""Each library's kernels, and their portable twins, against NumPy and SciPy."""
+"""Each library's forms of the hot operations, and their portable twins, against NumPy and SciPy."""
 
 import numpy as np
 import pytest
 import scipy.linalg
 
-from gpucur.backends import Backend, backend_of, batched
+from gpucur.backends import backend_of
+from gpucur.fused import lu_pivots
+from gpucur.fused.factorisations.cuda import batched_lq, batched_svd
+from gpucur.fused import vector_norms
+from gpucur.fused.sparse_product import SparseSketch, sparse_product
 from tests.cases import assert_close, eps, gaussian, with_spectrum
 from tests.libraries import host
 
 
 @pytest.fixture(params=["native", "portable"])
-def backend(request, lib):
+def backend(request, lib, monkeypatch):
     native = backend_of(lib.array(np.zeros(1)))
-    if request.param == "native" or lib.name.startswith("jax"):
-        return native
-    return Backend(native.xp, native.device)
+    if request.param == "portable" and not lib.name.startswith("jax"):
+        monkeypatch.setattr(type(native), "form", None)
+    return native
 
 
 @pytest.mark.parametrize("axis", [-1, -2])
@@ -22,8 +26,8 @@ def test_norms_at_any_scale(lib, backend, axis):
     X = gaussian((1100, 260), np.complex64)
     scales = np.array([1e-30, 1, 1e30], np.float32)
     with backend.context():
-        norms = host(backend.norms(lib.array(X * scales[:, None, None]), axis))
-    for found in (*(norms / scales[:, None]), backend.norms(lib.array(X), axis)):
+        norms = host(vector_norms(lib.array(X * scales[:, None, None]), axis))
+    for found in (*(norms / scales[:, None]), vector_norms(lib.array(X), axis)):
         assert_close(found, np.linalg.norm(X.astype(complex), axis=axis), 1e-5)
 
 
@@ -39,7 +43,7 @@ def test_cholesky_of_a_batch(lib, backend, size):
 def test_lu_pivots_are_lapacks(lib, backend):
     X = gaussian((2, 12, 50))
     expected = [np.argsort(scipy.linalg.lu(x.T, p_indices=True)[0])[:12] for x in X]
-    np.testing.assert_array_equal(host(backend.lu_pivots(lib.array(X))), expected)
+    np.testing.assert_array_equal(host(lu_pivots(lib.array(X))), expected)
 
 
 @pytest.mark.parametrize("transposed", [False, True])
@@ -50,8 +54,8 @@ def test_sparse_product_is_the_dense_one(lib, backend, transposed):
     np.add.at(S, (np.arange(7), sources), weights)
     X, mix = gaussian((33, 4), np.complex128), gaussian((3, 7), np.complex128)
     given = X.T.copy() if transposed else X
-    found = backend.sparse_product(
-        lib.array(given), transposed, *map(lib.array, (sources, weights, mix))
+    found = sparse_product(
+        lib.array(given), transposed, SparseSketch(*map(lib.array, (sources, weights, mix)))
     )
     assert_close(found, mix @ S[:, :33] @ X, 1e-14)
 
@@ -65,8 +69,8 @@ def test_batched_factorisations_are_orthogonal_at_any_condition_number(eager, dt
     given = eager.array(X)
     backend, tolerance = backend_of(given), 100 * eps(dtype)
     with backend.context():
-        L, Q = map(host, batched.householder_lq(backend, given))
-        U, s, Vh = map(host, batched.svd(backend, given))
+        L, Q = map(host, batched_lq(given))
+        U, s, Vh = map(host, batched_svd(given))
     for rows in (Q, U.mT, Vh):
         assert np.abs(rows @ rows.conj().mT - np.eye(size)).max() < tolerance
     for i, x in enumerate(X):

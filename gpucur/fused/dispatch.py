@@ -1,0 +1,31 @@
+"""How an operation finds the form that suits its arrays."""
+
+import functools
+import importlib
+import importlib.util
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from gpucur.backends import Array, backend_of
+
+Operation = TypeVar("Operation", bound=Callable[..., Any])
+
+
+def fused(portable: Operation) -> Operation:
+    """Prefer the function of the same name in the module that the first array's back end names.
+
+    That function may return NotImplemented, to leave a case to the portable form, `__wrapped__`.
+    """
+
+    @functools.cache
+    def native(form: str | None) -> Any:
+        name = f"{portable.__module__}.{form}"
+        module = importlib.util.find_spec(name) and importlib.import_module(name)
+        return getattr(module, portable.__name__, lambda *_: NotImplemented)
+
+    @functools.wraps(portable)
+    def call(X: Array, *arguments: Any) -> Any:
+        result = native(backend_of(X).form)(X, *arguments)
+        return portable(X, *arguments) if result is NotImplemented else result
+
+    return cast(Operation, call)

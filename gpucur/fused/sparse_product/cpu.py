@@ -1,0 +1,26 @@
+"""The sparse product on NumPy."""
+
+import numpy as np
+
+from gpucur.backends import NUMPY, Array
+from gpucur.fused.sparse_product import SparseSketch
+
+
+def sparse_product(X: Array, transposed: bool, S: SparseSketch) -> Array:
+    from scipy.sparse import csr_array
+
+    if X.ndim > 2:
+        return NotImplemented
+    X, (sources, weights, mix) = X.T if transposed else X, S
+    m, n = X.shape
+    size = sources.shape[-1]
+    targets = np.broadcast_to(np.arange(size), sources.shape)
+    inside = sources < m
+    entries = weights[inside].astype(X.dtype), (targets[inside], sources[inside])
+    csr = csr_array(entries, shape=(size, m))
+    # SciPy would copy all of an X that is not C-contiguous.
+    width = n if X.flags.c_contiguous else NUMPY.block_length((n, m), least=32)
+    product = NUMPY.map_blocks(
+        lambda start, length: csr @ np.ascontiguousarray(X[:, start : start + length]), n, width
+    )
+    return product if mix is None else mix @ product

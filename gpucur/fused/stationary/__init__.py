@@ -1,0 +1,74 @@
+"""Kernels that depend only on the difference of two points."""
+
+from typing import Any, NamedTuple
+
+from gpucur.arrays import safe_sqrt
+from gpucur.backends import backend_of
+from gpucur.backends.control import Array
+from gpucur.fused.dispatch import fused
+from gpucur.fused.norms import squared_norms
+
+#: The expansion of `|x - y|^2` errs by eps times the squared distance from the centre, in length
+#: scales. Beyond these squared distances, for 32 and 64 bits, differences are taken directly.
+_EXPANSION_LIMIT = {32: 64.0, 64: 4096.0}
+
+
+class Profile(NamedTuple):
+    """`(1 + linear r + quadratic r^2) exp(-r)`: one formula, from which every form follows.
+
+    With `s = sum(|weights * (x - y)| ** power)`, `r` is `sqrt(root * s)`; or `s`, if `root` is 0.
+    """
+
+    power: int = 2
+    root: int = 0
+    linear: float = 0.0
+    quadratic: float = 0.0
+
+    @property
+    def smooth(self) -> bool:
+        """If not, an error of eps in a small squared distance would grow to sqrt(eps)."""
+        return self.power == 2 and (not self.root or self.linear == 1)
+
+
+@fused
+def stationary(X: Array, Y: Array, centre: Array, weights: Array, profile: Profile) -> Array:
+    """The kernel between all pairs of rows. `centre` lies amid the points."""
+    backend, (power, root, linear, quadratic) = backend_of(X), profile
+    if not profile.smooth:
+        s = distances(X, Y, weights, power)
+        return backend.exp_in_place(-(safe_sqrt(s) if root else s))
+    negated = _negated_squares(X, Y, centre, weights)
+    if not root:
+        return backend.exp_in_place(negated)
+    r = safe_sqrt(backend.xp.abs(negated) * root)
+    return (1 + (r * (linear + r * quadratic) if quadratic else r)) * backend.exp_in_place(-r)
+
+
+@fused
+def distances(X: Array, Y: Array, weights: Array, power: int) -> Array:
+    """`sum(|weights * (x - y)| ** power)` for all pairs of rows, from the differences."""
+    backend = backend_of(X)
+
+    def add(feature: Any, total: Array) -> Array:
+        x, y, weight = (backend.slice(Z, feature, 1, -1) for Z in (X, Y, weights))
+        difference = (x - y.mT) * weight
+        return total + (backend.xp.abs(difference) if power == 1 else difference * difference)
+
+    return backend.loop(0, X.shape[-1], add, backend.zeros((*X.shape[:-1], Y.shape[-2]), X.dtype))
+
+
+def _negated_squares(X: Array, Y: Array, centre: Array, weights: Array) -> Array:
+    """`-|w (x - y)|^2`, as one matrix product where that is accurate."""
+    backend = backend_of(X)
+    xp = backend.xp
+    P, Q = (X - centre) * weights, (Y - centre) * weights
+    p, q = squared_norms(P, -1)[..., None], squared_norms(Q, -1)[..., None]
+
+    def expanded() -> Array:
+        left = xp.concat([2 * P, -p, -xp.ones_like(p)], axis=-1)
+        return left @ xp.concat([Q, xp.ones_like(q), q], axis=-1).mT
+
+    # Only two points that are both far out can be near each other and lose digits.
+    limit = _EXPANSION_LIMIT[xp.finfo(X.dtype).bits]
+    accurate = xp.minimum(xp.max(p), xp.max(q)) <= limit
+    return backend.cond(accurate, expanded, lambda: -distances(X, Y, weights, 2))
