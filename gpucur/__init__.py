@@ -4,8 +4,8 @@ import importlib
 from typing import Any
 
 from gpucur import analysis, linalg
-from gpucur.decompositions.block import block_cur
 from gpucur.decompositions.cur import cur
+from gpucur.decompositions.cur.block import block_cur
 from gpucur.decompositions.interpolative import interpolative
 from gpucur.decompositions.nystrom import nystrom
 from gpucur.kernels.matrix import KernelMatrix

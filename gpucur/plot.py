@@ -12,9 +12,9 @@ from gpucur import analysis, arguments, extras
 from gpucur.analysis.measures import compared
 from gpucur.backends import Array, backend_of
 from gpucur.decompositions.cur import cur
-from gpucur.inputs.conversion import as_matrix
+from gpucur.inputs import as_matrix
 from gpucur.linalg.functions import AXES, leverage_scores
-from gpucur.matrices import Matrix
+from gpucur.matrices import Matrix, exactly, mostly_zero, overridable
 from gpucur.results import Approximation
 from gpucur.selection import Selector
 
@@ -86,7 +86,7 @@ def error_curve(
         raise TypeError(f"ranks must be a list of ranks, got {ranks!r}.")
     sizes = sorted({arguments.integer("rank", k, high=limit, limit="min(m, n)") for k in wanted})
     best = _host(analysis.spectrum(matrix, sizes[-1]).errors)
-    norm = float(matrix.exactly().norm()) or 1.0
+    norm = float(exactly(matrix).norm()) or 1.0
     results = (cur(matrix, n_cols=k, n_rows=k, method=method, rng=rng) for k in sizes)
     errors = [float(result.error(matrix)) / norm for result in results]
     ax = _axes(ax)
@@ -104,13 +104,13 @@ def selection(A: Any, result: Approximation, *, ax: Any = None) -> Any:
     """
     matrix = _single(A)
     chosen, (m, n) = _chosen(result, matrix), matrix.shape
-    image = matrix.thumbnail(_PIXELS)
+    image = thumbnail(matrix, _PIXELS)
     ax = _axes(ax)
     # A few outliers would turn all the rest white.
-    seen = image[image != 0] if matrix.mostly_zero and image.any() else image
-    low, high = np.nanpercentile(seen, [0.5, 50 if matrix.mostly_zero else 99.5])
-    limits = (0, high) if matrix.mostly_zero else (low, high) if high > low else (None, None)
-    colours = "Greys" if matrix.mostly_zero else "gray"
+    seen = image[image != 0] if mostly_zero(matrix) and image.any() else image
+    low, high = np.nanpercentile(seen, [0.5, 50 if mostly_zero(matrix) else 99.5])
+    limits = (0, high) if mostly_zero(matrix) else (low, high) if high > low else (None, None)
+    colours = "Greys" if mostly_zero(matrix) else "gray"
     extent = (-0.5, n - 0.5, m - 0.5, -0.5)
     ax.imshow(
         image,
@@ -167,3 +167,12 @@ def _finished(ax: Any, across: str, up: str, log: bool = False) -> Any:
     if log:
         ax.set_yscale("log", nonpositive="mask")
     return ax
+
+
+@overridable
+def thumbnail(A: Matrix, size: int) -> Any:
+    """A real picture of at most `size` x `size` pixels, on the host."""
+    backend, (m, n) = A.backend, A.shape
+    rows, columns = (np.linspace(0, k - 1, min(k, size)).round().astype(int) for k in (m, n))
+    picture = backend.to_host(A.rows(backend.asarray(rows)))[:, columns]
+    return np.abs(picture) if backend.is_complex(A.dtype) else picture

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 from gpucur import arguments
 from gpucur.analysis.leading import Leading
 from gpucur.analysis.measures import compared, target_rank
-from gpucur.fused import as_divisor, real_part
 from gpucur.backends import Array
-from gpucur.fused import reduced_svd
+from gpucur.fused import as_divisor, real_part, reduced_svd
 from gpucur.matrices import Matrix
 from gpucur.results import CUR, Approximation, Interpolative, Nystrom
 

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from gpucur.fused import as_divisor
 from gpucur.backends import Array
+from gpucur.fused import as_divisor
 from gpucur.linalg.converged import converged_svd
 from gpucur.linalg.singular import SVD
-from gpucur.matrices import Matrix, require_finite
+from gpucur.matrices import Matrix, exactly, require_finite, require_memory, trimmed
 from gpucur.results.residual import frobenius_error
 
 
@@ -20,8 +20,8 @@ class Leading(NamedTuple):
     def of(A: Matrix, rank: int, columns: Array = None, rows: Array = None) -> "Leading":
         """Up to `rank` triplets. The `columns` and `rows` stay, even if they are empty."""
         rank = min(rank, *A.shape[-2:])
-        A = A.trimmed((rank, rank), columns, rows).exactly()
-        A.require_memory(6 * rank * sum(A.shape[-2:]), f"An SVD of rank {rank}")
+        A = exactly(trimmed(A, (rank, rank), columns, rows))
+        require_memory(A, 6 * rank * sum(A.shape[-2:]), f"An SVD of rank {rank}")
         require_finite(A.norm())
         return Leading(A, converged_svd(A, rank))
 

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 from gpucur import arguments
 from gpucur.analysis.leading import Leading
-from gpucur.fused import as_divisor
 from gpucur.backends import Array, Random
-from gpucur.fused import scaled_norms, vector_norms
-from gpucur.matrices import Matrix, nan_unless, require_finite
+from gpucur.fused import as_divisor, scaled_norms, vector_norms
+from gpucur.matrices import Matrix, nan_unless, require_finite, require_memory
 from gpucur.results import Approximation
 from gpucur.results.residual import residual_product
 
@@ -84,7 +83,7 @@ def estimate_error(result: Approximation, A: Any, *, probes: int = 32, rng: Any 
     matrix = compared(result, A)
     backend = matrix.backend
     probes = arguments.integer("probes", probes)
-    matrix.require_memory(3 * probes * sum(matrix.shape[-2:]), f"{probes} probes")
+    require_memory(matrix, 3 * probes * sum(matrix.shape[-2:]), f"{probes} probes")
     estimate = backend.run(_estimate, matrix, result, backend.random(rng), probes=probes)
     return nan_unless(require_finite(estimate), estimate)
 

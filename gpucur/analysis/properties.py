@@ -7,10 +7,9 @@ import numpy as np
 
 from gpucur import arguments
 from gpucur.analysis.leading import Leading
-from gpucur.fused import adjoint, as_divisor
 from gpucur.backends import Array, backend_of
-from gpucur.fused import squared_norms
-from gpucur.inputs.conversion import as_matrix
+from gpucur.fused import adjoint, as_divisor, squared_norms
+from gpucur.inputs import as_matrix
 from gpucur.linalg.blocks import Blocks
 from gpucur.linalg.functions import AXES, checked_rank
 from gpucur.linalg.orthogonal import above_rounding

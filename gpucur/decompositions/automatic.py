@@ -9,10 +9,9 @@ error wins.
 from collections.abc import Callable
 from typing import TypeVar
 
-from gpucur.fused import abs2, as_divisor
 from gpucur.backends import Array
-from gpucur.fused import householder_lq
-from gpucur.matrices import Matrix
+from gpucur.fused import abs2, as_divisor, householder_lq
+from gpucur.matrices import Matrix, around, checked_entries, fits, require_memory, trimmed
 from gpucur.results import Approximation
 from gpucur.selection import SELECTORS, Selector
 
@@ -25,18 +24,18 @@ _SOME, _MOST = 1 / 32, 3 / 4
 
 def better_on_sparse(A: Matrix, count: int, decompose: Callable[[Selector], Result]) -> Result:
     """`decompose` with the selector that suits a choice of `count` columns."""
-    A.require_memory(4 * count**2, f"A factorisation of rank {count}")
-    backend, occupied = A.backend, A.trimmed((1, 1))
-    A.checked()
+    require_memory(A, 4 * count**2, f"A factorisation of rank {count}")
+    backend, occupied = A.backend, trimmed(A, (1, 1))
+    checked_entries(A)
     m, n = occupied.shape
     longest = (
         backend.largest(side.row_norms(), min(count, m, n)) for side in (occupied.T, occupied)
     )
-    reached = occupied.around(*longest).shape
+    reached = around(occupied, *longest).shape
     reach = max(reached[0] / m, reached[1] / n)
     pivoting, greedy = SELECTORS["spectrum_revealing"], SELECTORS["greedy"]
     # Greedy holds about a dozen thin arrays at its peak.
-    if reach < _SOME or not A.fits(12 * count * (m + n)):
+    if reach < _SOME or not fits(A, 12 * count * (m + n)):
         return decompose(pivoting)
     if reach > _MOST:
         return decompose(greedy)

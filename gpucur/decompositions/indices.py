@@ -7,11 +7,11 @@ import numpy as np
 
 from gpucur import arguments
 from gpucur.backends import NUMPY, Array, Random, backend_of, is_array
-from gpucur.inputs.operands import require_same_library
+from gpucur.inputs import require_same_library
 from gpucur.linalg.span import Picks, Span
 from gpucur.matrices import Matrix
 from gpucur.selection import Selector
-from gpucur.selection.rescue import spanning
+from gpucur.selection.shared.low_rank import complete_low_rank_sample
 
 T = TypeVar("T")
 
@@ -120,7 +120,7 @@ def _completed(
         chosen = _checked_choice(A, chosen, _useful(A, count, selector), selector)
     picks = Picks.given(chosen)
     if selector.may_miss:
-        return spanning(A, Span.of(A, picks), random)
+        return complete_low_rank_sample(A, Span.of(A, picks), random)
     if picks.count == count:
         return picks
     extra = backend.largest(

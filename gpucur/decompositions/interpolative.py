@@ -10,10 +10,19 @@ from gpucur.backends.progress import shown
 from gpucur.decompositions.automatic import better_on_sparse
 from gpucur.decompositions.indices import run_selecting, select_columns
 from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance
-from gpucur.inputs.conversion import as_matrix
+from gpucur.inputs import as_matrix
 from gpucur.linalg.functions import AXES, checked_rank
 from gpucur.linalg.span import Picks, Span
-from gpucur.matrices import Matrix, nan_unless, require_finite
+from gpucur.matrices import (
+    Matrix,
+    around,
+    checked_entries,
+    mostly_zero,
+    nan_unless,
+    require_finite,
+    require_memory,
+    trimmed,
+)
 from gpucur.results import Interpolative
 from gpucur.selection import SELECTORS, Selector, as_selector
 
@@ -67,10 +76,10 @@ def interpolative(
     oriented = matrix if axis == "columns" else matrix.T
     with shown(progress, "interpolative"):
         if tol is not None:
-            result = _to_tolerance(oriented.trimmed((1, 1)), tol, rank, selector, random)
+            result = _to_tolerance(trimmed(oriented, (1, 1)), tol, rank, selector, random)
         elif rank is None:
             raise ValueError("Say how large the result should be: pass rank or tol.")
-        elif method == "auto" and matrix.mostly_zero:
+        elif method == "auto" and mostly_zero(matrix):
             result = better_on_sparse(oriented, rank, partial(_of_size, oriented, rank, random))
         else:
             result = _of_size(oriented, rank, random, selector.plan(rank, rank, rank).selector)
@@ -83,7 +92,7 @@ def interpolative(
 
 
 def _require_room(A: Matrix, size: int) -> None:
-    A.require_memory(2 * size * sum(A.shape[-2:]), f"The factors of rank {size}")
+    require_memory(A, 2 * size * sum(A.shape[-2:]), f"The factors of rank {size}")
 
 
 def _to_tolerance(
@@ -104,17 +113,17 @@ def _to_tolerance(
 
 
 def _of_size(A: Matrix, rank: int, random: Random, selector: Selector) -> Interpolative:
-    A = A.trimmed((rank, rank))
-    if not (selector.stays_sparse and A.mostly_zero):
+    A = trimmed(A, (rank, rank))
+    if not (selector.stays_sparse and mostly_zero(A)):
         _require_room(A, rank)
-    valid = A.T.checked()
+    valid = checked_entries(A.T)
     result = run_selecting(selector, _interpolative, A, random, rank=rank)
     return replace(result, _coefficients=nan_unless(valid, result._coefficients))
 
 
 def _interpolative(A: Matrix, random: Random, *, selector: Selector, rank: int) -> Interpolative:
     columns = select_columns(A.backend.constant(A), random, selector=selector, count=rank)
-    part = A.around(columns.indices)
+    part = around(A, columns.indices)
     _require_room(part, rank)
     return _assemble(part, columns if part is A else columns.moved(A, part), method=selector.name)
 

@@ -11,14 +11,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from gpucur import arguments
-from gpucur.fused import abs2, as_divisor, conj
 from gpucur.backends import Array, backend_of
-from gpucur.fused import householder_lq
+from gpucur.fused import abs2, as_divisor, conj, householder_lq
 from gpucur.linalg.span import Span
-from gpucur.matrices import Matrix
+from gpucur.matrices import Matrix, exact_norms
 from gpucur.results import Approximation
 from gpucur.results.residual import frobenius_error
-from gpucur.selection.backward import by_importance
+from gpucur.selection.greedy.backward import by_importance
 
 Result = TypeVar("Result", bound=Approximation)
 
@@ -33,6 +32,21 @@ class Choice(NamedTuple):
     columns: Span
     rows: Span | None
     middle: Array
+
+
+def require_alone(**sizes: Any) -> None:
+    """Refuse the arguments that `tol` takes the place of."""
+    if any(size is not None for size in sizes.values()):
+        raise ValueError(
+            f"tol chooses how many to keep, so it cannot be combined with {' or '.join(sizes)}. "
+            "Pass rank to set a ceiling."
+        )
+
+
+def warn_below_rounding(tol: float, dtype: Any, outcome: str) -> None:
+    advice = "Pass a larger tol, or a matrix of higher precision."
+    message = f"tol={tol:g} is below the rounding error of {dtype}, {outcome}. {advice}"
+    warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
 def checked_tol(valid: Array, tol: Any) -> float:
@@ -75,12 +89,7 @@ def meet_tolerance(
     else:
         result = _first_within(A, goal, rank, limit, lambda rank: build(*choose(rank)[:2]))
     if goal > tol and (reached := _worst_error(A, result)) > tol:
-        warnings.warn(
-            f"tol={tol:g} is below the rounding error of {A.dtype}; the relative error is "
-            f"{reached:.1e}. Pass a larger tol, or a matrix of higher precision.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+        warn_below_rounding(tol, A.dtype, f"and the relative error is {reached:.1e}")
     return result
 
 
@@ -91,7 +100,7 @@ def _large_enough(
     backend = A.backend
     eps = backend.eps(A.dtype)
     rank = min(_FIRST_RANK, limit)
-    precise = goal**2 < 1e4 * eps or not A.exact_norms
+    precise = goal**2 < 1e4 * eps or not exact_norms(A)
     history: list[tuple[int, float]] = []
     while True:
         choice = choose(rank)

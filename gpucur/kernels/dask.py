@@ -7,9 +7,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from gpucur.fused import adjoint, real_part
 from gpucur.backends import NUMPY, Array, Random
-from gpucur.fused import squared_norms, vector_norms
+from gpucur.fused import adjoint, real_part, squared_norms, vector_norms
 from gpucur.kernels.base import Kernel
 from gpucur.matrices.dask import DaskMatrix
 from gpucur.matrices.finite import require_finite
@@ -67,8 +66,8 @@ class DaskKernelMatrix(DaskMatrix):
     def landmarks(self, indices: Array) -> Any:
         return self.local.on(DaskMatrix(self.X, self.X.dtype).rows(indices), None)
 
-    def remote(self) -> "DaskKernelMatrix | None":
-        return self if self.Y is None else None
+    def on_cluster(self) -> bool:
+        return self.Y is None
 
     def features(self, landmarks: Any, mixer: Array) -> Any:
         """A Nystrom factor, as a lazy Dask array."""

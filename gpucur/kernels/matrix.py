@@ -6,14 +6,14 @@ from typing import Any
 
 from array_api_compat import is_dask_array
 
-from gpucur.fused import adjoint
 from gpucur.backends import Array, Backend, Random, backend_of
-from gpucur.fused import vector_norms
+from gpucur.fused import adjoint, vector_norms
+from gpucur.inputs import as_multiplicand, as_operand
 from gpucur.inputs.conversion import as_array, require_matrix_shape, working_dtype
-from gpucur.inputs.operands import as_multiplicand, as_operand
 from gpucur.kernels.base import Kernel
 from gpucur.kernels.named import named_kernel
 from gpucur.kernels.user import user_kernel
+from gpucur.matrices import map_rows, mixed_rows, require_memory
 from gpucur.matrices.dense import DenseMatrix
 from gpucur.matrices.finite import require_finite
 from gpucur.matrices.frame import WHOLE
@@ -140,7 +140,7 @@ class KernelMatrix(Matrix):
 
     def to_dense(self) -> Array:
         """The whole matrix as one array."""
-        self.require_memory(self.shape[-2] * self.shape[-1], "The whole kernel matrix")
+        require_memory(self, self.shape[-2] * self.shape[-1], "The whole kernel matrix")
         with self.backend.context():
             return super().to_dense()
 
@@ -179,11 +179,11 @@ class KernelMatrix(Matrix):
 def _mixed(K: KernelMatrix, mixer: Array) -> Array:
     backend, count = K.backend, mixer.shape[-1]
     indices = backend.xp.broadcast_to(backend.arange(count), (*mixer.shape[:-2], count))
-    return K.mixed_rows(indices, backend.cast(mixer, K.dtype))
+    return mixed_rows(K, indices, backend.cast(mixer, K.dtype))
 
 
 def _times(K: KernelMatrix, rows: Array) -> Array:
-    return K.map_rows(lambda block, _: rows @ K.backend.cast(block, rows.dtype).mT, least=32)
+    return map_rows(K, lambda block, _: rows @ K.backend.cast(block, rows.dtype).mT, least=32)
 
 
 def _points(array: Array, name: str) -> Array:

@@ -7,11 +7,10 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 from gpucur import arguments
-from gpucur.fused import as_divisor
 from gpucur.backends import Array, backend_of
-from gpucur.fused import scaled_norms, squared_norms, vector_norms
+from gpucur.fused import as_divisor, scaled_norms, squared_norms, vector_norms
 from gpucur.fused.stationary import Profile, stationary
-from gpucur.inputs.operands import as_parameter
+from gpucur.inputs import as_parameter
 from gpucur.kernels.base import Kernel
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gpucur.backends import Array, backend_of, is_array, static
-from gpucur.inputs.operands import as_operand
+from gpucur.inputs import as_operand
 from gpucur.kernels.base import Kernel
 
 

@@ -3,15 +3,13 @@
 from typing import Any
 
 from gpucur import arguments
-from gpucur.fused import as_divisor, conj
 from gpucur.backends import Array, backend_of
-from gpucur.fused import squared_norms
-from gpucur.inputs.conversion import as_matrix
-from gpucur.inputs.operands import require_same_library
+from gpucur.fused import as_divisor, conj, squared_norms
+from gpucur.inputs import as_matrix, require_same_library
 from gpucur.linalg.blocks import Blocks
 from gpucur.linalg.orthogonal import row_basis
 from gpucur.linalg.span import Picks
-from gpucur.matrices import DenseMatrix, Matrix, nan_unless, require_finite
+from gpucur.matrices import DenseMatrix, Matrix, nan_unless, require_finite, require_memory
 
 
 def block_product(
@@ -46,7 +44,7 @@ def block_product(
     """
     left = as_matrix(A)
     right, backend = _partner(B, left), left.backend
-    left.require_memory(left.shape[-2] * right.shape[-1], "The product")
+    require_memory(left, left.shape[-2] * right.shape[-1], "The product")
     valid = require_finite(left.T.norm())
     scores = (left.T.row_norms() / as_divisor(left.norm())[..., None]) ** 2
     picks = _sample(left, scores, n_blocks, block_size, blocks, rng)
@@ -89,7 +87,7 @@ def block_lstsq(
     """
     wide = as_matrix(A).T
     right, backend = _partner(B, wide), wide.backend
-    wide.require_memory(3 * wide.shape[-2] * wide.shape[-1], "A basis of A")
+    require_memory(wide, 3 * wide.shape[-2] * wide.shape[-1], "A basis of A")
     valid = require_finite(wide.norm())
     scores = backend.run(_leverage, backend.constant(wide))
     picks = _sample(wide, scores, n_blocks, block_size, blocks, rng)
@@ -123,7 +121,7 @@ def _scaled_rows(A: Matrix, picks: Picks) -> Array:
 
 def _leverage(A: Matrix) -> Array:
     basis = row_basis(A.backend, A.to_dense())
-    return squared_norms(basis.Q * basis.live[..., None], -2)
+    return squared_norms(basis.Q * basis.in_span[..., None], -2)
 
 
 def _times(X: Array, Y: Array) -> Array:

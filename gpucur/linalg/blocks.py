@@ -9,7 +9,7 @@ from gpucur import arguments
 from gpucur.backends import Array, PyTree, Random, backend_of, is_array, static
 from gpucur.linalg.sampling import chances, draw, unbiased_scales
 from gpucur.linalg.span import Picks
-from gpucur.matrices import Matrix
+from gpucur.matrices import Matrix, overridable
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Blocks(PyTree):
             size = min(arguments.integer("block_size", block_size), n)
             table = np.arange(-(-n // size) * size).reshape(-1, size)
             table[table >= n] = -1
-        elif blocks is None and (blocks := A.column_chunks()) is None:
+        elif blocks is None and (blocks := column_chunks(A)) is None:
             raise ValueError("This matrix has no chunks of its own. Pass block_size or blocks.")
         else:
             table = _table(_groups(blocks, n))
@@ -110,3 +110,9 @@ def _table(groups: list[Any]) -> Any:
     table = np.full((len(groups), sizes.max()), -1)
     table[np.arange(sizes.max()) < sizes[:, None]] = np.concatenate(groups)
     return table
+
+
+@overridable
+def column_chunks(A: Matrix) -> tuple[int, ...] | None:
+    """The sizes of the runs of columns that are stored together, if there are any."""
+    return None

@@ -2,12 +2,12 @@
 
 import warnings
 
-from gpucur.fused import adjoint, as_divisor, conj
 from gpucur.backends import Array, Random
+from gpucur.fused import adjoint, as_divisor, conj
 from gpucur.linalg.orthogonal import lq
 from gpucur.linalg.randomized import leading_svd
 from gpucur.linalg.singular import SVD, thin_svd
-from gpucur.matrices import Matrix
+from gpucur.matrices import Matrix, mostly_zero
 
 #: Up to this many entries, the whole SVD is the quicker way.
 _SMALL = 2**19
@@ -19,7 +19,7 @@ _SETTLED, _UNSETTLED = 1e-10, 1e-6
 def converged_svd(A: Matrix, rank: int) -> SVD:
     """By subspace iteration from a fixed seed, until the singular values stop changing."""
     backend = A.backend
-    if A.shape[-2] * A.shape[-1] <= _SMALL and not A.mostly_zero:
+    if A.shape[-2] * A.shape[-1] <= _SMALL and not mostly_zero(A):
         return backend.run(_whole, A).leading(rank)
     svd, change = backend.run(_iterated, A, backend.random(0), rank=rank)
     if not backend.is_traced(change) and change > _UNSETTLED:

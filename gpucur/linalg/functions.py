@@ -6,12 +6,20 @@ from typing import Any, NamedTuple
 from gpucur import arguments
 from gpucur.backends import Array, Random, is_array
 from gpucur.fused.factorisations import direct
-from gpucur.inputs.conversion import as_matrix
+from gpucur.inputs import as_matrix
 from gpucur.linalg.orthogonal import lq
 from gpucur.linalg.randomized import column_leverage, leading_svd, ridge_leverage
 from gpucur.linalg.singular import SVD, thin_svd
 from gpucur.linalg.sketches import gaussian_sketch, sparse_sign_sketch, trigonometric_sketch
-from gpucur.matrices import Matrix, nan_unless, require_finite
+from gpucur.matrices import (
+    Matrix,
+    checked_entries,
+    nan_unless,
+    require_finite,
+    require_memory,
+    trimmed,
+    whole,
+)
 
 AXES = ("columns", "rows")
 
@@ -120,7 +128,7 @@ def sketch(
     size = arguments.integer("size", size)
     kind = arguments.choice("kind", kind, _SKETCHES)
     by_rows = arguments.choice("axis", axis, AXES) == "rows"
-    matrix.require_memory(size * sum(matrix.shape[-2:]), f"A sketch of size {size}")
+    require_memory(matrix, size * sum(matrix.shape[-2:]), f"A sketch of size {size}")
     backend = matrix.backend
     result = backend.run(
         _sketch, matrix if by_rows else matrix.T, backend.random(rng), size=size, kind=kind
@@ -164,8 +172,8 @@ def randomized_svd(
         oversample = arguments.integer("oversample", oversample, low=0)
     power_steps = arguments.integer("power_steps", power_steps, low=0)
     random = matrix.backend.random(rng)
-    matrix.require_memory(2 * rank * sum(matrix.shape[-2:]), f"An SVD of rank {rank}")
-    valid = matrix.checked()
+    require_memory(matrix, 2 * rank * sum(matrix.shape[-2:]), f"An SVD of rank {rank}")
+    valid = checked_entries(matrix)
     U, S, Vh = matrix.backend.run(
         leading_svd, matrix, random, rank=rank, oversample=oversample, power_steps=power_steps
     )
@@ -208,12 +216,12 @@ def leverage_scores(
     by_columns = arguments.choice("axis", axis, AXES) == "columns"
     method = arguments.choice("method", method, ("randomized", "exact", "ridge"))
     random = matrix.backend.random(rng)
-    matrix = matrix.trimmed((rank, rank))
-    matrix.require_memory(2 * rank * sum(matrix.shape[-2:]), "The singular vectors")
+    matrix = trimmed(matrix, (rank, rank))
+    require_memory(matrix, 2 * rank * sum(matrix.shape[-2:]), "The singular vectors")
     axis_of = matrix.frame.columns if by_columns else matrix.frame.rows
     if method == "exact":
-        matrix = as_matrix(matrix.whole("method='exact'", "Pass method='randomized'"))
-    valid = matrix.checked()
+        matrix = as_matrix(whole(matrix, "method='exact'", "Pass method='randomized'"))
+    valid = checked_entries(matrix)
     scores = matrix.backend.run(
         _leverage, matrix, random, rank=rank, method=method, by_columns=by_columns
     )
@@ -225,7 +233,7 @@ def checked_rank(A: Matrix, rank: Any) -> int:
 
 
 def _whole(A: Any) -> Matrix:
-    return as_matrix(as_matrix(A).whole("A full factorisation", "Use randomized_svd"))
+    return as_matrix(whole(as_matrix(A), "A full factorisation", "Use randomized_svd"))
 
 
 def _direct(name: str, A: Any) -> tuple[Array, ...] | None:

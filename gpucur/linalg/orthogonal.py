@@ -4,9 +4,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-from gpucur.fused import abs2, adjoint, as_divisor, real_part
 from gpucur.backends import Array, Backend, backend_of
-from gpucur.fused import householder_lq, reduced_svd
+from gpucur.fused import abs2, adjoint, as_divisor, householder_lq, real_part, reduced_svd
 
 T = TypeVar("T")
 
@@ -21,14 +20,14 @@ _ORTHONORMAL = 10
 class RowBasis(NamedTuple):
     """`X = factor @ Q`, where `Q` has orthonormal rows and `inverse` is `pinv(factor)`.
 
-    If `X` is rank deficient, some rows of `Q` lie outside its span. They have a zero in `live`,
+    If `X` is rank deficient, some rows of `Q` lie outside its span. They have a zero in `in_span`,
     a zero column in `factor` and a zero row in `inverse`.
     """
 
     Q: Array
     factor: Array
     inverse: Array
-    live: Array
+    in_span: Array
 
 
 def lq(backend: Backend, X: Array) -> tuple[Array, Array]:
@@ -51,9 +50,9 @@ def row_basis(backend: Backend, X: Array) -> RowBasis:
     def rank_revealing() -> RowBasis:
         L, Q = householder_lq(fixed)
         U, s, Wh = reduced_svd(L)
-        live = backend.cast(above_rounding(backend, s), s.dtype)
-        inverse = adjoint(U) * (live / as_divisor(s * live))[..., None]
-        return RowBasis(Wh @ Q, U * (s * live)[..., None, :], inverse, live)
+        in_span = backend.cast(above_rounding(backend, s), s.dtype)
+        inverse = adjoint(U) * (in_span / as_divisor(s * in_span))[..., None]
+        return RowBasis(Wh @ Q, U * (s * in_span)[..., None, :], inverse, in_span)
 
     value = _cholesky_or(backend, fixed, full_rank, rank_revealing)
     return backend.with_derivative(value, _moved_basis, X, value)
@@ -75,7 +74,7 @@ def _moved_basis(X: Array, basis: RowBasis) -> RowBasis:
     inverse = backend.cholesky_and_inverse(near @ adjoint(near))[1]
     Q = inverse @ near
     factor = basis.factor + displacement(X @ adjoint(Q))
-    return RowBasis(Q, factor, inverse @ basis.inverse * basis.live[..., None], basis.live)
+    return RowBasis(Q, factor, inverse @ basis.inverse * basis.in_span[..., None], basis.in_span)
 
 
 def _moved_lq(X: Array, L: Array, Q: Array) -> tuple[Array, Array]:
@@ -85,9 +84,9 @@ def _moved_lq(X: Array, L: Array, Q: Array) -> tuple[Array, Array]:
     count, rows = Q.shape[-2], X.shape[-2]
     square = backend.constant(L[..., :count, :])
     pivots = xp.abs(backend.diagonal(square))[..., None]
-    live = pivots > 4 * _cutoff(backend, L) * xp.max(pivots, axis=-2, keepdims=True)
-    inverse = backend.triangular_inverse(xp.where(live, square, backend.eye(count, L.dtype)))
-    inverse = xp.where(live & live.mT, inverse, 0.0) @ xp.eye(count, rows, dtype=L.dtype)
+    in_span = pivots > 4 * _cutoff(backend, L) * xp.max(pivots, axis=-2, keepdims=True)
+    inverse = backend.triangular_inverse(xp.where(in_span, square, backend.eye(count, L.dtype)))
+    inverse = xp.where(in_span & in_span.mT, inverse, 0.0) @ xp.eye(count, rows, dtype=L.dtype)
     moved = _moved_basis(X, RowBasis(Q, L, inverse, xp.ones_like(pivots[..., 0])))
     return moved.factor, moved.Q
 

@@ -1,11 +1,11 @@
 """A matrix's columns inside and outside a basis, usually from one pass."""
 
 import functools
+from collections.abc import Callable
 
-from gpucur.fused import as_divisor, conj
 from gpucur.backends import Array
-from gpucur.fused import squared_norms
-from gpucur.matrices import Matrix
+from gpucur.fused import as_divisor, conj, squared_norms
+from gpucur.matrices import Matrix, exact_norms, overridable
 
 #: Rows of the sketch that measures a residual too small for a difference of squares to show.
 _PROBES = 24
@@ -24,13 +24,13 @@ def projected(A: Matrix, Q: Array) -> tuple[Array, Array]:
         G = backend.random(_PROBE_SEED).normal((_PROBES, A.shape[-2]), scale.dtype)
         return backend.cast(G, A.dtype)
 
-    Y, probed = A.premultiply_and_maybe(conj(Q), probes)
+    Y, probed = premultiply_and_maybe(A, conj(Q), probes)
     Y = Y / scale
 
     def sketched() -> Array:
         return squared_norms(probed() / scale - (probes() @ Q.mT) @ Y, -2) / _PROBES
 
-    if not A.exact_norms:
+    if not exact_norms(A):
         return Y, sketched()
     energy = (A.T.row_norms() / scale[..., 0]) ** 2
     difference = energy * (1 - 16 * eps) - squared_norms(Y, -2)
@@ -39,3 +39,11 @@ def projected(A: Matrix, Q: Array) -> tuple[Array, Array]:
     return Y, backend.cond(
         xp.all(visible), lambda: difference, lambda: xp.where(visible, difference, sketched())
     )
+
+
+@overridable
+def premultiply_and_maybe(
+    A: Matrix, X: Array, other: Callable[[], Array]
+) -> tuple[Array, Callable[[], Array]]:
+    """`X @ A`, and a function for `other() @ A`. Where passes are dear, the two share one."""
+    return A.premultiply(X), lambda: A.premultiply(other())

@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from gpucur.fused import abs2, adjoint, as_divisor, conj
 from gpucur.backends import Array, Backend, Random
-from gpucur.fused import squared_norms
+from gpucur.fused import abs2, adjoint, as_divisor, conj, squared_norms
 from gpucur.linalg.orthogonal import above_rounding, lq
 from gpucur.linalg.singular import SVD, thin_svd
 from gpucur.linalg.sketches import row_space_sketch
@@ -31,8 +30,8 @@ def leading_svd(
 
 def column_leverage(backend: Backend, svd: SVD) -> Array:
     """The squared column norms of `Vh`, without the rows that only span rounding error."""
-    live = backend.cast(above_rounding(backend, svd.S), svd.S.dtype)
-    return squared_norms(svd.Vh * live[..., None], -2)
+    in_span = backend.cast(above_rounding(backend, svd.S), svd.S.dtype)
+    return squared_norms(svd.Vh * in_span[..., None], -2)
 
 
 def ridge_leverage(A: Matrix, svd: SVD, rank: int) -> Array:

@@ -1,7 +1,7 @@
 """Random draws of indices, with given weights and a fixed count."""
 
-from gpucur.fused import as_divisor
 from gpucur.backends import Array, Backend, Random
+from gpucur.fused import as_divisor
 
 #: No sample is scaled as if it were less likely than this share of the average. Its entries may
 #: be rounding error, which a larger scale would magnify.

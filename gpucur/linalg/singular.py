@@ -3,10 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from gpucur.fused import adjoint, as_divisor, conj
 from gpucur.backends import Array, Backend
-from gpucur.fused import reduced_svd
-from gpucur.fused import scaled_norms
+from gpucur.fused import adjoint, as_divisor, conj, reduced_svd, scaled_norms
 from gpucur.linalg.orthogonal import lq
 
 _KRYLOV_STEPS = 32

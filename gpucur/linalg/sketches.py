@@ -5,7 +5,7 @@ from typing import Any
 
 from gpucur.backends import Array, Random
 from gpucur.fused.sparse_product import SparseSketch
-from gpucur.matrices import Matrix
+from gpucur.matrices import Matrix, map_rows
 
 #: Up to this many rows, a dense product costs no more than a sparse one.
 _DENSE_ROWS = 64
@@ -42,7 +42,7 @@ def trigonometric_sketch(A: Matrix, size: int, random: Random) -> Array:
             hartley if backend.is_complex(A.dtype) else xp.real(hartley), A.dtype
         ).mT
 
-    return A.T.map_rows(columns, least=16)
+    return map_rows(A.T, columns, least=16)
 
 
 def row_space_sketch(A: Matrix, size: int, random: Random) -> Array:

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 
-from gpucur.fused import conj
 from gpucur.backends import Array, Backend, PyTree, backend_of
+from gpucur.fused import conj
 from gpucur.linalg.orthogonal import RowBasis, row_basis
 from gpucur.matrices import Matrix
 
@@ -75,7 +75,7 @@ class Span(Picks):
 
     def projector(self) -> Array:
         """`Qc^H`, with zero rows outside the numerical span of C."""
-        return conj(self.basis.Q) * self.basis.live[..., None]
+        return conj(self.basis.Q) * self.basis.in_span[..., None]
 
     def subset(self, places: Array) -> "Span":
         """The span of the columns at `places` among the chosen ones, with no pass over A."""
@@ -83,7 +83,7 @@ class Span(Picks):
         small = row_basis(backend, backend.take_rows(self.basis.factor, places))
         coordinates = self.coordinates
         if coordinates is not None:
-            coordinates = (conj(small.Q) * small.live[..., None]) @ coordinates
+            coordinates = (conj(small.Q) * small.in_span[..., None]) @ coordinates
         return Span(
             backend.take(self.indices, places),
             backend.take_rows(self.vectors, places),

@@ -3,6 +3,7 @@
 import math
 
 from gpucur.backends import Array, backend_of
+from gpucur.matrices.protocol import Matrix, overridable
 
 
 def require_finite(size: Array, name: str = "A") -> Array:
@@ -25,3 +26,12 @@ def nan_unless(valid: Array, X: Array) -> Array:
         return X
     flags = backend.xp.reshape(valid, (*valid.shape, *[1] * (X.ndim - valid.ndim)))
     return backend.xp.where(flags, X, math.nan)
+
+
+@overridable
+def checked_entries(A: Matrix) -> Array:
+    """Raise unless every entry is finite; if they are traced, return the flags.
+
+    A matrix that is dear to read may put this off until it is first read.
+    """
+    return require_finite(A.norm())

@@ -1,14 +1,14 @@
 """SciPy's `LinearOperator`: a matrix that is known only by its products."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gpucur.fused import adjoint
 from gpucur.backends import NUMPY, Array, static
-from gpucur.fused import vector_norms
+from gpucur.fused import adjoint, vector_norms
 from gpucur.matrices.finite import require_finite
 from gpucur.matrices.protocol import Matrix
 from gpucur.matrices.streamed import StreamedMatrix
@@ -25,12 +25,11 @@ class OperatorMatrix(StreamedMatrix):
 
     exact: bool = static(default=False)
 
-    @property
     def exact_norms(self) -> bool:
         return self.exact or min(self.shape) <= 2 * _PROBES
 
     def exactly(self) -> Matrix:
-        return self if self.exact_norms else self.changed(exact=True, norms={})
+        return self if self.exact_norms() else self.changed(exact=True, norms={})
 
     def premultiply(self, X: Array) -> Array:
         if self.transposed:
@@ -44,20 +43,21 @@ class OperatorMatrix(StreamedMatrix):
                 ) from error
         return np.asarray(product, np.result_type(self.dtype, X.dtype)).T
 
-    premultiply_and_maybe = Matrix.premultiply_and_maybe
+    def premultiply_and_maybe(self, X: Array, other: Callable[[], Array]) -> tuple[Array, Any]:
+        return self.premultiply(X), lambda: self.premultiply(other())
 
     def measure_rows(self) -> Array:
-        if self.exact_norms:
+        if self.exact_norms():
             return super().measure_rows()
         return vector_norms(self.T.premultiply(self._probes()), -2)
 
     def residual_norms(self, left: Array, right: Array) -> Array:
-        if self.exact_norms:
+        if self.exact_norms():
             return super().residual_norms(left, right)
         G = self._probes()
         return vector_norms(self.T.premultiply(G) - (G @ right.T) @ left.T, -2)
 
-    def checked(self) -> Array:
+    def checked_entries(self) -> Array:
         return require_finite(self.norm())
 
     def whole(self, purpose: str, advice: str) -> Array:

@@ -6,9 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpucur.fused import abs2, adjoint, as_divisor, real_part
 from gpucur.backends import Array, Backend, backend_of
-from gpucur.fused import scaled_norms
+from gpucur.fused import abs2, adjoint, as_divisor, real_part, scaled_norms
 from gpucur.fused.sparse_product import SparseSketch
 from gpucur.matrices.frame import Axis, Frame
 from gpucur.matrices.protocol import Matrix
@@ -43,7 +42,6 @@ class SparseMatrix(Matrix):
     def dtype(self) -> Any:
         return self._any.dtype
 
-    @property
     def mostly_zero(self) -> bool:
         return True
 

@@ -130,9 +130,9 @@ class TiledMatrix(Matrix):
         peaks, counts = self.run(Job(_profile, (Output(False, np.maximum), Output(False, np.add))))
         return peaks, counts
 
-    def checked(self) -> Array:
+    def checked_entries(self) -> Array:
         # Every gather checks what it read, and the first product checks everything.
-        return super().checked() if self.norms else np.ones(self.shape[:-2], bool)
+        return require_finite(self.norm()) if self.norms else np.ones(self.shape[:-2], bool)
 
     def strips(self, job: Job) -> tuple[list[Strip], list[Strip]]:
         """The rows and columns of the grid that `job` needs."""

@@ -10,11 +10,10 @@ import numpy as np
 
 from gpucur import arguments
 from gpucur.backends import Array, Backend, PyTree, backend_of, static
-from gpucur.inputs.conversion import as_matrix
-from gpucur.inputs.operands import as_multiplicand, require_same_library
+from gpucur.inputs import as_matrix, as_multiplicand, require_same_library
 from gpucur.linalg.orthogonal import lq
 from gpucur.linalg.singular import SVD, thin_svd
-from gpucur.matrices import Matrix, nan_unless, require_finite
+from gpucur.matrices import Matrix, exactly, nan_unless, require_finite, within
 from gpucur.matrices.frame import WHOLE, Frame
 from gpucur.results import display
 from gpucur.results.residual import frobenius_error, spectral_error
@@ -131,7 +130,7 @@ class Approximation(PyTree, ABC):
         """
         if norm not in ("fro", 2):
             raise ValueError(f"Unknown norm {norm!r}. Pass 'fro' or 2.")
-        backend, matrix = self._backend, self._compared_with(A).exactly()
+        backend, matrix = self._backend, exactly(self._compared_with(A))
         error = backend.run(_frobenius, matrix, self._factors(), frame=self._frame)
         valid = require_finite(error)
         if norm == 2:
@@ -238,7 +237,7 @@ def _svd(factors: tuple[Array, ...]) -> SVD:
 
 def _frobenius(A: Matrix, factors: tuple[Array, ...], frame: Frame) -> Array:
     left, right = _two_factors(factors)
-    part, frame, rest = A.within(frame)
+    part, frame, rest = within(A, frame)
     inside = frobenius_error(part, frame.rows.scatter(left, -2), frame.columns.scatter(right, -1))
     return inside if part is A else A.backend.xp.hypot(inside, rest)
 

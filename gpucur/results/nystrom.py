@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from gpucur.fused import adjoint, conj
 from gpucur.backends import Array, Backend, backend_of, static
-from gpucur.inputs.conversion import as_matrix
-from gpucur.inputs.operands import as_operand, as_parameter, require_same_library
+from gpucur.fused import adjoint, conj
+from gpucur.inputs import as_matrix, as_operand, as_parameter, require_same_library
 from gpucur.kernels.matrix import KernelMatrix
 from gpucur.linalg.singular import thin_svd
 from gpucur.matrices import DenseMatrix, require_finite

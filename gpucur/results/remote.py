@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpucur.backends import NUMPY, Array
-from gpucur.inputs.operands import as_multiplicand, as_parameter
+from gpucur.inputs import as_multiplicand, as_parameter
 from gpucur.results.nystrom import Nystrom
 
 

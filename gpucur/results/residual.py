@@ -1,8 +1,7 @@
 """Norms of `A - left @ right`, without forming it."""
 
-from gpucur.fused import as_divisor, conj
 from gpucur.backends import Array, Random
-from gpucur.fused import scaled_norms
+from gpucur.fused import as_divisor, conj, scaled_norms
 from gpucur.linalg.singular import top_eigenvector
 from gpucur.matrices import Matrix
 from gpucur.matrices.frame import Frame

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gpucur.fused import adjoint, conj
 from gpucur.backends import Array, PyTree, backend_of, is_array
-from gpucur.inputs.operands import as_multiplicand
+from gpucur.fused import adjoint, conj
+from gpucur.inputs import as_multiplicand
 from gpucur.linalg.orthogonal import lq
 
 

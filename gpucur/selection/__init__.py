@@ -1,4 +1,4 @@
-"""Rules for choosing columns and rows, one a file."""
+"""Rules for choosing columns and rows, one a file or folder."""
 
 from collections.abc import Mapping
 from typing import Any, TypeVar
@@ -16,19 +16,6 @@ from gpucur.selection.qr import QR
 from gpucur.selection.spectrum_revealing import SpectrumRevealing
 from gpucur.selection.ucs import UCS
 from gpucur.selection.uniform import Uniform
-
-__all__ = [
-    "DEIM",
-    "SELECTORS",
-    "UCS",
-    "DualSet",
-    "Leverage",
-    "MaxVol",
-    "NearOptimal",
-    "Selector",
-    "SpectrumRevealing",
-    "as_selector",
-]
 
 Named = TypeVar("Named")
 

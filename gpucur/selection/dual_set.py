@@ -4,12 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from gpucur.fused import as_divisor, conj
 from gpucur.backends import Array, Backend, Random
-from gpucur.fused import squared_norms
+from gpucur.fused import as_divisor, conj, squared_norms
 from gpucur.linalg.singular import SVD
 from gpucur.matrices import Matrix
-from gpucur.selection.spectral import Spectral, on_eigenvectors
+from gpucur.selection.shared.spectral import Spectral, on_eigenvectors
 
 #: Any column with a positive margin keeps the guarantees. A new one goes before one that already
 #: has weight, if it has this share of the best margin.

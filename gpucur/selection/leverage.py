@@ -12,7 +12,7 @@ from gpucur.linalg.singular import SVD
 from gpucur.linalg.span import Picks, Span
 from gpucur.matrices import Matrix
 from gpucur.selection.protocol import Selector
-from gpucur.selection.spectral import Spectral
+from gpucur.selection.shared.spectral import Spectral
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from gpucur.fused import lu_pivots
 from gpucur.linalg.sketches import row_space_sketch
 from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix
-from gpucur.selection.guide import row_guide
 from gpucur.selection.protocol import Selector
+from gpucur.selection.shared.row_targets import row_targets
 
 
 @dataclass(frozen=True)
@@ -21,4 +21,4 @@ class LU(Selector):
         return lu_pivots(row_space_sketch(A, count, random))
 
     def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array:
-        return lu_pivots(row_guide(A, columns, count, random))
+        return lu_pivots(row_targets(A, columns, count, random))

@@ -4,15 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpucur import arguments
-from gpucur.fused import as_divisor
 from gpucur.backends import Array, Backend, Random
-from gpucur.fused import lu_pivots
+from gpucur.fused import as_divisor, lu_pivots
 from gpucur.linalg.orthogonal import lq
 from gpucur.linalg.span import Span
 from gpucur.matrices import DenseMatrix, Matrix
 from gpucur.selection.deim import DEIM
-from gpucur.selection.guide import row_guide
 from gpucur.selection.protocol import Selector
+from gpucur.selection.shared.row_targets import row_targets
 
 _SWAPS_PER_CHECK = 4
 #: Each swap multiplies the volume by more than `bound`, so only rounding can reach these limits.
@@ -43,7 +42,7 @@ class MaxVol(Selector):
         return self._improved(A, DEIM(power_steps=1).columns(A, count, random))
 
     def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array:
-        Q = lq(A.backend, row_guide(A, columns, count, random))[1]
+        Q = lq(A.backend, row_targets(A, columns, count, random))[1]
         return self._improved(DenseMatrix(Q), lu_pivots(Q))
 
     def _improved(self, A: Matrix, indices: Array) -> Array:

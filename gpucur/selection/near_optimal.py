@@ -4,15 +4,15 @@ import math
 from dataclasses import dataclass
 
 from gpucur import arguments
-from gpucur.fused import conj
 from gpucur.backends import Array, Random
+from gpucur.fused import conj
 from gpucur.linalg.projection import projected
 from gpucur.linalg.sampling import priorities
 from gpucur.linalg.singular import SVD
 from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix
 from gpucur.selection.dual_set import dual_set_weights, outside_energies
-from gpucur.selection.spectral import Spectral
+from gpucur.selection.shared.spectral import Spectral
 
 
 @dataclass(frozen=True)

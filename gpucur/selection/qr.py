@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from gpucur.fused import abs2, as_divisor, conj
 from gpucur.backends import Array, Random
+from gpucur.fused import abs2, as_divisor, conj
 from gpucur.linalg.singular import orthonormal_to
 from gpucur.linalg.span import Span
-from gpucur.matrices import DenseMatrix, Matrix
-from gpucur.selection.guide import row_guide
+from gpucur.matrices import DenseMatrix, Matrix, exactly
 from gpucur.selection.protocol import Selector
+from gpucur.selection.shared.row_targets import row_targets
 
 #: Steps between two looks at whether the downdated norms can still be trusted.
 _STEPS_PER_ROUND = 16
@@ -28,12 +28,12 @@ class QR(Selector):
     compilable = True
 
     def columns(self, A: Matrix, count: int, random: Random) -> Array:
-        return qr_pivots(A.exactly(), count)
+        return qr_pivots(exactly(A), count)
 
     def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array:
         if count <= columns.count:
             return qr_pivots(DenseMatrix(columns.vectors), count)
-        return qr_pivots(DenseMatrix(row_guide(A, columns, count, random)), count)
+        return qr_pivots(DenseMatrix(row_targets(A, columns, count, random)), count)
 
 
 class _State(NamedTuple):

@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from gpucur.fused import conj
 from gpucur.backends import Array, Backend, Random
+from gpucur.fused import conj
 from gpucur.linalg.singular import SVD
 from gpucur.matrices import Matrix
-from gpucur.selection.spectral import Spectral, on_eigenvectors
+from gpucur.selection.shared.spectral import Spectral, on_eigenvectors
 
 _NEWTON_STEPS = 7
 _FIXED_POINT_STEPS = 7

@@ -12,11 +12,12 @@ from sklearn.metrics.pairwise import KERNEL_PARAMS, pairwise_kernels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpucur import arguments
-from gpucur.decompositions.definiteness import NotPositiveSemidefinite
 from gpucur.decompositions.indices import column_indices
 from gpucur.decompositions.nystrom import nystrom
-from gpucur.inputs.conversion import as_matrix
+from gpucur.decompositions.nystrom.definiteness import NotPositiveSemidefinite
+from gpucur.inputs import as_matrix
 from gpucur.kernels.matrix import KernelMatrix
+from gpucur.matrices import checked_entries
 from gpucur.selection import Selector
 from gpucur.sklearn.seeds import as_rng
 
@@ -98,9 +99,9 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         W = self._against_landmarks(self.components_)
         # For a definite W this is its inverse square root, without what is only rounding error.
         values, V = np.linalg.eigh(np.asarray(W + W.T, np.float64) / 2)
-        live = np.abs(values) > 2 * np.finfo(X.dtype).eps * np.abs(values).max()
-        roots = np.sign(values[live]) / np.sqrt(np.abs(values[live]))
-        self.normalization_ = ((V[:, live] * roots) @ V[:, live].T).astype(X.dtype)
+        kept = np.abs(values) > 2 * np.finfo(X.dtype).eps * np.abs(values).max()
+        roots = np.sign(values[kept]) / np.sqrt(np.abs(values[kept]))
+        self.normalization_ = ((V[:, kept] * roots) @ V[:, kept].T).astype(X.dtype)
         self._n_features_out = len(W)
         return self
 
@@ -134,7 +135,7 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
 
     def _points(self, X: Any) -> Any:
         points = self.landmarks.tocsr() if issparse(self.landmarks) else np.array(self.landmarks)
-        as_matrix(points, "landmarks").checked()
+        checked_entries(as_matrix(points, "landmarks"))
         if points.shape[1] != X.shape[1]:
             raise ValueError(
                 f"landmarks has {points.shape[1]} features. Pass {X.shape[1]}, as in X."

@@ -12,9 +12,8 @@ from cupy_backends.cuda.libs import nvrtc
 import gpucur
 from gpucur import check
 from gpucur.backends import backend_of
-from gpucur.fused import launch
+from gpucur.fused import launch, squared_norms
 from gpucur.fused.greedy import greedy_update
-from gpucur.fused import squared_norms
 from gpucur.fused.sparse_product import SparseSketch, sparse_product
 from gpucur.fused.stationary import stationary
 from gpucur.fused.stationary.cuda import PROFILES

@@ -5,9 +5,8 @@ import pytest
 import scipy.linalg
 
 from gpucur.backends import backend_of
-from gpucur.fused import lu_pivots
+from gpucur.fused import lu_pivots, vector_norms
 from gpucur.fused.factorisations.cuda import batched_lq, batched_svd
-from gpucur.fused import vector_norms
 from gpucur.fused.sparse_product import SparseSketch, sparse_product
 from tests.cases import assert_close, eps, gaussian, with_spectrum
 from tests.libraries import host

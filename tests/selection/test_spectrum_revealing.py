@@ -12,18 +12,18 @@ import gpucur
 from benchmarks import datasets
 from gpucur import SpectrumRevealing
 from gpucur.inputs.conversion import as_matrix
-from gpucur.selection.cross import Cross
-from gpucur.selection.pivoting import RULES, Sketched
 from gpucur.selection.spectrum_revealing import eliminate, reveal, swap
+from gpucur.selection.spectrum_revealing.pivoting import RULES, Sketched
+from gpucur.selection.spectrum_revealing.truncated_lu import TruncatedLU
 from tests.cases import assert_close, best_error, gaussian, scattered
 from tests.libraries import host
 
 
 def started(A, pivoting, count, threshold=0.9):
     omega = gaussian((20, len(A))).astype(A.dtype)
-    cross = Cross(as_matrix(scipy.sparse.csr_array(A)), count, omega)
-    eliminate(RULES[pivoting](cross, threshold), count)
-    return cross, omega
+    lu = TruncatedLU(as_matrix(scipy.sparse.csr_array(A)), count, omega)
+    eliminate(RULES[pivoting](lu, threshold), count)
+    return lu, omega
 
 
 def parts(A, rows, columns):
@@ -35,19 +35,19 @@ def parts(A, rows, columns):
 @given(seed=st.integers(0, 1000), dtype=st.sampled_from([np.float64, np.complex128]))
 def test_each_swap_gains_alpha_beta_and_keeps_the_sketch_exact(seed, dtype):
     A = scattered(40, 30, dtype, seed)
-    cross, omega = started(A, "rook", 6)
-    search = Sketched(cross, 0.9)
+    lu, omega = started(A, "rook", 6)
+    search = Sketched(lu, 0.9)
     while True:
-        rows, columns = cross.down.pivots, cross.across.pivots
+        rows, columns = lu.down.pivots, lu.across.pivots
         W, S = parts(A, rows, columns)
-        assert_close(cross.sketch.T * cross.across.scale, omega @ S, 1e-9)
-        assert_close(cross.inverse / cross.across.scale, np.linalg.inv(W), 1e-9)
+        assert_close(lu.sketch.T * lu.across.scale, omega @ S, 1e-9)
+        assert_close(lu.inverse / lu.across.scale, np.linalg.inv(W), 1e-9)
         i, j = (line.number for line in search.search())
         beta = np.abs(np.linalg.inv(A[np.ix_([*rows, i], [*columns, j])])).max()
         if swap(search, 2.0) is None:
             assert abs(S[i, j]) * beta < 2
             break
-        after = A[np.ix_(cross.down.pivots, cross.across.pivots)]
+        after = A[np.ix_(lu.down.pivots, lu.across.pivots)]
         assert abs(np.linalg.det(after) / np.linalg.det(W)) == pytest.approx(abs(S[i, j]) * beta)
         assert abs(S[i, j]) * beta >= 2
 
@@ -56,9 +56,9 @@ def test_each_swap_gains_alpha_beta_and_keeps_the_sketch_exact(seed, dtype):
 @pytest.mark.parametrize("pivoting", ["complete", "rook"])
 def test_pivots_pass_their_threshold(pivoting, threshold):
     A = scattered(60, 50)
-    cross = started(A, pivoting, 25, threshold)[0]
+    lu = started(A, pivoting, 25, threshold)[0]
     S = A.copy()
-    for i, j in zip(cross.down.pivots, cross.across.pivots, strict=True):
+    for i, j in zip(lu.down.pivots, lu.across.pivots, strict=True):
         rivals = S if pivoting == "complete" else np.concatenate([S[i], S[:, j]])
         assert abs(S[i, j]) >= threshold * np.abs(rivals).max() * (1 - 1e-12)
         S -= np.outer(S[:, j], S[i]) / S[i, j]
@@ -69,17 +69,17 @@ def test_markowitz_keeps_an_arrow_from_filling_in(pivoting):
     A = 0.95 * np.eye(12)
     A[0], A[:, 0] = 0.9, 0.9
     A[0, 0] = 1
-    cross = started(A, pivoting, 1)[0]
-    assert 0 not in (*cross.down.pivots, *cross.across.pivots)
+    lu = started(A, pivoting, 1)[0]
+    assert 0 not in (*lu.down.pivots, *lu.across.pivots)
 
 
 def test_refactoring_changes_nothing_but_rounding():
-    cross = started(scattered(40, 30, np.complex128), "rook", 8)[0]
-    assert reveal(Sketched(cross, 0.9), 2.0) > 0
-    before = [X.copy() for X in (cross.inverse, cross.across.coefficients, cross.down.coefficients)]
-    cross.refactor()
+    lu = started(scattered(40, 30, np.complex128), "rook", 8)[0]
+    assert reveal(Sketched(lu, 0.9), 2.0) > 0
+    before = [X.copy() for X in (lu.inverse, lu.across.coefficients, lu.down.coefficients)]
+    lu.refactor()
     for X, Y in zip(
-        (cross.inverse, cross.across.coefficients, cross.down.coefficients), before, strict=True
+        (lu.inverse, lu.across.coefficients, lu.down.coefficients), before, strict=True
     ):
         assert_close(X, Y, 1e-10)
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from gpucur.arrays import as_divisor
 from gpucur.backends import Array, backend_of
 from gpucur.fused.dispatch import fused
+from gpucur.fused.entrywise import as_divisor
 
 
 @fused

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from gpucur.arrays import adjoint, as_divisor, conj
 from gpucur.backends import backend_of
 from gpucur.backends.control import Array
+from gpucur.fused.entrywise import adjoint, as_divisor, conj
 from gpucur.fused.norms import scaled_norms
 
 #: cuSOLVER's SVD is batched up to this size.

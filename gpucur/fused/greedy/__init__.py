@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from gpucur.arrays import abs2, conj, real_part
 from gpucur.backends import Array, backend_of
 from gpucur.fused.dispatch import fused
+from gpucur.fused.entrywise import abs2, conj, real_part
 
 
 @fused

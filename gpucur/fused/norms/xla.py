@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from gpucur.arrays import abs2
 from gpucur.backends import Array
 from gpucur.backends.jax import BACKEND
+from gpucur.fused.entrywise import abs2
 
 #: Rows added in one fused loop body. XLA's CPU reductions across rows are several times slower.
 UNROLL = 8

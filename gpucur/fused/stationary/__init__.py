@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-from gpucur.arrays import safe_sqrt
 from gpucur.backends import backend_of
 from gpucur.backends.control import Array
 from gpucur.fused.dispatch import fused
+from gpucur.fused.entrywise import safe_sqrt
 from gpucur.fused.norms import squared_norms
 
 #: The expansion of `|x - y|^2` errs by eps times the squared distance from the centre, in length

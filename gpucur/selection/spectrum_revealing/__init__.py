@@ -9,11 +9,11 @@ import numpy as np
 from gpucur import arguments
 from gpucur.backends import Array, Random, progress
 from gpucur.linalg.span import Picks, Span
-from gpucur.matrices import DenseMatrix, Matrix
-from gpucur.selection.cross import Cross
+from gpucur.matrices import DenseMatrix, Matrix, require_memory
 from gpucur.selection.maxvol import MaxVol
-from gpucur.selection.pivoting import RULES, Pivoting, Sketched
 from gpucur.selection.protocol import Selector
+from gpucur.selection.spectrum_revealing.pivoting import RULES, Pivoting, Sketched
+from gpucur.selection.spectrum_revealing.truncated_lu import TruncatedLU
 
 #: Each swap multiplies the volume by `factor`, so only rounding can reach this limit.
 _MOST_SWAPS_PER_PIVOT = 30
@@ -82,7 +82,7 @@ class SpectrumRevealing(Selector):
                 "Call it outside them, or pass method='maxvol' or 'greedy'."
             )
         count = max(n_cols, n_rows)
-        A.require_memory(4 * count**2, f"A factorisation of rank {count}")
+        require_memory(A, 4 * count**2, f"A factorisation of rank {count}")
         whole: Array = A.to_dense() if batch else None
         items = (DenseMatrix(whole[(*i, ...)]) if batch else A for i in np.ndindex(*batch))
         *sides, swaps = zip(
@@ -98,48 +98,48 @@ class SpectrumRevealing(Selector):
     def _one(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Any, Any, int]:
         shape = (self.sketch_size, A.shape[-2])
         omega = A.backend.cast(random.normal(shape, A.backend.real_dtype(A.dtype)), A.dtype)
-        cross, count = Cross(A, max(n_cols, n_rows), omega), min(n_cols, n_rows)
-        eliminate(RULES[self.pivoting](cross, self.threshold), count)
-        search = Sketched(cross, self.threshold)
+        lu, count = TruncatedLU(A, max(n_cols, n_rows), omega), min(n_cols, n_rows)
+        eliminate(RULES[self.pivoting](lu, self.threshold), count)
+        search = Sketched(lu, self.threshold)
         # A rook's pivots can be poor enough to hide part of the rank, which a sketch then shows.
         eliminate(search, count)
         swaps = reveal(search, self.factor)
         eliminate(search, max(n_cols, n_rows))
-        return _padded(cross.across.pivots, n_cols), _padded(cross.down.pivots, n_rows), swaps
+        return _padded(lu.across.pivots, n_cols), _padded(lu.down.pivots, n_rows), swaps
 
 
 def eliminate(rule: Pivoting, count: int) -> None:
     """Add pivots until there are `count`, or nothing but rounding error is left."""
-    cross = rule.cross
-    with progress.claimed(count - cross.count, "pivots") as bar:
-        while cross.count < count and (pivot := rule.search()):
-            cross.add(*pivot)
+    lu = rule.lu
+    with progress.claimed(count - lu.count, "pivots") as bar:
+        while lu.count < count and (pivot := rule.search()):
+            lu.add(*pivot)
             if bar is not None:
                 bar.update()
 
 
 def swap(search: Pivoting, factor: float) -> float | None:
     """Make one swap and return `|alpha beta|`, the gain in volume; None if it is below `factor`."""
-    cross = search.cross
+    lu = search.lu
     if (pivot := search.search()) is None:
         return None
-    gains = np.abs(cross.enlarged_inverse(*pivot))
+    gains = np.abs(lu.enlarged_inverse(*pivot))
     column, row = np.unravel_index(np.argmax(gains), gains.shape)
     if not gains[column, row] >= factor:
         return None
-    cross.add(*pivot)
-    cross.remove(int(row), int(column))
+    lu.add(*pivot)
+    lu.remove(int(row), int(column))
     return float(gains[column, row])
 
 
 def reveal(search: Pivoting, factor: float) -> int:
     """Swap until none is worth `factor`, and return how many were made."""
-    cross, swaps, gained = search.cross, 0, 1.0
-    while swaps < _MOST_SWAPS_PER_PIVOT * cross.count and (gain := swap(search, factor)):
+    lu, swaps, gained = search.lu, 0, 1.0
+    while swaps < _MOST_SWAPS_PER_PIVOT * lu.count and (gain := swap(search, factor)):
         swaps, gained = swaps + 1, gained * gain ** (gain > 1e4)
         # A large gain means that W was nearly singular, and its inverse lost that many digits.
         if swaps % _SWAPS_PER_REFACTORING == 0 or gained > 1e8:
-            cross.refactor()
+            lu.refactor()
             gained = 1.0
     return swaps
 

@@ -10,11 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucur.fused import adjoint
 from gpucur.backends import NUMPY, Array, Random
-from gpucur.decompositions import definiteness, nystrom_factors
+from gpucur.decompositions.nystrom import definiteness, factors
+from gpucur.decompositions.nystrom.factors import Factor
+from gpucur.decompositions.nystrom.local import select
+from gpucur.decompositions.nystrom.request import Request
+from gpucur.fused import adjoint
 from gpucur.linalg.sampling import chances, draw
-from gpucur.matrices import DenseMatrix
+from gpucur.matrices import DenseMatrix, Matrix, overridable
+from gpucur.selection import Selector
 from gpucur.selection.cholesky import RPCholesky
 
 _POOL_PER_PIVOT = 8
@@ -33,10 +37,40 @@ class Landmarks(NamedTuple):
     residual: Array
 
 
+@overridable
+def on_cluster(K: Matrix) -> bool:
+    """Whether K is the kernel of points that stay on a cluster."""
+    return False
+
+
+def suits(K: Matrix, request: Request) -> bool:
+    methods = ("rpcholesky", "uniform", "given") if request.tol is None else ("rpcholesky",)
+    return on_cluster(K) and request.core == "standard" and request.name in methods
+
+
+def require_room(K: Matrix, request: Request) -> None:
+    """The factor is never held."""
+
+
+def factorise(K: Matrix, diagonal: Array, goal: Array, request: Request) -> tuple[Factor, Array]:
+    """All of a factor but `R`."""
+    chooser, count, _, indices, _, random = request
+    if indices is None and isinstance(chooser, Selector):
+        indices = select(K, random, selector=chooser, count=count)
+    found = (
+        by_pivoting(K, diagonal, random, count, goal)
+        if indices is None
+        else given(K, diagonal, indices)
+    )
+    return Factor(
+        found.indices, None, found.mixer, found.residual.sum(), found.residual.min()
+    ), True
+
+
 def given(K: Any, diagonal: Array, indices: Array, points: Any = None) -> Landmarks:
     points = K.landmarks(indices) if points is None else points
     with NUMPY.context():
-        factor = nystrom_factors.standard(points, diagonal[indices], np.arange(len(indices)))
+        factor = factors.standard(points, diagonal[indices], np.arange(len(indices)))
     residual = K.unexplained(points, factor.mixer)
     definiteness.after(diagonal, np.minimum(factor.lowest, residual.min())).require()
     return Landmarks(indices, points, factor.mixer, residual)
@@ -72,7 +106,7 @@ def _extended(
     weights = np.minimum(1, size * chances(NUMPY, usable)[pool]) ** -0.5
     weighted = DenseMatrix(block * weights * weights[:, None])
     with NUMPY.context():
-        places = nystrom_factors.by_pivoting(
+        places = factors.by_pivoting(
             weighted, weighted.diagonal().real, random, rule=RPCholesky(), count=min(count, size)
         ).indices
     X = (

@@ -3,9 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
-from gpucur.fused import adjoint, as_divisor, real_part
 from gpucur.backends import Array, Backend, Random, backend_of
-from gpucur.matrices import Matrix
+from gpucur.fused import adjoint, as_divisor, conj, real_part, scaled_norms
+from gpucur.matrices import Matrix, overridable
 
 _SAMPLE = 24
 _ADVICE = "Pass a kernel or covariance matrix, or use gpucur.cur, which takes any matrix."
@@ -36,8 +36,14 @@ class Verdict(NamedTuple):
         return self.finite & self.hermitian & self.definite
 
 
-def before(K: Matrix, random: Random) -> tuple[Array, Verdict]:
-    """K's real diagonal, and what it, a small submatrix and a random probe show."""
+def checked_diagonal(K: Matrix) -> tuple[Array, Array]:
+    """K's real diagonal, and whether it passed the tests that come before any work."""
+    diagonal, verdict = K.backend.run(_before, K.backend.constant(K), K.backend.random(0))
+    return diagonal, verdict.require()
+
+
+def _before(K: Matrix, random: Random) -> tuple[Array, Verdict]:
+    """The diagonal, and what it, a small submatrix and a random probe show."""
     backend = K.backend
     xp = backend.xp
     *batch, _, n = K.shape
@@ -45,7 +51,7 @@ def before(K: Matrix, random: Random) -> tuple[Array, Verdict]:
     top = xp.max(xp.abs(diagonal), axis=-1)
     count = min(_SAMPLE, n)
     W = K.submatrix(xp.broadcast_to(backend.arange(count) * (n // count), (*batch, count)))
-    defect, gain = K.probe(random)
+    defect, gain = probe(K, random)
     largest = xp.max(xp.abs(W), axis=(-2, -1))
     finite = xp.isfinite(defect + xp.sum(diagonal, axis=-1) + largest)
     scale = as_divisor(xp.maximum(top, largest))
@@ -70,3 +76,18 @@ def after(diagonal: Array, lowest: Array) -> Verdict:
 def _slack(backend: Backend, dtype: Any) -> float:
     """The share of its size by which rounding, or a coarser source, may have spoilt a matrix."""
     return max(1e-3, 30 * math.sqrt(backend.eps(dtype)))
+
+
+@overridable
+def probe(A: Matrix, random: Random) -> tuple[Array, Array]:
+    """For a random unit `x`, `|x (A - A^H)| / |x A|` and `|x A|`; NaN if A is not finite.
+
+    A matrix whose entries are too dear to read in full may answer with zeros.
+    """
+    backend = A.backend
+    x = random.normal((1, A.shape[-1]), backend.real_dtype(A.dtype))
+    x = backend.cast(x / scaled_norms(x, -1), A.dtype)
+    image = A.premultiply(x)[..., 0, :]
+    defect = image - conj(A.T.premultiply(x)[..., 0, :])
+    gain = scaled_norms(image, -1)
+    return scaled_norms(defect, -1) / as_divisor(gain), gain

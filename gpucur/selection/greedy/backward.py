@@ -3,10 +3,8 @@
 import math
 from typing import Any
 
-from gpucur.fused import abs2, adjoint, as_divisor, conj
 from gpucur.backends import Array, Backend
-from gpucur.fused import householder_lq
-from gpucur.fused import scaled_norms
+from gpucur.fused import abs2, adjoint, as_divisor, conj, householder_lq, scaled_norms
 from gpucur.linalg.singular import rough_svd
 
 #: Singular values are capped at this multiple of the error, and each column gets this share of

@@ -6,7 +6,7 @@ from gpucur import arguments
 from gpucur.backends import Array, Random
 from gpucur.backends.progress import shown
 from gpucur.decompositions.automatic import better_on_sparse
-from gpucur.decompositions.cores import assemble, assemble_locally, marked, require_room
+from gpucur.decompositions.cur.cores import assemble, assemble_locally, marked, require_room
 from gpucur.decompositions.indices import (
     column_indices,
     in_range,
@@ -15,11 +15,18 @@ from gpucur.decompositions.indices import (
     select_both,
     select_rows,
 )
-from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance
-from gpucur.inputs.conversion import as_matrix
+from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance, require_alone
+from gpucur.inputs import as_matrix
 from gpucur.linalg.functions import checked_rank
 from gpucur.linalg.span import Picks, Span, projection_core
-from gpucur.matrices import DenseMatrix, Matrix, require_finite
+from gpucur.matrices import (
+    DenseMatrix,
+    Matrix,
+    checked_entries,
+    mostly_zero,
+    require_finite,
+    trimmed,
+)
 from gpucur.results import CUR
 from gpucur.selection import SELECTORS, Selector, as_selector
 
@@ -92,13 +99,11 @@ def cur(
     random = matrix.backend.random(rng)
     rank = None if rank is None else checked_rank(matrix, rank)
     if tol is not None:
-        if any(size is not None for size in (n_cols, n_rows, col_indices, row_indices)):
-            raise ValueError(
-                "tol chooses the number of columns and rows, so it cannot be combined with "
-                "n_cols, n_rows or indices. Pass rank to set a ceiling."
-            )
+        require_alone(
+            n_cols=n_cols, n_rows=n_rows, col_indices=col_indices, row_indices=row_indices
+        )
         with shown(progress, "cur"):
-            return _to_tolerance(matrix.trimmed((1, 1)), tol, rank, selector, core, random)
+            return _to_tolerance(trimmed(matrix, (1, 1)), tol, rank, selector, core, random)
     if col_indices is not None:
         col_indices = column_indices(matrix, col_indices, "col_indices")
     if row_indices is not None:
@@ -113,12 +118,8 @@ def cur(
         return _of_size(matrix, counts, col_indices, row_indices, selector, core, random)
 
     with shown(progress, "cur"):
-        if (
-            method != "auto"
-            or not matrix.mostly_zero
-            or col_indices is not None
-            or row_indices is not None
-        ):
+        given = col_indices is not None or row_indices is not None
+        if given or method != "auto" or not mostly_zero(matrix):
             return decompose(selector)
         if core == "intersection":
             return decompose(SELECTORS["spectrum_revealing"])
@@ -152,12 +153,12 @@ def _of_size(
     core: str,
     random: Random,
 ) -> CUR:
-    A = A.trimmed(counts, col_indices, row_indices)
+    A = trimmed(A, counts, col_indices, row_indices)
     given = [
         None if indices is None else axis.inner(indices)
         for axis, indices in ((A.frame.columns, col_indices), (A.frame.rows, row_indices))
     ]
-    if not (selector.stays_sparse and A.mostly_zero):
+    if not (selector.stays_sparse and mostly_zero(A)):
         require_room(A, *counts)
     valid = _valid(A, given[0], given[1], core)
     return marked(run_selecting(selector, _cur, A, random, *given, counts=counts, core=core), valid)
@@ -172,7 +173,7 @@ def _valid(A: Matrix, col_indices: Array | None, row_indices: Array | None, core
         )
         valid = require_finite(A.backend.xp.max(read, axis=-1))
     else:
-        valid = A.checked()
+        valid = checked_entries(A)
     for side, indices in ((A, col_indices), (A.T, row_indices)):
         if indices is not None:
             valid = valid & in_range(side, indices)

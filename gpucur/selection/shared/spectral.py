@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gpucur import arguments
-from gpucur.fused import abs2, adjoint
 from gpucur.backends import Array, Backend, Random
-from gpucur.fused import squared_norms
+from gpucur.fused import abs2, adjoint, squared_norms
 from gpucur.linalg.randomized import leading_svd
 from gpucur.linalg.singular import SVD, thin_svd
 from gpucur.linalg.span import Picks
-from gpucur.matrices import Matrix
+from gpucur.matrices import Matrix, whole
 from gpucur.selection.protocol import Plan, Selector
 
 
@@ -66,13 +65,13 @@ class Spectral(Selector):
         return 2 * p, 2 * p
 
     def _dimension(self, count: int) -> int:
-        """How many singular vectors guide a choice of `count`."""
+        """How many singular vectors steer a choice of `count`."""
         return max(1, min(self.p or count, count - 1))
 
     def _svd(self, A: Matrix, rank: int, random: Random) -> SVD:
         rank = min(rank, *A.shape[-2:])
         if self.exact:
-            return thin_svd(A.backend, A.whole("exact=True", "Leave it out")).leading(rank)
+            return thin_svd(A.backend, whole(A, "exact=True", "Leave it out")).leading(rank)
         return leading_svd(A, random, rank=rank)
 
     def _side(self, A: Matrix, svd: SVD, count: int, random: Random) -> Array | Picks:

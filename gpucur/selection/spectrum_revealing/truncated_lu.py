@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucur.matrices import Matrix
+from gpucur.matrices import Matrix, overridable
 
 
 class Line(NamedTuple):
@@ -50,7 +50,7 @@ class Side:
 
     def entries(self, number: int) -> Any:
         """A row of A over `scale`, on the support, which grows to hold it."""
-        places, values = self.A.row_entries(number)
+        places, values = row_entries(self.A, number)
         new = places[self._slots[places] < 0]
         width = self.width + len(new)
         self._slots[new], self._places[self.width : width] = np.arange(self.width, width), new
@@ -95,7 +95,7 @@ class Side:
         return W
 
 
-class Cross:
+class TruncatedLU:
     """The pivots, and `sketch = omega @ S` for a fixed `omega` of few rows."""
 
     def __init__(self, A: Matrix, capacity: int, omega: Any) -> None:
@@ -193,3 +193,12 @@ def _sparse_index(values: Any) -> Any:
     """The non-zero places; all of them if a gather would not pay."""
     places = np.flatnonzero(values)
     return places if 3 * len(places) < len(values) else slice(None)
+
+
+@overridable
+def row_entries(A: Matrix, index: int) -> tuple[Any, Any]:
+    """The columns and values of one row's non-zero entries, on the host."""
+    backend = A.backend
+    row = backend.to_host(A.rows(backend.asarray([index], backend.default_dtype("indexing"))))
+    places = np.flatnonzero(row)
+    return places, row[0, places]

@@ -6,10 +6,10 @@ from typing import Any
 from gpucur import arguments
 from gpucur.backends import Array, Random, backend_of
 from gpucur.backends.progress import shown
-from gpucur.decompositions.cores import assemble_locally, marked, require_room
+from gpucur.decompositions.cur.cores import assemble_locally, marked, require_room
 from gpucur.decompositions.indices import column_indices, in_range, requested_count
 from gpucur.fused import squared_norms
-from gpucur.inputs.conversion import as_matrix
+from gpucur.inputs import as_matrix
 from gpucur.linalg.blocks import Blocks
 from gpucur.linalg.converged import converged_svd
 from gpucur.linalg.functions import AXES, checked_rank
@@ -17,9 +17,9 @@ from gpucur.linalg.randomized import column_leverage
 from gpucur.linalg.sampling import chances, draw, unbiased_scales
 from gpucur.linalg.singular import SVD
 from gpucur.linalg.span import Picks, Span
-from gpucur.matrices import DenseMatrix, Matrix, require_finite
+from gpucur.matrices import DenseMatrix, Matrix, checked_entries, require_finite
 from gpucur.results import CUR
-from gpucur.selection.block_greedy import greedy_blocks
+from gpucur.selection.greedy.blocks import greedy_blocks
 from gpucur.selection.uniform import Uniform
 
 
@@ -115,7 +115,7 @@ def block_cur(
         valid = True if row_indices is None else in_range(oriented.T, row_indices)
         svd = None
         if method == "exact" or core == "projection":
-            valid = valid & oriented.checked()
+            valid = valid & checked_entries(oriented)
             svd = converged_svd(backend.constant(oriented), rank) if method == "exact" else None
         task = _Task(
             oriented, partition, row_indices, svd, rank, n_rows, n_blocks, method, core, replace

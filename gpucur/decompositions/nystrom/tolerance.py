@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 from gpucur.backends import Array, Random
-from gpucur.decompositions import nystrom_factors, partial_cholesky
-from gpucur.decompositions.nystrom_factors import Factor, require_room
+from gpucur.decompositions.nystrom import factors, partial_cholesky
+from gpucur.decompositions.nystrom.factors import Factor, require_room
+from gpucur.decompositions.tolerance import warn_below_rounding
 from gpucur.fused import squared_norms
 from gpucur.matrices import Matrix
 from gpucur.selection.cholesky import PivotRule
@@ -27,7 +28,7 @@ def pivot_until(
         state = backend.run(
             partial_cholesky.extend, K, state, random, goal, rule=rule, capacity=capacity
         )
-    factor = backend.run(nystrom_factors.finished, K, state)
+    factor = backend.run(factors.finished, K, state)
     gains = xp.flip(squared_norms(factor.R, -1), axis=-1)
     later = xp.flip(xp.cumulative_sum(gains, axis=-1, include_initial=True)[..., :-1], axis=-1)
     errors = factor.error[..., None] + later
@@ -62,3 +63,8 @@ def select_until(K: Matrix, factor_of: Callable[[int], Factor], goal: Array, lim
         else:
             size, best = middle, trial
     return best
+
+
+def warn_if_unmet(K: Matrix, factor: Factor, goal: Array, tol: float) -> None:
+    if K.backend.xp.any(factor.error > goal):
+        warn_below_rounding(tol, K.dtype, "and was not met")

@@ -3,9 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
-from gpucur.fused import abs2, conj
 from gpucur.backends import Array, Backend, Random, progress
-from gpucur.fused import squared_norms
+from gpucur.fused import abs2, conj, squared_norms
 from gpucur.matrices import Matrix
 from gpucur.selection.cholesky import PivotRule
 

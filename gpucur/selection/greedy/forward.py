@@ -14,10 +14,9 @@ lowers `g` by `|w|^2`, and `f` by `conj(w) z` and the own direction's `2 t |w|^2
 import math
 from typing import Any, NamedTuple
 
-from gpucur.fused import abs2, adjoint, conj
 from gpucur.backends import Array, Backend, Random
+from gpucur.fused import abs2, adjoint, conj, squared_norms
 from gpucur.fused.greedy import greedy_update
-from gpucur.fused import squared_norms
 
 #: The noise that every column is given, as a share of its energy. It keeps the rounding errors of
 #: the single-precision recursion from looking like a gain.

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gpucur.selection.cross import Cross, Line, Side
+from gpucur.matrices import Matrix, map_rows, overridable
+from gpucur.selection.spectrum_revealing.truncated_lu import Line, Side, TruncatedLU
 
 #: A row and a column of the Schur complement, which meet in the pivot.
 Pivot = tuple[Line, Line]
@@ -18,11 +19,11 @@ _TIE = 1e-3
 
 
 class Pivoting(ABC):
-    """A search of the Schur complement of `cross`."""
+    """A search of the Schur complement of `lu`."""
 
-    def __init__(self, cross: Cross, threshold: float) -> None:
-        self.cross, self.threshold = cross, threshold
-        A = cross.across.A
+    def __init__(self, lu: TruncatedLU, threshold: float) -> None:
+        self.lu, self.threshold = lu, threshold
+        A = lu.across.A
         #: Smaller entries are rounding error, beside the longest row.
         self.noise = 2 * A.backend.eps(A.dtype)
 
@@ -31,17 +32,17 @@ class Pivoting(ABC):
         """The next pivot, which the caller will take; None if the complement is all noise."""
 
     def _column(self, number: int) -> Line:
-        return _line(self.cross.down, self.cross.across, number)
+        return _line(self.lu.down, self.lu.across, number)
 
     def _row(self, number: int) -> Line:
-        return _line(self.cross.across, self.cross.down, number)
+        return _line(self.lu.across, self.lu.down, number)
 
     def _acceptable(self, column: Line, least: float) -> list[int]:
         """The rows of the column's largest few entries, of those that reach `least`."""
         sizes = np.abs(column.values)
         slots = np.flatnonzero(sizes >= max(least, self.noise))
         slots = slots[np.argsort(-sizes[slots], kind="stable")[:_CANDIDATES]]
-        return list(self.cross.down.places[slots])
+        return list(self.lu.down.places[slots])
 
     def _sparsest(self, pivots: Iterable[Pivot]) -> Pivot | None:
         """Markowitz's rule: the pivot that can cause the least fill; the largest, among equals."""
@@ -54,24 +55,24 @@ class Pivoting(ABC):
         return min(pivots, key=cost, default=None)
 
     def _size(self, pivot: Pivot) -> float:
-        return float(abs(pivot[0].values[self.cross.across.slot(pivot[1].number)]))
+        return float(abs(pivot[0].values[self.lu.across.slot(pivot[1].number)]))
 
 
 class Sketched(Pivoting):
     """The largest entry of the column that is longest in the sketch."""
 
-    def __init__(self, cross: Cross, threshold: float) -> None:
-        super().__init__(cross, threshold)
-        self.row_norms = cross.across.A.backend.to_host(cross.across.A.row_norms())
+    def __init__(self, lu: TruncatedLU, threshold: float) -> None:
+        super().__init__(lu, threshold)
+        self.row_norms = lu.across.A.backend.to_host(lu.across.A.row_norms())
 
     def search(self) -> Pivot | None:
-        self.cross.energies[self.cross.across.pivots] = -1
-        column = self._column(int(np.argmax(self.cross.energies)))
+        self.lu.energies[self.lu.across.pivots] = -1
+        column = self._column(int(np.argmax(self.lu.energies)))
         sizes = np.abs(column.values)
         if (peak := _peak(column)) <= self.noise:
             return None
         # Graphs are full of ties. The longest row explains most.
-        rows = self.cross.down.places[np.flatnonzero(sizes >= (1 - _TIE) * peak)]
+        rows = self.lu.down.places[np.flatnonzero(sizes >= (1 - _TIE) * peak)]
         return self._row(int(rows[np.argmax(self.row_norms[rows])])), column
 
 
@@ -81,9 +82,9 @@ class Complete(Pivoting):
     Each column has a bound on its entries, and is computed only while that bound is the highest.
     """
 
-    def __init__(self, cross: Cross, threshold: float) -> None:
-        super().__init__(cross, threshold)
-        self.bounds = cross.down.A.row_profile()[0].astype(float) / cross.down.scale
+    def __init__(self, lu: TruncatedLU, threshold: float) -> None:
+        super().__init__(lu, threshold)
+        self.bounds = row_profile(lu.down.A)[0].astype(float) / lu.down.scale
 
     def search(self) -> Pivot | None:
         bounds, seen = self.bounds, dict[int, Line]()
@@ -99,7 +100,7 @@ class Complete(Pivoting):
         if pivot is not None:
             row, column = pivot
             change = np.abs(row.values) * (_peak(column) / self._size(pivot))
-            bounds[self.cross.across.places[: len(change)]] += change
+            bounds[self.lu.across.places[: len(change)]] += change
             bounds[column.number] = 0
         return pivot
 
@@ -110,9 +111,9 @@ class Rook(Pivoting):
     The search starts from the sparsest column, so it is quick, and its pivots are often poor.
     """
 
-    def __init__(self, cross: Cross, threshold: float) -> None:
-        super().__init__(cross, threshold)
-        counts = cross.down.A.row_profile()[1]
+    def __init__(self, lu: TruncatedLU, threshold: float) -> None:
+        super().__init__(lu, threshold)
+        counts = row_profile(lu.down.A)[1]
         self.queue = np.argsort(counts, kind="stable")[::-1][: np.count_nonzero(counts)].tolist()
 
     def search(self) -> Pivot | None:
@@ -125,7 +126,7 @@ class Rook(Pivoting):
             good = [p for p in pivots if self._size(p) >= self.threshold * _peak(p[0])]
             if good:
                 return self._sparsest(good)
-            further = self._column(int(self.cross.across.places[np.argmax(np.abs(rows[0].values))]))
+            further = self._column(int(self.lu.across.places[np.argmax(np.abs(rows[0].values))]))
             if _peak(further) <= _peak(column):  # Only rounding can do that.
                 return pivots[0]
             column = further
@@ -144,3 +145,12 @@ def _line(own: Side, other: Side, number: int) -> Line:
 
 def _peak(line: Line) -> Any:
     return np.abs(line.values).max(initial=0.0)
+
+
+@overridable
+def row_profile(A: Matrix) -> tuple[Any, Any]:
+    """Each row's largest magnitude, and its number of non-zero entries, on the host."""
+    xp = A.backend.xp
+    peaks = map_rows(A, lambda block, _: xp.max(xp.abs(block), axis=-1))
+    counts = map_rows(A, lambda block, _: xp.count_nonzero(block, axis=-1))
+    return A.backend.to_host(peaks), A.backend.to_host(counts)

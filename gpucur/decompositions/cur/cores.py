@@ -2,19 +2,19 @@
 
 from dataclasses import replace
 
-from gpucur.fused import adjoint, as_divisor, conj
 from gpucur.backends import Array
+from gpucur.fused import adjoint, as_divisor, conj
 from gpucur.linalg.orthogonal import above_rounding, row_basis
 from gpucur.linalg.singular import thin_svd
 from gpucur.linalg.span import Picks, Span, projection_core
-from gpucur.matrices import Matrix, nan_unless
+from gpucur.matrices import Matrix, around, nan_unless, require_memory
 from gpucur.results import CUR
 
 
 def require_room(A: Matrix, n_cols: int, n_rows: int) -> None:
     m, n = A.shape[-2:]
     entries = 2 * (m * n_cols + n * n_rows + n_cols * n_rows)
-    A.require_memory(entries, f"The factors for {n_cols} columns and {n_rows} rows")
+    require_memory(A, entries, f"The factors for {n_cols} columns and {n_rows} rows")
 
 
 def assemble(
@@ -36,7 +36,7 @@ def assemble_locally(
     A: Matrix, columns: Picks, rows: Picks, *, method: str, core: str, rank: int | None = None
 ) -> CUR:
     """`assemble`, on only the rows in which C has entries and the columns in which R has."""
-    part = A.around(columns.indices, rows.indices)
+    part = around(A, columns.indices, rows.indices)
     require_room(part, columns.count, rows.count)
     if part is not A:
         columns, rows = columns.moved(A, part), rows.moved(A.T, part.T)

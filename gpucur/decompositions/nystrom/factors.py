@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-from gpucur.fused import adjoint, as_divisor, conj, real_part
 from gpucur.backends import Array, Backend, Random
-from gpucur.decompositions import partial_cholesky
-from gpucur.fused import squared_norms
+from gpucur.decompositions.nystrom import partial_cholesky
+from gpucur.fused import adjoint, as_divisor, conj, real_part, squared_norms
 from gpucur.linalg.orthogonal import displacement
 from gpucur.linalg.span import Span
-from gpucur.matrices import Matrix
+from gpucur.matrices import Matrix, mixed_rows, require_memory
 from gpucur.selection.cholesky import PivotedCholesky, PivotRule
 
 #: Eigenvalues below this many eps of the largest are rounding error.
@@ -29,7 +28,7 @@ class Factor(NamedTuple):
 
 def require_room(K: Matrix, count: int) -> None:
     n = K.shape[-1]
-    K.require_memory(count * (n + count), f"A factor of {n:,} x {count:,}")
+    require_memory(K, count * (n + count), f"A factor of {n:,} x {count:,}")
 
 
 def by_pivoting(
@@ -58,29 +57,31 @@ def standard(K: Matrix, diagonal: Array, indices: Array) -> Factor:
     own = xp.sqrt(xp.abs(backend.take(diagonal, indices)))
     scaling = xp.where(own > 0, 1 / as_divisor(own), 0.0)
     W = K.submatrix(indices) * scaling[..., None] * scaling[..., None, :]
-    values, V, live = _eigenpairs(backend, W)
-    roots = xp.where(live, xp.where(live, values, 1.0) ** -0.5, 0.0)
+    values, V, kept = _eigenpairs(backend, W)
+    roots = xp.where(kept, xp.where(kept, values, 1.0) ** -0.5, 0.0)
     mixer = adjoint(V) * roots[..., None] * scaling[..., None, :]
-    R = K.mixed_rows(indices, mixer)
+    R = mixed_rows(K, indices, mixer)
     residual = diagonal - squared_norms(R, -2)
     lowest = values[..., -1] / as_divisor(values[..., 0]) * xp.max(diagonal, axis=-1)
     lowest = xp.minimum(lowest, xp.min(residual, axis=-1))
     return Factor(indices, R, mixer, xp.sum(residual, axis=-1), lowest)
 
 
-def spanning(K: Matrix, diagonal: Array, indices: Array, *, core: str) -> Factor:
+def complete_low_rank_landmarks(K: Matrix, diagonal: Array, indices: Array, *, core: str) -> Factor:
     """The factor for `indices`; or for greedy pivots, if as many span K and these do not."""
     backend = K.backend
     xp = backend.xp
     count, eps, trace = indices.shape[-1], backend.eps(K.dtype), xp.sum(diagonal, axis=-1)
     factor, rounding = CORES[core](K, diagonal, indices), 8 * count**0.5 * eps
     values = _eigenpairs(backend, K.submatrix(indices))[0]
-    dead = values <= rounding * values[..., :1]
+    negligible = values <= rounding * values[..., :1]
     # On a smooth kernel, eigenvalues sink into rounding error by degrees, and a small error is no
     # sign of a miss.
-    fading = xp.any(~dead & (values < 30 * rounding * values[..., :1]), axis=-1)
+    fading = xp.any(~negligible & (values < 30 * rounding * values[..., :1]), axis=-1)
     noise = 4 * rounding * trace
-    suspect = xp.any(dead, axis=-1) & (factor.error > xp.where(fading, eps**0.5 * trace, noise))
+    suspect = xp.any(negligible, axis=-1) & (
+        factor.error > xp.where(fading, eps**0.5 * trace, noise)
+    )
 
     def checked() -> Factor:
         greedy = by_pivoting(K, diagonal, backend.random(0), rule=PivotedCholesky(), count=count)
@@ -96,9 +97,9 @@ def modified(K: Matrix, diagonal: Array, indices: Array) -> Factor:
     xp = backend.xp
     span = Span.of(K, indices).projected(K)
     projector = span.projector()
-    values, V, live = _eigenpairs(backend, span.coordinates @ adjoint(projector))
-    half = adjoint(V) * xp.sqrt(xp.where(live, values, 0.0))[..., None]
-    error = xp.sum(diagonal, axis=-1) - xp.sum(xp.where(live, values, 0.0), axis=-1)
+    values, V, kept = _eigenpairs(backend, span.coordinates @ adjoint(projector))
+    half = adjoint(V) * xp.sqrt(xp.where(kept, values, 0.0))[..., None]
+    error = xp.sum(diagonal, axis=-1) - xp.sum(xp.where(kept, values, 0.0), axis=-1)
     lowest = xp.minimum(values[..., -1], error) / K.shape[-1] ** 0.5
     return Factor(indices, half @ projector, half @ conj(span.basis.inverse), error, lowest)
 

@@ -3,9 +3,8 @@
 import math
 from typing import Any
 
-from gpucur.fused import adjoint, as_divisor
 from gpucur.backends import Array
-from gpucur.fused import householder_lq, reduced_svd
+from gpucur.fused import adjoint, as_divisor, householder_lq, reduced_svd
 from gpucur.linalg.blocks import Blocks
 from gpucur.linalg.span import Picks, Span
 

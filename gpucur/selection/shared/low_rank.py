@@ -2,9 +2,8 @@
 
 from dataclasses import replace
 
-from gpucur.fused import as_divisor, real_part
 from gpucur.backends import Array, Random
-from gpucur.fused import lu_pivots
+from gpucur.fused import as_divisor, lu_pivots, real_part
 from gpucur.linalg.orthogonal import above_rounding
 from gpucur.linalg.singular import rough_svd
 from gpucur.linalg.sketches import gaussian_sketch
@@ -15,7 +14,7 @@ from gpucur.matrices import Matrix
 _MARGIN = 3
 
 
-def spanning(A: Matrix, span: Span, random: Random) -> Span:
+def complete_low_rank_sample(A: Matrix, span: Span, random: Random) -> Span:
     """`span`; or partial pivots, if as many columns can span A to rounding and these do not.
 
     Independent columns cannot be in that position, so they cost nothing here.
@@ -23,7 +22,7 @@ def spanning(A: Matrix, span: Span, random: Random) -> Span:
     backend = A.backend
     xp = backend.xp
     count, useful = span.count, min(span.count, *A.shape[-2:])
-    found = xp.sum(span.basis.live, axis=-1)
+    found = xp.sum(span.basis.in_span, axis=-1)
     stream = random.branch(0)
 
     def checked() -> Span:

@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gpucur.fused import as_divisor, conj, real_part
 from gpucur.backends import Array, Backend, Random
+from gpucur.fused import as_divisor, conj, real_part
 from gpucur.linalg.projection import projected
 from gpucur.linalg.singular import rough_basis, rough_svd
 from gpucur.linalg.sketches import row_space_sketch
 from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix
-from gpucur.selection.backward import by_importance
-from gpucur.selection.forward import Candidates, forward_steps
+from gpucur.selection.greedy.backward import by_importance
+from gpucur.selection.greedy.forward import Candidates, forward_steps
 from gpucur.selection.protocol import Selector
 
 #: Squared singular values are capped, softly, at this share of the best squared error.

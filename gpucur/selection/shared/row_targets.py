@@ -7,7 +7,7 @@ from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix
 
 
-def row_guide(A: Matrix, columns: Span, count: int, random: Random) -> Array:
+def row_targets(A: Matrix, columns: Span, count: int, random: Random) -> Array:
     """`count` vectors that the rows should interpolate, one a row.
 
     They are the chosen columns; for fewer rows, their leading combinations; and for more rows,

@@ -1,0 +1,107 @@
+"""The Nystrom approximation."""
+
+from dataclasses import replace
+from typing import Any, cast
+
+from gpucur.backends import Array
+from gpucur.backends.progress import shown
+from gpucur.decompositions.nystrom import definiteness, local, remote
+from gpucur.decompositions.nystrom.factors import Factor
+from gpucur.decompositions.nystrom.request import Request
+from gpucur.decompositions.nystrom.tolerance import warn_if_unmet
+from gpucur.fused import adjoint
+from gpucur.inputs import as_matrix
+from gpucur.matrices import Matrix, nan_unless, overridable
+from gpucur.results import Nystrom
+from gpucur.results.remote import RemoteNystrom
+from gpucur.selection import Selector
+
+
+def nystrom(
+    K: Any,
+    rank: int | None = None,
+    *,
+    tol: float | None = None,
+    n_cols: int | None = None,
+    method: str | Selector = "auto",
+    indices: Any = None,
+    core: str = "standard",
+    rng: Any = None,
+    progress: bool = False,
+) -> Nystrom:
+    """Approximate a positive semidefinite matrix by some of its columns: `K ~ F @ F^H`.
+
+    The default method is accelerated randomly pivoted Cholesky (Epperly, Tropp and Webber, 2024).
+    It evaluates about `(rank + 1) n` entries, and takes O(n rank^2) time and little more memory
+    than the factor.
+
+    Parameters
+    ----------
+    K : KernelMatrix or any other matrix, shape (..., n, n)
+        If the points of a `KernelMatrix` are a Dask array, so is the factor.
+    rank : int, optional
+        How many columns to keep. With `tol`, it is a ceiling.
+    tol : float, optional
+        Use about the smallest rank with `trace(K - result) <= tol * trace(K)`. Not under `jit`,
+        and not with `n_cols` or `indices`.
+    n_cols : int, optional
+        How many columns to keep. By default `rank`, or twice that for a selector that oversamples.
+    method : str or Selector
+        "rpcholesky" (which "auto" means), "pivoted_cholesky" or "uniform"; or a selector of `cur`,
+        which reads all of K several times.
+    indices : sequence of int, optional
+        The columns to keep, in place of a method.
+    core : {"standard", "modified"}
+        "standard" is `C pinv(W) C^H`, where W is the part of K that C and `C^H` share. "modified"
+        is `P K P`, where P projects onto C (Anderson and others, 2015): more accurate, for one
+        pass over all of K.
+    rng : None, int, numpy.random.Generator or JAX key
+    progress : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    Nystrom
+
+    Examples
+    --------
+    >>> import gpucur, numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(2000, 2))
+    >>> f = gpucur.nystrom(gpucur.KernelMatrix(X, gamma=0.5), rank=100, rng=0)
+    >>> f.factor.shape, bool(f.trace_error < 1e-4 * 2000)
+    ((2000, 100), True)
+    """
+    matrix = as_matrix(K, "K")
+    request = Request.of(matrix, rank, tol, n_cols, method, indices, core, rng)
+    path = remote if remote.suits(matrix, request) else local
+    path.require_room(matrix, request)
+    with shown(progress, "nystrom"):
+        diagonal, valid = definiteness.checked_diagonal(matrix)
+        goal = request.goal(diagonal, valid)
+        factor, sound = path.factorise(matrix, diagonal, goal, request)
+    if tol is not None and factor.indices.shape[-1] != rank:
+        warn_if_unmet(matrix, factor, goal, tol)
+    return _wrapped(matrix, factor, valid & sound, request)
+
+
+def _wrapped(K: Matrix, factor: Factor, valid: Array, request: Request) -> Nystrom:
+    points = landmarks(K, factor.indices)
+    lazy = remote.on_cluster(K) and request.core == "standard"
+    return (RemoteNystrom if lazy else Nystrom)(
+        factor.indices,
+        cast(Any, K).features(points, factor.mixer)
+        if lazy
+        else adjoint(nan_unless(valid, factor.R)),
+        trace_error=nan_unless(valid, K.backend.xp.clip(factor.error, min=0.0)),
+        _mixer=factor.mixer,
+        _landmarks=points,
+        method=request.name,
+        core=request.core,
+        _frame=replace(K.frame, sparse=None),
+    )
+
+
+@overridable
+def landmarks(A: Matrix, indices: Array) -> Any:
+    """What extends the rows at `indices` to new points; None if the matrix has no points."""
+    return None

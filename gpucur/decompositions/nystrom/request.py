@@ -1,0 +1,62 @@
+"""The arguments of `nystrom`, checked."""
+
+from typing import Any, NamedTuple
+
+from gpucur import arguments
+from gpucur.backends import Array, Random, backend_of
+from gpucur.decompositions.indices import column_indices, requested_count
+from gpucur.decompositions.nystrom.factors import CORES
+from gpucur.decompositions.tolerance import checked_tol, require_alone
+from gpucur.linalg.functions import checked_rank
+from gpucur.matrices import Matrix
+from gpucur.selection import SELECTORS, Selector, as_selector
+from gpucur.selection.cholesky import PivotedCholesky, PivotRule, RPCholesky
+
+_METHODS: dict[str, Selector | PivotRule] = {r.name: r for r in (RPCholesky(), PivotedCholesky())}
+_METHODS |= SELECTORS
+
+
+class Request(NamedTuple):
+    chooser: Selector | PivotRule
+    #: How many landmarks; with `tol`, the most.
+    size: int
+    tol: float | None
+    indices: Array | None
+    core: str
+    random: Random
+
+    @staticmethod
+    def of(
+        K: Matrix, rank: Any, tol: Any, n_cols: Any, method: Any, indices: Any, core: str, rng: Any
+    ) -> "Request":
+        n = K.shape[-1]
+        if K.shape[-2] != n:
+            raise ValueError(
+                f"K must be square, got shape {K.shape}. For points, pass "
+                "gpucur.KernelMatrix(points); for a rectangular matrix, use gpucur.cur."
+            )
+        core = arguments.choice("core", core, CORES)
+        chooser, random = as_selector(method, "rpcholesky", _METHODS), K.backend.random(rng)
+        rank = None if rank is None else checked_rank(K, rank)
+        if tol is not None:
+            require_alone(n_cols=n_cols, indices=indices)
+            return Request(chooser, rank or n, tol, None, core, random)
+        indices = None if indices is None else column_indices(K, indices, "indices")
+        count = requested_count("n_cols", n_cols, indices, rank, n)
+        if indices is None and isinstance(chooser, Selector):
+            chooser, count, _ = chooser.plan(rank, count, count)
+        if not (count := count or rank):
+            raise ValueError("Say how large the result should be: pass rank, tol or indices.")
+        return Request(
+            chooser, min(count, n) if indices is None else count, None, indices, core, random
+        )
+
+    @property
+    def name(self) -> str:
+        return self.chooser.name if self.indices is None else "given"
+
+    def goal(self, diagonal: Array, valid: Array) -> Array | None:
+        """The trace error to reach."""
+        if self.tol is None:
+            return None
+        return checked_tol(valid, self.tol) * backend_of(diagonal).xp.sum(diagonal, axis=-1)

@@ -1,0 +1,31 @@
+"""Refusing what the memory cannot hold, before any work."""
+
+import math
+
+from gpucur.backends import Array
+from gpucur.matrices.protocol import Matrix, overridable
+
+
+def fits(A: Matrix, entries: int) -> bool:
+    """Whether the memory can hold `entries` numbers for each batch item of `A`."""
+    return _bytes(A, entries) <= (A.backend.memory() or math.inf)
+
+
+def require_memory(A: Matrix, entries: int, what: str) -> None:
+    if not fits(A, entries):
+        raise MemoryError(
+            f"{what} would need {_bytes(A, entries) / 1e9:,.1f} GB, but the memory holds "
+            f"{(A.backend.memory() or 0) / 1e9:,.1f} GB. "
+            "Ask for a lower rank, or use single precision."
+        )
+
+
+@overridable
+def whole(A: Matrix, purpose: str, advice: str) -> Array:
+    """`to_dense`, for a `purpose` that needs it, or a refusal that ends in `advice`."""
+    require_memory(A, 2 * A.shape[-2] * A.shape[-1], "A full factorisation")
+    return A.to_dense()
+
+
+def _bytes(A: Matrix, entries: int) -> int:
+    return entries * math.prod(A.shape[:-2]) * A.backend.item_bytes(A.dtype)
