@@ -1,7 +1,7 @@
 """Approximate a large matrix by a few of its own columns and rows."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gpucur import analysis, linalg
 from gpucur.decompositions.cur import cur
@@ -22,6 +22,10 @@ from gpucur.selection import (
     SpectrumRevealing,
 )
 from gpucur.storage import load, save
+
+if TYPE_CHECKING:
+    from gpucur import plot as plot
+    from gpucur import sklearn as sklearn
 
 __version__ = "0.1.0"
 

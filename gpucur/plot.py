@@ -17,6 +17,7 @@ from gpucur.linalg.functions import AXES, leverage_scores
 from gpucur.matrices import Matrix, exactly, mostly_zero, overridable
 from gpucur.results import Approximation
 from gpucur.selection import Selector
+from gpucur.typing import AxisName, MatrixLike, Method, Rng
 
 __all__ = ["error_curve", "leverage", "selection", "spectrum"]
 
@@ -25,7 +26,7 @@ _MOST_LABELS = 30
 _COLOURS = {"columns": "tab:red", "rows": "tab:blue"}
 
 
-def spectrum(A: Any, size: int | None = None, *, ax: Any = None) -> Any:
+def spectrum(A: MatrixLike, size: int | None = None, *, ax: Any = None) -> Any:
     """The leading `size` singular values, as from `analysis.spectrum`.
 
     Examples
@@ -42,12 +43,12 @@ def spectrum(A: Any, size: int | None = None, *, ax: Any = None) -> Any:
 
 
 def leverage(
-    A: Any,
+    A: MatrixLike,
     rank: int,
     result: Approximation | None = None,
     *,
-    axis: str = "columns",
-    rng: Any = None,
+    axis: AxisName = "columns",
+    rng: Rng = None,
     ax: Any = None,
 ) -> Any:
     """The leverage scores at `rank`, with a mark on each column, or row, that `result` chose."""
@@ -67,11 +68,11 @@ def leverage(
 
 
 def error_curve(
-    A: Any,
+    A: MatrixLike,
     ranks: Sequence[int] | None = None,
     *,
-    method: str | Selector = "auto",
-    rng: Any = None,
+    method: Method | Selector = "auto",
+    rng: Rng = None,
     ax: Any = None,
 ) -> Any:
     """The relative Frobenius error of `cur` against its rank, beside the SVD's.
@@ -97,7 +98,7 @@ def error_curve(
     return _finished(ax, "rank", "relative Frobenius error", log=max(errors) > 10 * min(errors) > 0)
 
 
-def selection(A: Any, result: Approximation, *, ax: Any = None) -> Any:
+def selection(A: MatrixLike, result: Approximation, *, ax: Any = None) -> Any:
     """The matrix in grey, under the columns (red) and rows (blue) that `result` chose.
 
     A large matrix is thinned out. Of a sparse or complex one, the magnitudes are shown.

@@ -30,7 +30,7 @@ def kept(method, rank, shape):
 
 def nudged(X):
     """`X`. With a seed in GPUCUR_NUDGE, it moves in its last place, as on another processor."""
-    if "GPUCUR_NUDGE" not in os.environ:
+    if "GPUCUR_NUDGE" not in os.environ or X.dtype.kind not in "fc":
         return X
     steps = np.random.default_rng(int(os.environ["GPUCUR_NUDGE"])).integers(-2, 3, np.shape(X))
     return (X * (1 + steps * eps(X.dtype))).astype(X.dtype)

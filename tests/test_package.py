@@ -1,10 +1,19 @@
 import ast
 import graphlib
+import importlib
+import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
+from typing import get_args
 
 import pytest
+
+from gpucur import typing
+from gpucur.kernels.named import KERNELS
+from gpucur.matrices import Matrix
+from gpucur.selection import SELECTORS
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
@@ -79,5 +88,31 @@ def test_imports_point_down(layer):
 
 
 def test_there_is_no_import_cycle():
-    graph = imports()
+    graph = imports() | {"gpucur.__init__": set()}  # It names what loads late, for type checkers.
     assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
+
+
+def test_the_literal_types_list_every_option():
+    assert set(get_args(typing.Method)) == {"auto", *SELECTORS}
+    assert set(get_args(typing.KernelName)) == set(KERNELS)
+
+
+def test_the_matrix_protocol_stays_small():
+    members = {*vars(Matrix), *Matrix.__annotations__}
+    assert len([name for name in members if not name.startswith("_")]) <= 20
+
+
+def test_a_kind_of_matrix_overrides_with_the_same_arguments():
+    def kinds(cls):
+        return [kind for sub in cls.__subclasses__() for kind in (sub, *kinds(sub))]
+
+    pattern = re.compile(r"@overridable\ndef (\w+)")
+    importlib.import_module("gpucur.kernels.dask")
+    for path in ROOT.glob("gpucur/**/*.py"):
+        module = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        for name in pattern.findall(path.read_text()):
+            default = getattr(importlib.import_module(module), name)
+            methods = [vars(kind)[name] for kind in kinds(Matrix) if name in vars(kind)]
+            found = {tuple(inspect.signature(f).parameters)[1:] for f in (default, *methods)}
+            assert methods, name
+            assert len(found) == 1, name

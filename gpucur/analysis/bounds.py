@@ -1,7 +1,7 @@
 """The spectral-gap error bounds of Anderson, Du, Mahoney, Melgaard, Wu and Gu (2015)."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gpucur import arguments
 from gpucur.analysis.leading import Leading
@@ -10,6 +10,7 @@ from gpucur.backends import Array
 from gpucur.fused import as_divisor, real_part, reduced_svd
 from gpucur.matrices import Matrix
 from gpucur.results import CUR, Approximation, Interpolative, Nystrom
+from gpucur.typing import MatrixLike
 
 
 class Bounds(NamedTuple):
@@ -38,7 +39,7 @@ class Guarantee(NamedTuple):
 
 
 def spectral_gap_bounds(
-    result: Approximation, A: Any, rank: int | None = None, p: int | None = None
+    result: Approximation, A: MatrixLike, rank: int | None = None, p: int | None = None
 ) -> Bounds:
     """Theorems 3 and 4, with the constants of equation (8) computed from the result's indices.
 

@@ -1,7 +1,7 @@
 """How good a result is."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from gpucur import arguments
 from gpucur.analysis.leading import Leading
@@ -10,6 +10,7 @@ from gpucur.fused import as_divisor, scaled_norms, vector_norms
 from gpucur.matrices import Matrix, nan_unless, require_finite, require_memory
 from gpucur.results import Approximation
 from gpucur.results.residual import residual_product
+from gpucur.typing import MatrixLike, Rng
 
 
 class Quality(NamedTuple):
@@ -27,7 +28,7 @@ class Quality(NamedTuple):
     truncated_spectral: Array
 
 
-def quality(result: Approximation, A: Any, rank: int | None = None) -> Quality:
+def quality(result: Approximation, A: MatrixLike, rank: int | None = None) -> Quality:
     """The five measures of Anderson and others (2015, section 4.1). No m x n array is formed.
 
     Errors at rounding level count as equal. The cost is that of `spectrum(A, rank + 1)`, and of
@@ -58,14 +59,16 @@ def quality(result: Approximation, A: Any, rank: int | None = None) -> Quality:
         return backend.xp.maximum(found, floor) / backend.xp.maximum(best, floor)
 
     best = {"fro": leading.best_errors()[..., rank - 1], 2: leading.value(rank + 1)}
-    norms: tuple[str | int, ...] = ("fro", 2)
+    norms: tuple[Literal["fro", 2], ...] = ("fro", 2)
     errors = (
         ratio(f.error(matrix, norm), best[norm]) for norm in norms for f in (result, truncated)
     )
     return Quality(ratio(truncated.S[..., -1], leading.value(rank)), *errors)
 
 
-def estimate_error(result: Approximation, A: Any, *, probes: int = 32, rng: Any = None) -> Array:
+def estimate_error(
+    result: Approximation, A: MatrixLike, *, probes: int = 32, rng: Rng = None
+) -> Array:
     """The Frobenius error, estimated from one product of `A` with a few random vectors.
 
     Its square is unbiased. Its relative standard deviation is at most about `1 / sqrt(2 probes)`,

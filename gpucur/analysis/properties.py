@@ -14,6 +14,7 @@ from gpucur.linalg.blocks import Blocks
 from gpucur.linalg.functions import AXES, checked_rank
 from gpucur.linalg.orthogonal import above_rounding
 from gpucur.matrices import Matrix
+from gpucur.typing import ArrayLike, AxisName, MatrixLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +65,7 @@ class Spectrum:
         return "\n".join(lines)
 
 
-def spectrum(A: Any, size: int | None = None) -> Spectrum:
+def spectrum(A: MatrixLike, size: int | None = None) -> Spectrum:
     """The leading singular values, and the best error at each rank: a guide to `rank` and `p`.
 
     It takes O(m n size) for each step of a subspace iteration, which runs until they settle.
@@ -90,7 +91,7 @@ def spectrum(A: Any, size: int | None = None) -> Spectrum:
     return Spectrum(leading.svd.S, leading.best_errors() / norm[..., None], _stable_rank(leading))
 
 
-def stable_rank(A: Any) -> Array:
+def stable_rank(A: MatrixLike) -> Array:
     """`|A|_F^2 / |A|_2^2`, which is at most the rank. It costs some tens of thin products.
 
     Examples
@@ -102,7 +103,7 @@ def stable_rank(A: Any) -> Array:
     return _stable_rank(Leading.of(as_matrix(A), 1))
 
 
-def coherence(A: Any, rank: int, *, axis: str = "columns") -> Array:
+def coherence(A: MatrixLike, rank: int, *, axis: AxisName = "columns") -> Array:
     """The largest leverage score over the average one: from 1 to `n / rank`.
 
     The larger it is, the more a few columns, or rows, matter, and the worse uniform sampling does
@@ -122,7 +123,12 @@ def coherence(A: Any, rank: int, *, axis: str = "columns") -> Array:
 
 
 def block_leverage_scores(
-    A: Any, rank: int, *, block_size: int | None = None, blocks: Any = None, axis: str = "columns"
+    A: MatrixLike,
+    rank: int,
+    *,
+    block_size: int | None = None,
+    blocks: ArrayLike | None = None,
+    axis: AxisName = "columns",
 ) -> Array:
     """The sum of the leverage scores in each block (Oswal, Jain, Xu and Eriksson, 2018).
 
@@ -140,7 +146,12 @@ def block_leverage_scores(
 
 
 def block_stable_rank(
-    A: Any, rank: int, *, block_size: int | None = None, blocks: Any = None, axis: str = "columns"
+    A: MatrixLike,
+    rank: int,
+    *,
+    block_size: int | None = None,
+    blocks: ArrayLike | None = None,
+    axis: AxisName = "columns",
 ) -> Array:
     """The least stable rank of a block of the leading singular vectors: from 1 to the block size.
 

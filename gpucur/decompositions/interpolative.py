@@ -25,16 +25,17 @@ from gpucur.matrices import (
 )
 from gpucur.results import Interpolative
 from gpucur.selection import SELECTORS, Selector, as_selector
+from gpucur.typing import AxisName, MatrixLike, Method, Rng
 
 
 def interpolative(
-    A: Any,
+    A: MatrixLike,
     rank: int | None = None,
     *,
     tol: float | None = None,
-    axis: str = "columns",
-    method: str | Selector = "auto",
-    rng: Any = None,
+    axis: AxisName = "columns",
+    method: Method | Selector = "auto",
+    rng: Rng = None,
     progress: bool = False,
 ) -> Interpolative:
     """Write all the columns of a matrix, or all its rows, in terms of a few of them.

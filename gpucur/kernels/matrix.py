@@ -1,8 +1,9 @@
 """Kernel matrices, evaluated a block at a time."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self, cast
 
 from array_api_compat import is_dask_array
 
@@ -18,6 +19,7 @@ from gpucur.matrices.dense import DenseMatrix
 from gpucur.matrices.finite import require_finite
 from gpucur.matrices.frame import WHOLE
 from gpucur.matrices.protocol import Matrix
+from gpucur.typing import ArrayLike, KernelName, MatrixLike
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -60,28 +62,36 @@ class KernelMatrix(Matrix):
     Y: Array | None
     kernel: Kernel
 
-    def __new__(cls, X: Any = None, Y: Any = None, **options: Any) -> Any:
+    def __new__(cls, X: Any = None, Y: Any = None, **options: Any) -> Self:
         if not (is_dask_array(X) or is_dask_array(Y)):
             return super().__new__(cls)
         from gpucur.kernels.dask import DaskKernelMatrix
 
-        return DaskKernelMatrix.of(X, Y, functools.partial(cls, **options))
+        return cast(Self, DaskKernelMatrix.of(X, Y, functools.partial(cls, **options)))
 
-    def __init__(self, X: Any, Y: Any = None, *, kernel: Any = "rbf", **parameters: Any) -> None:
+    def __init__(
+        self,
+        X: MatrixLike,
+        Y: MatrixLike | None = None,
+        *,
+        kernel: KernelName | Callable[..., Array] = "rbf",
+        **parameters: Any,
+    ) -> None:
         X = _points(as_array(X, "X"), "X")
         backend = backend_of(X)
         if Y is not None:
             Y = _partners(Y, X, "Y")
             dtype = backend.xp.result_type(X.dtype, Y.dtype)
             X, Y = backend.cast(X, dtype), backend.cast(Y, dtype)
+        make: Any = user_kernel if callable(kernel) else named_kernel
         with backend.context():
-            function = (user_kernel if callable(kernel) else named_kernel)(kernel, X, parameters)
+            function = make(kernel, X, parameters)
         vars(self).update(X=X, Y=Y, kernel=function, transposed=False, norms={}, frame=WHOLE)
 
     def __repr__(self) -> str:
         return f"KernelMatrix(shape={self.shape}, kernel={self.kernel.name!r}, dtype={self.dtype})"
 
-    def __matmul__(self, x: Any) -> Array:
+    def __matmul__(self, x: ArrayLike) -> Array:
         x = as_multiplicand(x, self.backend, self.shape, self.dtype, side=-1)
         product = self.backend.run(_times, self, x[None, :] if x.ndim == 1 else x.mT)
         return product[..., 0, :] if x.ndim == 1 else product.mT

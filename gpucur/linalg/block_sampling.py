@@ -10,16 +10,17 @@ from gpucur.linalg.blocks import Blocks
 from gpucur.linalg.orthogonal import row_basis
 from gpucur.linalg.span import Picks
 from gpucur.matrices import DenseMatrix, Matrix, nan_unless, require_finite, require_memory
+from gpucur.typing import ArrayLike, MatrixLike, Rng
 
 
 def block_product(
-    A: Any,
-    B: Any,
+    A: MatrixLike,
+    B: MatrixLike,
     *,
     n_blocks: int,
     block_size: int | None = None,
-    blocks: Any = None,
-    rng: Any = None,
+    blocks: ArrayLike | None = None,
+    rng: Rng = None,
 ) -> Array:
     """An unbiased estimate of `A @ B`, from a few blocks of A's columns and of B's rows.
 
@@ -55,13 +56,13 @@ def block_product(
 
 
 def block_lstsq(
-    A: Any,
-    B: Any,
+    A: MatrixLike,
+    B: MatrixLike,
     *,
     n_blocks: int,
     block_size: int | None = None,
-    blocks: Any = None,
-    rng: Any = None,
+    blocks: ArrayLike | None = None,
+    rng: Rng = None,
 ) -> Array:
     """`X` that nearly minimises `|A @ X - B|_F`, reading only a few blocks of B's rows.
 

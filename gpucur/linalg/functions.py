@@ -1,7 +1,7 @@
 """The public functions of `gpucur.linalg`: check the input, then call the kernels."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from gpucur import arguments
 from gpucur.backends import Array, Random, is_array
@@ -20,6 +20,7 @@ from gpucur.matrices import (
     trimmed,
     whole,
 )
+from gpucur.typing import AxisName, MatrixLike, Rng
 
 AXES = ("columns", "rows")
 
@@ -37,7 +38,7 @@ class QR(NamedTuple):
     R: Array
 
 
-def qr(A: Any) -> QR:
+def qr(A: MatrixLike) -> QR:
     """The reduced QR factorisation, of a matrix or a batch.
 
     It uses CholeskyQR2 (Fukaya, Nakatsukasa, Yanagisawa and Yamamoto, 2014), checks the outcome,
@@ -68,7 +69,7 @@ def qr(A: Any) -> QR:
     return QR(Q, R)
 
 
-def svd(A: Any) -> SVD:
+def svd(A: MatrixLike) -> SVD:
     """The reduced SVD, of a matrix or a batch.
 
     A tall or wide matrix goes through `qr` and the SVD of the small factor. The cost is
@@ -96,7 +97,12 @@ def svd(A: Any) -> SVD:
 
 
 def sketch(
-    A: Any, size: int, *, kind: str = "gaussian", axis: str = "rows", rng: Any = None
+    A: MatrixLike,
+    size: int,
+    *,
+    kind: Literal["gaussian", "sparse_sign", "trigonometric"] = "gaussian",
+    axis: AxisName = "rows",
+    rng: Rng = None,
 ) -> Array:
     """A random projection that keeps squared lengths on average.
 
@@ -139,7 +145,12 @@ def sketch(
 
 
 def randomized_svd(
-    A: Any, rank: int, *, oversample: int | None = None, power_steps: int = 2, rng: Any = None
+    A: MatrixLike,
+    rank: int,
+    *,
+    oversample: int | None = None,
+    power_steps: int = 2,
+    rng: Rng = None,
 ) -> SVD:
     """The leading singular triplets, by randomized subspace iteration.
 
@@ -181,7 +192,12 @@ def randomized_svd(
 
 
 def leverage_scores(
-    A: Any, rank: int, *, axis: str = "columns", method: str = "randomized", rng: Any = None
+    A: MatrixLike,
+    rank: int,
+    *,
+    axis: AxisName = "columns",
+    method: Literal["randomized", "exact", "ridge"] = "randomized",
+    rng: Rng = None,
 ) -> Array:
     """How much each column, or row, weighs in the best approximation of a given rank.
 

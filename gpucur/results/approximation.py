@@ -4,7 +4,7 @@ import functools
 import operator
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from gpucur.matrices import Matrix, exactly, nan_unless, require_finite, within
 from gpucur.matrices.frame import WHOLE, Frame
 from gpucur.results import display
 from gpucur.results.residual import frobenius_error, spectral_error
+from gpucur.typing import ArrayLike, MatrixLike
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -88,11 +89,11 @@ class Approximation(PyTree, ABC):
     def _details(self) -> dict[str, Any]:
         return {}
 
-    def __matmul__(self, x: Any) -> Array:
+    def __matmul__(self, x: ArrayLike) -> Array:
         x = as_multiplicand(x, self._backend, self.shape, self.dtype, side=-1)
         return _apply(self._factors(), self._frame, x)
 
-    def __rmatmul__(self, x: Any) -> Array:
+    def __rmatmul__(self, x: ArrayLike) -> Array:
         x = as_multiplicand(x, self._backend, self.shape, self.dtype, side=-2)
         transposed = tuple(factor.mT for factor in reversed(self._factors()))
         if x.ndim == 1:
@@ -117,7 +118,7 @@ class Approximation(PyTree, ABC):
     def _triplets(self) -> SVD:
         return self._backend.run(_svd, self._factors())
 
-    def error(self, A: Any, norm: str | int = "fro") -> Array:
+    def error(self, A: MatrixLike, norm: Literal["fro", 2] = "fro") -> Array:
         """The absolute error against `A`, one for each batch item. The product is never formed.
 
         Parameters

@@ -9,6 +9,7 @@ from gpucur.backends import Array, backend_of, static
 from gpucur.matrices import require_finite
 from gpucur.matrices.frame import Frame
 from gpucur.results.approximation import Approximation, Product
+from gpucur.typing import ArrayLike, AxisName
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +60,7 @@ class CUR(Approximation):
         """The chosen rows: sparse or a DataFrame, if A was."""
         return self._frame.own_rows(self._R, self.row_indices)
 
-    def impute(self, values: Any, axis: str = "rows") -> Array:
+    def impute(self, values: ArrayLike, axis: AxisName = "rows") -> Array:
         """Predict whole new rows from their entries in the chosen columns: `values @ U @ R`.
 
         Parameters

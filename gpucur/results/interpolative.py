@@ -6,6 +6,7 @@ from typing import Any
 
 from gpucur.backends import Array, static
 from gpucur.results.approximation import Approximation
+from gpucur.typing import AxisName
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +31,7 @@ class Interpolative(Approximation):
     indices: Array
     _skeleton: Array
     _coefficients: Array
-    axis: str = static()
+    axis: AxisName = static()
     method: str = static()
     swaps: int | None = static(default=None)
 

@@ -11,6 +11,7 @@ from gpucur.linalg.singular import thin_svd
 from gpucur.matrices import DenseMatrix, require_finite
 from gpucur.results.approximation import Approximation, Product
 from gpucur.results.shifted import ShiftedInverse
+from gpucur.typing import ArrayLike, MatrixLike
 
 
 class Eigh(NamedTuple):
@@ -80,7 +81,7 @@ class Nystrom(Approximation):
     def _details(self) -> dict[str, Any]:
         return {"method": self.method, "core": self.core}
 
-    def transform(self, X_new: Any) -> Array:
+    def transform(self, X_new: MatrixLike) -> Array:
         """Features of new points, such that `transform(X_new) @ factor^H ~ kernel(X_new, X)`.
 
         Parameters
@@ -115,7 +116,7 @@ class Nystrom(Approximation):
         """The `rank` eigenvalues that can be non-zero, ascending as in NumPy, and their vectors."""
         return self._backend.run(_eigh, self._local_factor)
 
-    def solve(self, b: Any, shift: Any) -> Array:
+    def solve(self, b: ArrayLike, shift: Any) -> Array:
         """`x` with `(factor @ factor^H + shift * I) x = b`, for a vector or matrix `b`.
 
         It costs O(n k^2). For many solves with one shift, keep `preconditioner(shift)`.

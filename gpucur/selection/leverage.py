@@ -1,7 +1,7 @@
 """Sampling by leverage scores (Drineas, Mahoney and Muthukrishnan, 2008)."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from gpucur import arguments
 from gpucur.backends import Array, Backend, Random
@@ -45,7 +45,7 @@ class Leverage(Spectral):
     [1, 3]
     """
 
-    sampling: str = "exactly"
+    sampling: Literal["exactly", "expected"] = "exactly"
     two_stage: bool = True
 
     def __post_init__(self) -> None:

@@ -20,6 +20,7 @@ from gpucur.kernels.matrix import KernelMatrix
 from gpucur.matrices import checked_entries
 from gpucur.selection import Selector
 from gpucur.sklearn.seeds import as_rng
+from gpucur.typing import NystromMethod
 
 _DTYPES = [np.float64, np.float32]
 #: The kernels that `KernelMatrix` evaluates itself, on dense points.
@@ -69,7 +70,7 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         n_components: int = 100,
         random_state: Any = None,
         n_jobs: int | None = None,
-        method: str | Selector = "auto",
+        method: NystromMethod | Selector = "auto",
         landmarks: Any = None,
     ) -> None:
         self.kernel = kernel

@@ -11,6 +11,7 @@ from gpucur import arguments
 from gpucur.decompositions.interpolative import interpolative
 from gpucur.selection import Selector
 from gpucur.sklearn.seeds import as_rng
+from gpucur.typing import Method
 
 
 class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
@@ -48,7 +49,7 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         n_features_to_select: float | None = None,
         *,
         tol: float | None = None,
-        method: str | Selector = "auto",
+        method: Method | Selector = "auto",
         random_state: Any = None,
     ) -> None:
         self.n_features_to_select = n_features_to_select

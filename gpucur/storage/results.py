@@ -10,6 +10,7 @@ import numpy as np
 from gpucur.backends import NUMPY, Backend, backend_of, is_array
 from gpucur.results import CUR, Approximation, Interpolative, LowRank, Nystrom
 from gpucur.storage import archive, parts
+from gpucur.typing import Shaped
 
 #: For each type: its arrays, with a letter for each axis after the batch's; and its other fields.
 #: In the file, names have no leading underscore.
@@ -92,7 +93,9 @@ def save(path: str | os.PathLike[str], result: Approximation) -> None:
     archive.write(Path(path), header, arrays)
 
 
-def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
+def load(
+    path: str | os.PathLike[str], *, like: Shaped | None = None
+) -> CUR | Interpolative | Nystrom | LowRank:
     """Read what `save` wrote. No code in the file is ever run.
 
     Parameters
@@ -117,7 +120,8 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
     backend = NUMPY if like is None else backend_of(like)
     with Path(path).open("rb") as file:
         try:
-            return _decoded(*archive.read(file), backend)
+            result: CUR | Interpolative | Nystrom | LowRank = _decoded(*archive.read(file), backend)
+            return result
         except archive.Newer as error:
             raise ValueError(str(error)) from None
         except _DAMAGE as error:
@@ -128,8 +132,7 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
             ) from error
 
 
-def _decoded(header: dict[str, Any], arrays: dict[str, Any], backend: Backend) -> Approximation:
-
+def _decoded(header: dict[str, Any], arrays: dict[str, Any], backend: Backend) -> Any:
     kind = {kind.__name__: kind for kind in _LAYOUTS}[header["type"]]
     shapes, fields = _LAYOUTS[kind]
     if kind is Interpolative and {"columns": False, "rows": True}[header["axis"]]:

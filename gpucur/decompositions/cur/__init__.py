@@ -1,6 +1,6 @@
 """The CUR decomposition."""
 
-from typing import Any
+from typing import Any, Literal
 
 from gpucur import arguments
 from gpucur.backends import Array, Random
@@ -29,20 +29,21 @@ from gpucur.matrices import (
 )
 from gpucur.results import CUR
 from gpucur.selection import SELECTORS, Selector, as_selector
+from gpucur.typing import ArrayLike, MatrixLike, Method, Rng
 
 
 def cur(
-    A: Any,
+    A: MatrixLike,
     rank: int | None = None,
     *,
     tol: float | None = None,
     n_cols: int | None = None,
     n_rows: int | None = None,
-    method: str | Selector = "auto",
-    col_indices: Any = None,
-    row_indices: Any = None,
-    core: str = "projection",
-    rng: Any = None,
+    method: Method | Selector = "auto",
+    col_indices: ArrayLike | None = None,
+    row_indices: ArrayLike | None = None,
+    core: Literal["projection", "intersection"] = "projection",
+    rng: Rng = None,
     progress: bool = False,
 ) -> CUR:
     """Approximate a matrix by some of its own columns and rows: `A ~ C @ U @ R`.

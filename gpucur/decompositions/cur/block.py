@@ -1,7 +1,7 @@
 """Block CUR."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal
 
 from gpucur import arguments
 from gpucur.backends import Array, Random, backend_of
@@ -21,23 +21,24 @@ from gpucur.matrices import DenseMatrix, Matrix, checked_entries, require_finite
 from gpucur.results import CUR
 from gpucur.selection.greedy.blocks import greedy_blocks
 from gpucur.selection.uniform import Uniform
+from gpucur.typing import ArrayLike, AxisName, MatrixLike, Rng
 
 
 def block_cur(
-    A: Any,
+    A: MatrixLike,
     rank: int,
     *,
     n_blocks: int,
     n_rows: int | None = None,
     block_size: int | None = None,
-    blocks: Any = None,
-    axis: str = "columns",
-    row_indices: Any = None,
-    method: str = "leverage",
-    core: str = "intersection",
+    blocks: ArrayLike | None = None,
+    axis: AxisName = "columns",
+    row_indices: ArrayLike | None = None,
+    method: Literal["leverage", "greedy", "exact"] = "leverage",
+    core: Literal["intersection", "truncated", "projection"] = "intersection",
     replace: bool = False,
     trials: int = 1,
-    rng: Any = None,
+    rng: Rng = None,
     progress: bool = False,
 ) -> CUR:
     """A CUR decomposition whose columns come in whole blocks, chosen from a sample of the rows.

@@ -1,7 +1,7 @@
 """The Nystrom approximation."""
 
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 from gpucur.backends import Array
 from gpucur.backends.progress import shown
@@ -15,18 +15,19 @@ from gpucur.matrices import Matrix, nan_unless, overridable
 from gpucur.results import Nystrom
 from gpucur.results.remote import RemoteNystrom
 from gpucur.selection import Selector
+from gpucur.typing import ArrayLike, MatrixLike, NystromMethod, Rng
 
 
 def nystrom(
-    K: Any,
+    K: MatrixLike,
     rank: int | None = None,
     *,
     tol: float | None = None,
     n_cols: int | None = None,
-    method: str | Selector = "auto",
-    indices: Any = None,
-    core: str = "standard",
-    rng: Any = None,
+    method: NystromMethod | Selector = "auto",
+    indices: ArrayLike | None = None,
+    core: Literal["standard", "modified"] = "standard",
+    rng: Rng = None,
     progress: bool = False,
 ) -> Nystrom:
     """Approximate a positive semidefinite matrix by some of its columns: `K ~ F @ F^H`.

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -51,7 +51,7 @@ class SpectrumRevealing(Selector):
     (array([1, 3]), 0)
     """
 
-    pivoting: str = "sketched"
+    pivoting: Literal["sketched", "complete", "rook"] = "sketched"
     factor: float = 2.0
     threshold: float = 0.9
     sketch_size: int = 20
