@@ -8,7 +8,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 
 # Installs skip byte-compiling, so Python has to cache the modules that it does import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-large lint docs bench experiments wheel-check
+.PHONY: demo test test-all test-large test-floors lint docs bench experiments wheel-check
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -22,6 +22,13 @@ test-all: $(VENV)/.test
 # PyTorch, and CuPy's back end on a test double. It installs about 3 GB, and needs g++.
 test-large: $(VENV)/.test-large
 	GPUCUR_LIBRARIES=torch,cupy-double $(PYTEST)
+
+# The oldest releases that pyproject.toml allows, in an environment of their own.
+test-floors:
+	$(PYTHON) -m venv $(VENV)/floors
+	$(VENV)/floors/bin/pip install -q --no-compile -e ".[test]" \
+	  $$($(PYTHON) .ci/floors.py)
+	GPUCUR_LIBRARIES=numpy,jax $(subst $(BIN),$(VENV)/floors/bin,$(PYTEST))
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpucur import analysis, arguments, extras
 from gpucur.analysis.measures import compared
-from gpucur.backends import Array, backend_of
+from gpucur.backends import Array, backend_of, entry_point
 from gpucur.decompositions.cur import cur
 from gpucur.inputs import as_matrix
 from gpucur.linalg.functions import AXES, leverage_scores
@@ -26,6 +26,7 @@ _MOST_LABELS = 30
 _COLOURS = {"columns": "tab:red", "rows": "tab:blue"}
 
 
+@entry_point
 def spectrum(A: MatrixLike, size: int | None = None, *, ax: Any = None) -> Any:
     """The leading `size` singular values, as from `analysis.spectrum`.
 
@@ -42,6 +43,7 @@ def spectrum(A: MatrixLike, size: int | None = None, *, ax: Any = None) -> Any:
     return _finished(ax, "number", "singular value", log=values.max() > 0)
 
 
+@entry_point
 def leverage(
     A: MatrixLike,
     rank: int,
@@ -67,6 +69,7 @@ def leverage(
     return _finished(ax, axis[:-1], f"leverage score at rank {rank}")
 
 
+@entry_point
 def error_curve(
     A: MatrixLike,
     ranks: Sequence[int] | None = None,
@@ -98,6 +101,7 @@ def error_curve(
     return _finished(ax, "rank", "relative Frobenius error", log=max(errors) > 10 * min(errors) > 0)
 
 
+@entry_point
 def selection(A: MatrixLike, result: Approximation, *, ax: Any = None) -> Any:
     """The matrix in grey, under the columns (red) and rows (blue) that `result` chose.
 

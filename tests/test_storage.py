@@ -7,8 +7,10 @@ import zipfile
 from pathlib import Path
 
 import dask.array as da
+import dateutil.tz
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import scipy.sparse
 
@@ -163,6 +165,54 @@ def test_every_truncation_and_flipped_byte_is_refused_or_harmless(path):
         assert_same(found, f)
 
 
+@pytest.mark.parametrize("name", ["blocks", "rows", "kernel"])
+def test_a_file_cut_and_altered_at_random_is_refused_or_the_same(name, path):
+    f, rng = RESULTS[name](), np.random.default_rng(0)
+    gpucur.save(path, f)
+    whole, refused = path.read_bytes(), 0
+    for _ in range(400):
+        data, at = bytearray(whole), rng.integers(len(whole))
+        data[at : at + rng.integers(3)] = rng.bytes(rng.choice([0, 1, 1, 1, 2]))
+        path.write_bytes(data)
+        try:
+            found = gpucur.load(path)
+        except ValueError as error:
+            refused += "gpucur" in str(error)
+        else:
+            assert_same(found, f)
+    assert refused > 200
+
+
+HOURS = datetime.timedelta(hours=3, minutes=30)
+ZONES = {
+    "zoneinfo": "Europe/Oslo",
+    "dateutil": dateutil.tz.gettz("America/Sao_Paulo"),
+    "dateutil's UTC": dateutil.tz.tzutc(),
+    "dateutil's offset": dateutil.tz.tzoffset("here", -7200),
+    "local": dateutil.tz.tzlocal(),
+    "offset": datetime.timezone(HOURS),
+    "named offset": datetime.timezone(HOURS, "lab time"),
+    "offset named like a zone": datetime.timezone(HOURS, "CET"),
+}
+
+
+@pytest.mark.parametrize("zone", ZONES)
+def test_times_in_any_zone_survive_and_open_from_version_1(zone, path):
+    times = pd.date_range("2017-01-01", periods=3, freq="170D", tz=ZONES[zone])
+    gpucur.save(path, gpucur.cur(pd.DataFrame(np.eye(3), times), row_indices=[0, 1, 2]))
+    assert [t.isoformat() for t in gpucur.load(path).row_labels] == [t.isoformat() for t in times]
+    rewritten(path, lambda h, a: h["frame"]["rows"]["labels"].update(zone=str(times.tz)))
+    assert list(gpucur.load(path).row_labels) == list(times)
+
+
+def test_polars_names_and_a_kernels_feature_names_survive(path):
+    gpucur.save(path, gpucur.interpolative(pl.DataFrame({"a": [1.0, 0], "b": [0.0, 3]}), 1))
+    assert gpucur.load(path).col_labels.tolist() == ["b"]
+    table = pd.DataFrame(X, columns=["u", "v"])
+    gpucur.save(path, f := gpucur.nystrom(KernelMatrix(table), 5, rng=0))
+    assert_close(gpucur.load(path).transform(table[["v", "u"]]), f.factor, 1e-10)
+
+
 def rewritten(path, change):
     with np.load(path) as file:
         arrays = dict(file)
@@ -175,7 +225,7 @@ def rewritten(path, change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda h, a: h.update(version=2), "version 2.*upgrade"),
+        (lambda h, a: h.update(version=99), "version 99.*upgrade"),
         (lambda h, a: h.update(format="other"), "not gpucur's"),
         (lambda h, a: h["frame"]["rows"].update(size=10**18), "more than the memory"),
         (lambda h, a: a.pop("middle"), "lacks.*middle"),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from gpucur import arguments
 from gpucur.analysis.leading import Leading
 from gpucur.analysis.measures import compared, target_rank
-from gpucur.backends import Array
+from gpucur.backends import Array, entry_point
 from gpucur.fused import as_divisor, real_part, reduced_svd
 from gpucur.matrices import Matrix
 from gpucur.results import CUR, Approximation, Interpolative, Nystrom
@@ -38,6 +38,7 @@ class Guarantee(NamedTuple):
     probability: float
 
 
+@entry_point
 def spectral_gap_bounds(
     result: Approximation, A: MatrixLike, rank: int | None = None, p: int | None = None
 ) -> Bounds:
@@ -74,20 +75,19 @@ def spectral_gap_bounds(
     p = k if p is None else arguments.integer("p", p, k, result.rank, "the result's rank")
     leading = Leading.of(matrix, p + 1, columns, rows)
     U, S, Vh = leading.svd.leading(p)
-    with backend.context():
-        omega, psi = _tangent(leading.A, Vh, columns), _tangent(leading.A.T, U.mT, rows)
-        beyond, s = leading.value(p + 1), S[..., :k]
-        added = xp.where(xp.isinf(omega + psi), math.inf, math.sqrt(k) * (omega + psi) * beyond)
-        tau = beyond[..., None] / as_divisor(s)
-        a, b = tau * omega[..., None], tau * psi[..., None]
-        lower = s * (1 - tau * a * b) / xp.sqrt((1 + a * a) * (1 + b * b))
-        return Bounds(
-            xp.where(lower > 0, lower, 0.0),
-            xp.hypot(leading.value(k + 1), added),
-            xp.hypot(leading.best_errors()[..., k - 1], added),
-            omega,
-            psi,
-        )
+    omega, psi = _tangent(leading.A, Vh, columns), _tangent(leading.A.T, U.mT, rows)
+    beyond, s = leading.value(p + 1), S[..., :k]
+    added = xp.where(xp.isinf(omega + psi), math.inf, math.sqrt(k) * (omega + psi) * beyond)
+    tau = beyond[..., None] / as_divisor(s)
+    a, b = tau * omega[..., None], tau * psi[..., None]
+    lower = s * (1 - tau * a * b) / xp.sqrt((1 + a * a) * (1 + b * b))
+    return Bounds(
+        xp.where(lower > 0, lower, 0.0),
+        xp.hypot(leading.value(k + 1), added),
+        xp.hypot(leading.best_errors()[..., k - 1], added),
+        omega,
+        psi,
+    )
 
 
 def ucs_guarantee(n: int, p: int, count: int) -> Guarantee:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 from gpucur.backends import Array
 from gpucur.fused import as_divisor
 from gpucur.linalg.converged import converged_svd
+from gpucur.linalg.functions import require_svd_room
 from gpucur.linalg.singular import SVD
-from gpucur.matrices import Matrix, exactly, require_finite, require_memory, trimmed
+from gpucur.matrices import Matrix, exactly, require_finite, trimmed
 from gpucur.results.residual import frobenius_error
 
 
@@ -21,7 +22,7 @@ class Leading(NamedTuple):
         """Up to `rank` triplets. The `columns` and `rows` stay, even if they are empty."""
         rank = min(rank, *A.shape[-2:])
         A = exactly(trimmed(A, (rank, rank), columns, rows))
-        require_memory(A, 6 * rank * sum(A.shape[-2:]), f"An SVD of rank {rank}")
+        require_svd_room(A, 2 * rank + 30)
         require_finite(A.norm())
         return Leading(A, converged_svd(A, rank))
 

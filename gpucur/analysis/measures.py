@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 from gpucur import arguments
 from gpucur.analysis.leading import Leading
-from gpucur.backends import Array, Random
+from gpucur.backends import Array, Random, entry_point
 from gpucur.fused import as_divisor, scaled_norms, vector_norms
 from gpucur.matrices import Matrix, nan_unless, require_finite, require_memory
 from gpucur.results import Approximation
@@ -28,6 +28,7 @@ class Quality(NamedTuple):
     truncated_spectral: Array
 
 
+@entry_point
 def quality(result: Approximation, A: MatrixLike, rank: int | None = None) -> Quality:
     """The five measures of Anderson and others (2015, section 4.1). No m x n array is formed.
 
@@ -66,6 +67,7 @@ def quality(result: Approximation, A: MatrixLike, rank: int | None = None) -> Qu
     return Quality(ratio(truncated.S[..., -1], leading.value(rank)), *errors)
 
 
+@entry_point
 def estimate_error(
     result: Approximation, A: MatrixLike, *, probes: int = 32, rng: Rng = None
 ) -> Array:

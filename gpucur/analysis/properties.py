@@ -7,7 +7,7 @@ import numpy as np
 
 from gpucur import arguments
 from gpucur.analysis.leading import Leading
-from gpucur.backends import Array, backend_of
+from gpucur.backends import Array, backend_of, entry_point
 from gpucur.fused import adjoint, as_divisor, squared_norms
 from gpucur.inputs import as_matrix
 from gpucur.linalg.blocks import Blocks
@@ -65,6 +65,7 @@ class Spectrum:
         return "\n".join(lines)
 
 
+@entry_point
 def spectrum(A: MatrixLike, size: int | None = None) -> Spectrum:
     """The leading singular values, and the best error at each rank: a guide to `rank` and `p`.
 
@@ -91,6 +92,7 @@ def spectrum(A: MatrixLike, size: int | None = None) -> Spectrum:
     return Spectrum(leading.svd.S, leading.best_errors() / norm[..., None], _stable_rank(leading))
 
 
+@entry_point
 def stable_rank(A: MatrixLike) -> Array:
     """`|A|_F^2 / |A|_2^2`, which is at most the rank. It costs some tens of thin products.
 
@@ -103,6 +105,7 @@ def stable_rank(A: MatrixLike) -> Array:
     return _stable_rank(Leading.of(as_matrix(A), 1))
 
 
+@entry_point
 def coherence(A: MatrixLike, rank: int, *, axis: AxisName = "columns") -> Array:
     """The largest leverage score over the average one: from 1 to `n / rank`.
 
@@ -122,6 +125,7 @@ def coherence(A: MatrixLike, rank: int, *, axis: AxisName = "columns") -> Array:
     return backend.xp.max(scores, axis=-1) * matrix.shape[-1] / total
 
 
+@entry_point
 def block_leverage_scores(
     A: MatrixLike,
     rank: int,
@@ -145,6 +149,7 @@ def block_leverage_scores(
     return partition.sums(squared_norms(_right_vectors(matrix, rank), -2))
 
 
+@entry_point
 def block_stable_rank(
     A: MatrixLike,
     rank: int,
@@ -168,9 +173,8 @@ def block_stable_rank(
     matrix = _oriented(A, axis)
     backend = matrix.backend
     xp = backend.xp
-    with backend.context():
-        parts = Blocks.of(matrix, block_size, blocks).split(_right_vectors(matrix, rank))
-        values = backend.eigh(parts @ adjoint(parts))[0]
+    parts = Blocks.of(matrix, block_size, blocks).split(_right_vectors(matrix, rank))
+    values = backend.eigh(parts @ adjoint(parts))[0]
     top = values[..., 0]
     used = top > backend.eps(matrix.dtype)
     ranks = xp.where(used, xp.sum(values, axis=-1) / as_divisor(top), xp.inf)

@@ -1,6 +1,8 @@
 """What the array API lacks or does slowly, with one class for each array library."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import array_api_compat
 import numpy as np
@@ -11,7 +13,19 @@ from gpucur.backends.portable import Backend
 from gpucur.backends.pytree import PyTree, static
 from gpucur.backends.random import Random
 
-__all__ = ["NUMPY", "Array", "Backend", "PyTree", "Random", "backend_of", "is_array", "static"]
+__all__ = [
+    "NUMPY",
+    "Array",
+    "Backend",
+    "PyTree",
+    "Random",
+    "backend_of",
+    "entry_point",
+    "is_array",
+    "static",
+]
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 NUMPY = NumPyBackend(np)
 
@@ -33,4 +47,30 @@ def backend_of(x: Array) -> Backend:
         from gpucur.backends.cupy import CuPyBackend
 
         return CuPyBackend(array_api_compat.array_namespace(x), x.device)
+    if array_api_compat.is_torch_array(x):
+        from gpucur.backends.torch import TorchBackend
+
+        return TorchBackend(array_api_compat.array_namespace(x), x.device)
     return Backend(array_api_compat.array_namespace(x), array_api_compat.device(x))
+
+
+def entry_point(function: Function) -> Function:
+    """Run a public function under the settings of its arguments' back end, such as precision."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        found = map(_backend_in, (*arguments, *options.values()))
+        with next((backend for backend in found if backend is not NUMPY), NUMPY).context():
+            return function(*arguments, **options)
+
+    return cast(Function, call)
+
+
+def _backend_in(x: Any) -> Backend:
+    if x is None or isinstance(x, np.ndarray | int | float | str):
+        return NUMPY
+    if isinstance(x, PyTree):  # A matrix or a result, unless it is still being made.
+        return getattr(x, "backend", None) or getattr(x, "_backend", NUMPY)
+    if type(x).__module__.startswith("cupyx."):
+        x = getattr(x, "data", None)
+    return backend_of(x) if is_array(x) and not array_api_compat.is_dask_array(x) else NUMPY

@@ -42,6 +42,14 @@ class Control:
         """
         return value
 
+    def captured(self, function: Callable[..., Array], points: Array, values: Any) -> Any:
+        """A kernel `function(P, Q, values)` as it is now, in a form that `run` can take."""
+        return function
+
+    def any(self, flags: Array) -> Array:
+        """One flag for a `cond` whose true branch is right for every item of a batch."""
+        return self.xp.any(flags)
+
     def loop(self, start: Any, stop: Any, body: Callable[[Any, T], T], state: T) -> T:
         """Apply `state = body(step, state)` for each step. It never waits for the device."""
         for step in counted(range(int(start), int(stop)), "steps"):

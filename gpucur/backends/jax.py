@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gpucur.backends import jax_linalg
+from gpucur.backends import jax_closure, jax_linalg
 from gpucur.backends.control import Array, T
 from gpucur.backends.portable import Backend
 from gpucur.backends.pytree import PyTree
@@ -55,6 +55,15 @@ def _compiled(function: Callable[..., Any], fixed: tuple[str, ...]) -> Any:
     return jax.jit(function, static_argnames=fixed)
 
 
+@jax.custom_batching.custom_vmap
+def _any(flags: Array) -> Array:
+    """Also across `vmap`. With a flag for each item, JAX would run both sides of a branch."""
+    return jnp.any(flags)
+
+
+_any.def_vmap(lambda size, batched, flags: (_any(flags), False))
+
+
 class JaxBackend(Backend):
     form = "xla"
 
@@ -88,6 +97,12 @@ class JaxBackend(Backend):
                 return jax.jvp(function, primals[1], tangents[1])
 
         return attached(value, arrays)
+
+    def captured(self, function: Callable[..., Array], points: Array, values: Any) -> Any:
+        return jax_closure.captured(function, points, values)
+
+    def any(self, flags: Array) -> Array:
+        return _any(flags)
 
     def loop(self, start: Any, stop: Any, body: Callable[[Any, T], T], state: T) -> T:
         result: T = lax.fori_loop(start, stop, body, state)
@@ -157,6 +172,25 @@ class JaxBackend(Backend):
 
     def filled(self, buffer: Array, count: Any) -> Array:
         return buffer
+
+    def admitted(self, X: Array, name: str) -> Array:
+        mesh, explicit = jax.typeof(X).sharding.mesh, jax.sharding.AxisType.Explicit
+        if explicit not in mesh.axis_types or not any(jax.typeof(X).sharding.spec):
+            return X
+        # Each gather and product would have to be told how to shard its result.
+        if isinstance(X, jax.core.Tracer) or not jax.sharding.get_abstract_mesh().empty:
+            raise ValueError(
+                f"{name} is sharded along explicit mesh axes. Make the mesh with "
+                "axis_types=(jax.sharding.AxisType.Auto, ...), or move the array to one device."
+            )
+        automatic = jax.sharding.Mesh(X.sharding.mesh.devices, mesh.axis_names)
+        return jax.device_put(X, jax.NamedSharding(automatic, X.sharding.spec))
+
+    def placed(self, tree: T, like: Array) -> T:
+        if isinstance(like, jax.core.Tracer) or len(like.devices()) > 1:
+            return tree
+        result: T = jax.device_put(tree, *like.devices())
+        return result
 
     def to_host(self, X: Array) -> Any:
         return np.asarray(X)

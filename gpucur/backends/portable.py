@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gpucur.backends.control import Array, Control
+from gpucur.backends.control import Array, Control, T
 from gpucur.backends.memory import host_memory
 from gpucur.backends.random import HostRandom, Random, host_generator
 
@@ -39,6 +39,14 @@ class Backend(Control):
         return str(self.xp.__name__).removeprefix("array_api_compat.").partition(".")[0]
 
     # Arrays and dtypes
+
+    def admitted(self, X: Array, name: str) -> Array:
+        """A user's array, in a form that can be computed with; or an error with advice."""
+        return X
+
+    def placed(self, tree: T, like: Array) -> T:
+        """`tree`, made by this back end, on the device of `like`."""
+        return tree
 
     def asarray(self, values: Any, dtype: Any = None) -> Array:
         return self.xp.asarray(values, dtype=dtype, device=self.device)
@@ -83,7 +91,7 @@ class Backend(Control):
 
     def memory(self) -> int | None:
         """The size in bytes of the memory that arrays live in, if known."""
-        return host_memory()
+        return None if self.on_gpu else host_memory()
 
     def random(self, rng: Any) -> Random:
         """The stream for the public `rng` argument."""

@@ -1,9 +1,13 @@
 """Frozen dataclasses that JAX can look into, without importing JAX."""
 
+import copy
 import dataclasses
 import sys
 import threading
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
+
+T = TypeVar("T")
 
 _registered: set[type] = set()
 _lock = threading.Lock()
@@ -24,6 +28,28 @@ class PyTree:
         if cls not in _registered and "jax" in sys.modules:
             _register(cls)
         return super().__new__(cls)
+
+
+def map_arrays(tree: T, kind: type, function: Callable[[Any], Any]) -> T:
+    """`tree`, with `function` of each array of this `kind` in it, for a library without pytrees."""
+
+    def mapped(node: Any) -> Any:
+        if isinstance(node, kind):
+            return function(node)
+        if isinstance(node, dict):
+            return {key: mapped(value) for key, value in node.items()}
+        if isinstance(node, tuple | list):
+            return getattr(node, "_make", type(node))(map(mapped, node))
+        if not isinstance(node, PyTree):
+            return node
+        other: Any = copy.copy(node)
+        for field in dataclasses.fields(other):
+            if not field.metadata.get("static"):
+                vars(other)[field.name] = mapped(getattr(node, field.name))
+        return other
+
+    result: T = mapped(tree)
+    return result
 
 
 def _register(cls: Any) -> None:

@@ -77,8 +77,7 @@ def run_selecting(
     """`function(A, *arrays, selector=selector, **fixed)`, compiled if the selector allows."""
     if selector.compilable:
         return A.backend.run(function, A, *arrays, selector=selector, **fixed)
-    with A.backend.context():
-        return function(A, *arrays, selector=selector, **fixed)
+    return function(A, *arrays, selector=selector, **fixed)
 
 
 def select_columns(A: Matrix, random: Random, *, selector: Selector, count: int) -> Picks:

@@ -5,12 +5,14 @@ from functools import partial
 from typing import Any
 
 from gpucur import arguments
-from gpucur.backends import Random
+from gpucur.backends import Random, entry_point
 from gpucur.backends.progress import shown
 from gpucur.decompositions.automatic import better_on_sparse
 from gpucur.decompositions.indices import run_selecting, select_columns
+from gpucur.decompositions.scales import at_every_scale
 from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance
 from gpucur.inputs import as_matrix
+from gpucur.linalg.balance import Balance
 from gpucur.linalg.functions import AXES, checked_rank
 from gpucur.linalg.span import Picks, Span
 from gpucur.matrices import (
@@ -28,6 +30,7 @@ from gpucur.selection import SELECTORS, Selector, as_selector
 from gpucur.typing import AxisName, MatrixLike, Method, Rng
 
 
+@entry_point
 def interpolative(
     A: MatrixLike,
     rank: int | None = None,
@@ -92,8 +95,10 @@ def interpolative(
     )
 
 
-def _require_room(A: Matrix, size: int) -> None:
-    require_memory(A, 2 * size * sum(A.shape[-2:]), f"The factors of rank {size}")
+def _require_room(A: Matrix, size: int, selector: Selector | None = None) -> None:
+    m, n = A.shape[-2:]
+    entries = max(2 * size * (m + n), selector.workspace(m, n, size) * 3 // 4 if selector else 0)
+    require_memory(A, entries, f"A decomposition of rank {size}")
 
 
 def _to_tolerance(
@@ -104,7 +109,7 @@ def _to_tolerance(
     tol = checked_tol(require_finite(A.T.norm()), tol)
 
     def choose(size: int) -> Choice:
-        _require_room(A, size)
+        _require_room(A, size, selector)
         return run_selecting(selector, _choose, backend.constant(A), random, size=size)
 
     def build(columns: Span, rows: Span | None) -> Interpolative:
@@ -116,13 +121,22 @@ def _to_tolerance(
 def _of_size(A: Matrix, rank: int, random: Random, selector: Selector) -> Interpolative:
     A = trimmed(A, (rank, rank))
     if not (selector.stays_sparse and mostly_zero(A)):
-        _require_room(A, rank)
+        _require_room(A, rank, selector)
     valid = checked_entries(A.T)
-    result = run_selecting(selector, _interpolative, A, random, rank=rank)
+
+    def decompose(A: Matrix, balance: Balance | None) -> Interpolative:
+        return run_selecting(selector, _interpolative, A, balance, random, rank=rank)
+
+    result = at_every_scale(A, valid, selector, rank, decompose)
     return replace(result, _coefficients=nan_unless(valid, result._coefficients))
 
 
-def _interpolative(A: Matrix, random: Random, *, selector: Selector, rank: int) -> Interpolative:
+def _interpolative(
+    A: Matrix, balance: Balance | None, random: Random, *, selector: Selector, rank: int
+) -> Interpolative:
+    if balance is not None:
+        columns = select_columns(balance.view, random, selector=selector, count=rank)
+        return _assemble(A, balance.restored(columns), method=selector.name)
     columns = select_columns(A.backend.constant(A), random, selector=selector, count=rank)
     part = around(A, columns.indices)
     _require_room(part, rank)

@@ -142,8 +142,7 @@ def _first_within(
 
 
 def _worst_error(A: Matrix, result: Approximation) -> float:
-    with A.backend.context():
-        errors = A.backend.run(frobenius_error, A, *result._two_factors())
+    errors = A.backend.run(frobenius_error, A, *result._two_factors())
     return float(A.backend.xp.max(errors / as_divisor(A.norm())))
 
 

@@ -1,5 +1,14 @@
 """The hot operations. Each folder holds a portable form, and beside it any faster ones."""
 
-from gpucur.fused.entrywise import abs2, adjoint, as_divisor, conj, real_part, safe_sqrt
+from gpucur.fused.entrywise import (
+    abs2,
+    adjoint,
+    as_divisor,
+    conj,
+    promoted,
+    real_part,
+    safe_sqrt,
+    times,
+)
 from gpucur.fused.factorisations import householder_lq, lu_pivots, reduced_svd
 from gpucur.fused.norms import scaled_norms, squared_norms, vector_norms

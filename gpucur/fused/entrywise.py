@@ -1,5 +1,7 @@
 """Entrywise functions, for the arrays of any library."""
 
+from typing import Any
+
 from gpucur.backends import Array, backend_of
 
 
@@ -33,3 +35,18 @@ def as_divisor(X: Array) -> Array:
     """`X` with ones for its zeros, for quotients in which 0 / 0 should be 0."""
     xp = backend_of(X).xp
     return xp.where(X == 0, xp.ones_like(X), X)
+
+
+def promoted(*arrays: Array, least: Any = None) -> list[Array]:
+    """The arrays in one dtype, which PyTorch's products need."""
+    backend, dtypes = backend_of(arrays[0]), {X.dtype for X in arrays}
+    dtypes |= set() if least is None else {least}
+    if len(dtypes) == 1:
+        return list(arrays)
+    return [backend.cast(X, backend.xp.result_type(*dtypes)) for X in arrays]
+
+
+def times(X: Array, Y: Array) -> Array:
+    """`X @ Y`, for any two dtypes."""
+    X, Y = promoted(X, Y)
+    return X @ Y

@@ -1,20 +1,25 @@
 """From what a user passes to arrays and matrices of a working dtype."""
 
 import sys
+from dataclasses import replace
 from typing import Any
 
 import array_api_compat
 import numpy as np
 
 from gpucur.backends import NUMPY, Array, backend_of, is_array
-from gpucur.inputs import labelled
+from gpucur.inputs import tables
+from gpucur.inputs.labels import frame_of, is_instance, unwrapped
+from gpucur.matrices import overridable
 from gpucur.matrices.dense import ConvertedMatrix, DenseMatrix
-from gpucur.matrices.frame import WHOLE
+from gpucur.matrices.frame import Frame
 from gpucur.matrices.operator import OperatorMatrix
 from gpucur.matrices.protocol import Matrix
 from gpucur.matrices.sparse import SparseMatrix
 from gpucur.matrices.streamed import StreamedMatrix
 from gpucur.matrices.tiled import TiledMatrix
+
+_MANTISSAS = {"bfloat16": 7, "float16": 10, "float8_e5": 2, "float8": 3}
 
 
 def as_matrix(A: Any, name: str = "A", missing: bool = False) -> Matrix:
@@ -23,12 +28,10 @@ def as_matrix(A: Any, name: str = "A", missing: bool = False) -> Matrix:
     With `missing`, masked and missing values become NaN, which fails only where it is read.
     """
     if isinstance(A, Matrix):
-        # A cache of its own: values traced in this call must not outlive it in the user's object.
-        return A.changed(norms={})
-    frame = WHOLE
-    if _is_instance(A, "pandas", "DataFrame"):
-        frame = labelled.frame_of(A)
-        A = labelled.sparse_values(A, name) if labelled.is_sparse(A) else A
+        return for_one_call(A)
+    frame, A = frame_of(A), unwrapped(A)
+    if is_instance(A, "pandas", "DataFrame") and tables.is_sparse(A):
+        A = tables.sparse_values(A, name)
     if _is_sparse(A):
         require_matrix_shape(A, name)
         if len(A.shape) > 2:
@@ -37,13 +40,13 @@ def as_matrix(A: Any, name: str = "A", missing: bool = False) -> Matrix:
     if (kind := _tiled_kind(A)) is not None:
         source = kind.prepared(A, name)
         require_matrix_shape(source, name)
-        return kind(source, _host_dtype(source, name))
+        return kind(source, _host_dtype(source, name), frame=with_rounding(frame, source.dtype))
     array = as_array(A, name, missing)
     require_matrix_shape(array, name)
     backend = backend_of(array)
-    dtype = working_dtype(array, name)
+    dtype, frame = working_dtype(array, name), with_rounding(frame, array.dtype)
     if backend is not NUMPY:
-        return DenseMatrix(backend.cast(array, dtype))
+        return DenseMatrix(backend.cast(array, dtype), frame=frame)
     if array.dtype == dtype and array.flags.aligned and _has_blas_strides(array):
         return DenseMatrix(array, frame=frame)
     if array.size <= 4 * backend.block_entries:
@@ -51,10 +54,26 @@ def as_matrix(A: Any, name: str = "A", missing: bool = False) -> Matrix:
     return ConvertedMatrix(array, dtype, frame=frame)
 
 
+@overridable
+def for_one_call(A: Matrix) -> Matrix:
+    """With a cache of its own: values traced in a call must not outlive it in the user's object."""
+    return A.changed(norms={})
+
+
+def with_rounding(frame: Frame, dtype: Any) -> Frame:
+    """`frame`, which remembers it if the entries came in less than single precision."""
+    bits = next((bits for name, bits in _MANTISSAS.items() if name in str(dtype)), None)
+    return frame if bits is None else replace(frame, rounding=2.0**-bits)
+
+
 def as_array(x: Any, name: str, missing: bool = False) -> Array:
     """`x` as an array in memory, of its own library, or of NumPy if it has none."""
-    if _is_instance(x, "pandas", "DataFrame"):
-        return labelled.dense_values(x, name, as_array, missing)
+    if is_instance(x, "pandas", "DataFrame"):
+        return tables.dense_values(x, name, as_array, missing)
+    if is_instance(x, "polars", "DataFrame"):
+        return tables.polars_values(x, name, missing)
+    if is_instance(x, "polars", "Series") and x.dtype.is_temporal():
+        raise ValueError(f"{name} has dtype {x.dtype}. Encode it as numbers.")
     if _is_sparse(x):
         raise TypeError(f"{name} is a sparse {type(x).__name__}. Pass {name}.toarray().")
     if array_api_compat.is_dask_array(x):
@@ -66,7 +85,7 @@ def as_array(x: Any, name: str, missing: bool = False) -> Array:
             )
         x = np.ma.filled(x.astype(working_dtype(x, name)), np.nan)
     if is_array(x) and not isinstance(x, np.ndarray | np.generic):
-        return x
+        return backend_of(x).admitted(x, name)
     try:
         array = np.asarray(x)
     except ValueError as error:
@@ -121,7 +140,7 @@ def _tiled_kind(x: Any) -> type[TiledMatrix] | None:
         from gpucur.matrices.dask import DaskMatrix
 
         return DaskMatrix
-    if _is_instance(x, "scipy.sparse.linalg", "LinearOperator"):
+    if is_instance(x, "scipy.sparse.linalg", "LinearOperator"):
         return OperatorMatrix
     if is_array(x):
         return StreamedMatrix if isinstance(x, np.memmap) else None
@@ -138,16 +157,14 @@ def _has_blas_strides(array: Array) -> bool:
     return bool((across == size and down >= n * size) or (down == size and across >= m * size))
 
 
-def _is_instance(x: Any, module: str, cls: str) -> bool:
-    return sys.modules.get(module) is not None and isinstance(x, getattr(sys.modules[module], cls))
-
-
 def _object_values(array: Array, name: str) -> Array:
     is_complex = False
     for value in array.flat:
         if isinstance(value, str | bytes):
             raise ValueError(f"{name} contains text, such as {str(value)!r}. Pass numbers only.")
         is_complex = is_complex or isinstance(value, complex | np.complexfloating)
+        if np.ndim(value):
+            raise ValueError(f"{name} holds a sequence in one entry. Pass one number in each.")
         if not is_complex and not hasattr(value, "__float__"):
             raise ValueError(f"{name} has a missing or non-numeric value, {value!r}. Fill it in.")
     return array.astype(complex if is_complex else float)

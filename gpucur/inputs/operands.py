@@ -6,7 +6,9 @@ import numpy as np
 
 from gpucur.backends import NUMPY, Array, Backend, backend_of, is_array
 from gpucur.inputs.conversion import as_array, working_dtype
+from gpucur.inputs.labels import labels_of, matched
 from gpucur.matrices.finite import nan_unless
+from gpucur.matrices.frame import WHOLE, Frame
 
 
 def as_operand(x: Any, backend: Backend, name: str) -> Array:
@@ -19,9 +21,11 @@ def as_operand(x: Any, backend: Backend, name: str) -> Array:
 
 
 def as_multiplicand(
-    x: Any, backend: Backend, shape: tuple[int, ...], dtype: Any, side: int
+    x: Any, backend: Backend, shape: tuple[int, ...], dtype: Any, side: int, frame: Frame = WHOLE
 ) -> Array:
     """`x`, ready to meet axis `side` of a matrix of this shape and dtype in a product."""
+    labels = (frame.rows, frame.columns)[side].labels
+    x = matched(x, -1 if len(labels_of(x)) == 1 else -3 - side, labels, "the operand")
     x = as_operand(x, backend, "The operand")
     if x.ndim == 0 or x.shape[-1 if x.ndim == 1 else -3 - side] != shape[side]:
         raise ValueError(

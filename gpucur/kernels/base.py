@@ -16,6 +16,9 @@ class Kernel(PyTree, ABC):
     #: The other parameters, as pairs.
     options: tuple[tuple[str, Any], ...] = static(default=())
 
+    #: The eps of the values, if they are computed in less than single precision.
+    rounding: float = static(default=0.0, kw_only=True)
+
     name: ClassVar[str]
     #: The parameters that a user may pass.
     accepts: ClassVar[tuple[str, ...]] = ()
@@ -32,6 +35,14 @@ class Kernel(PyTree, ABC):
     @abstractmethod
     def diagonal(self, X: Array) -> Array:
         """The kernel between each row of `X` and itself."""
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return self.values | dict(self.options)
+
+    def current(self, X: Array) -> "Kernel":
+        """With whatever has changed in it since it was made, for use on points like `X`."""
+        return self
 
     def dtype(self, X: Array) -> Any:
         return X.dtype

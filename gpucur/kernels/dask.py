@@ -1,7 +1,7 @@
 """The kernel matrix of points that are a Dask array."""
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import dask.array as da
@@ -9,9 +9,12 @@ import numpy as np
 
 from gpucur.backends import NUMPY, Array, Random
 from gpucur.fused import adjoint, real_part, squared_norms, vector_norms
+from gpucur.inputs.labels import frame_of, matched, unwrapped
 from gpucur.kernels.base import Kernel
 from gpucur.matrices.dask import DaskMatrix
 from gpucur.matrices.finite import require_finite
+from gpucur.matrices.frame import WHOLE
+from gpucur.matrices.tiled import Job, Output
 
 #: The default bandwidth follows the spread of at most this many points, evenly spaced.
 _SAMPLE = 2**14
@@ -27,13 +30,16 @@ class DaskKernelMatrix(DaskMatrix):
     Y: Any = field(kw_only=True)
     #: A `KernelMatrix` with the same kernel, on a point in memory.
     local: Any = field(kw_only=True)
+    #: `X`, for passes over it.
+    chunks: DaskMatrix = field(kw_only=True)
 
     @staticmethod
     def of(X: Any, Y: Any, make_local: Any) -> "DaskKernelMatrix":
+        sides, names = [frame_of(side) for side in (X, X if Y is None else Y)], frame_of(X).columns
         X = points(X, "X")
         sample = X[:: -(-X.shape[0] // _SAMPLE)].compute()
-        Y = None if Y is None else points(Y, "Y", X.shape[1])
-        local = make_local(sample, None if Y is None else np.zeros((1, X.shape[1]), Y.dtype))
+        Y = None if Y is None else points(matched(Y, -1, names.labels, "Y"), "Y", X.shape[1])
+        local = make_local(names, sample, None if Y is None else np.zeros((1, X.shape[1]), Y.dtype))
         local = local.on(local.X[:1].copy(), None)
         X, Y = (None if side is None else side.astype(local.X.dtype) for side in (X, Y))
         other = X if Y is None else Y
@@ -42,7 +48,13 @@ class DaskKernelMatrix(DaskMatrix):
         source = da.blockwise(
             evaluate, "ij", X, "ik", other, "jk", concatenate=True, align_arrays=False, meta=meta
         )
-        return DaskKernelMatrix(source, local.dtype, X=X, Y=Y, local=local)
+        frame = replace(
+            local.frame, rows=sides[0].rows, columns=sides[1].rows, plain=sides[0] != WHOLE
+        )
+        chunks = DaskMatrix(X, X.dtype)
+        return DaskKernelMatrix(
+            source, local.dtype, X=X, Y=Y, local=local, chunks=chunks, frame=frame
+        )
 
     def __repr__(self) -> str:
         name = self.local.kernel.name
@@ -64,7 +76,7 @@ class DaskKernelMatrix(DaskMatrix):
         return self.landmarks(indices).to_dense() if self.Y is None else super().submatrix(indices)
 
     def landmarks(self, indices: Array) -> Any:
-        return self.local.on(DaskMatrix(self.X, self.X.dtype).rows(indices), None)
+        return self.local.on(self.chunks.rows(indices), None)
 
     def on_cluster(self) -> bool:
         return self.Y is None
@@ -75,15 +87,13 @@ class DaskKernelMatrix(DaskMatrix):
 
     def unexplained(self, landmarks: Any, mixer: Array) -> Array:
         """The diagonal of the kernel matrix, less that of this Nystrom approximation."""
-        kernel, real = self.local.kernel, NUMPY.real_dtype(self.dtype)
-        work = functools.partial(_unexplained, kernel, landmarks and landmarks.X, mixer)
-        with self.computing():
-            return self.X.map_blocks(work, drop_axis=1, meta=np.empty(0, real)).compute()
+        work = functools.partial(_unexplained, self.local.kernel, landmarks and landmarks.X, mixer)
+        return self.chunks.run(Job(work, (Output(False, np.add),)))[0]
 
 
 def points(X: Any, name: str, features: int | None = None) -> Any:
     """`X` as a Dask array whose chunks hold whole points."""
-    X = DaskMatrix.prepared(da.asarray(X), name)
+    X = DaskMatrix.prepared(da.asarray(unwrapped(X)), name)
     if X.ndim != 2 or 0 in X.shape or features not in (None, X.shape[1]):
         wanted = f", with {features} features" if features else ""
         raise ValueError(f"{name} has shape {X.shape}. Pass one set of points, as rows{wanted}.")
@@ -111,7 +121,7 @@ def _features(kernel: Kernel, landmarks: Array, mixer: Array, P: Array) -> Array
     return adjoint(NUMPY.map_blocks(block, len(P), max(1, _ENTRIES // len(mixer))))
 
 
-def _unexplained(kernel: Kernel, landmarks: Array, mixer: Array, P: Array) -> Array:
+def _unexplained(kernel: Kernel, landmarks: Array, mixer: Array, P: Array) -> tuple[Array]:
     def block(start: int, length: int) -> Array:
         return squared_norms(_features(kernel, landmarks, mixer, P[start : start + length]), -1)
 
@@ -119,5 +129,5 @@ def _unexplained(kernel: Kernel, landmarks: Array, mixer: Array, P: Array) -> Ar
         require_finite(vector_norms(P, -1), "The array of points")
         diagonal = real_part(kernel.diagonal(P))
         if mixer is None:
-            return diagonal
-        return diagonal - NUMPY.map_blocks(block, len(P), max(1, _ENTRIES // len(mixer)))
+            return (diagonal,)
+        return (diagonal - NUMPY.map_blocks(block, len(P), max(1, _ENTRIES // len(mixer))),)

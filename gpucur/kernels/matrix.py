@@ -1,23 +1,22 @@
 """Kernel matrices, evaluated a block at a time."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self, cast
 
 from array_api_compat import is_dask_array
 
-from gpucur.backends import Array, Backend, Random, backend_of
-from gpucur.fused import adjoint, vector_norms
-from gpucur.inputs import as_multiplicand, as_operand
-from gpucur.inputs.conversion import as_array, require_matrix_shape, working_dtype
+from gpucur.backends import Array, Backend, Random, backend_of, entry_point, static
+from gpucur.fused import adjoint, promoted, vector_norms
+from gpucur.inputs import as_multiplicand
+from gpucur.inputs.conversion import as_array
+from gpucur.inputs.labels import frame_of, matched, unwrapped
+from gpucur.inputs.points import as_points, partners
 from gpucur.kernels.base import Kernel
 from gpucur.kernels.named import named_kernel
 from gpucur.kernels.user import user_kernel
 from gpucur.matrices import map_rows, mixed_rows, require_memory
-from gpucur.matrices.dense import DenseMatrix
-from gpucur.matrices.finite import require_finite
-from gpucur.matrices.frame import WHOLE
+from gpucur.matrices.frame import WHOLE, Axis, Frame
 from gpucur.matrices.protocol import Matrix
 from gpucur.typing import ArrayLike, KernelName, MatrixLike
 
@@ -61,14 +60,20 @@ class KernelMatrix(Matrix):
     X: Array
     Y: Array | None
     kernel: Kernel
+    #: The labels of the features.
+    names: Axis = static(default=Axis())
 
     def __new__(cls, X: Any = None, Y: Any = None, **options: Any) -> Self:
-        if not (is_dask_array(X) or is_dask_array(Y)):
+        if not (is_dask_array(unwrapped(X)) or is_dask_array(unwrapped(Y))):
             return super().__new__(cls)
         from gpucur.kernels.dask import DaskKernelMatrix
 
-        return cast(Self, DaskKernelMatrix.of(X, Y, functools.partial(cls, **options)))
+        def local(names: Axis, *samples: Array) -> KernelMatrix:
+            return cls(*samples, **_in_order(options, names)).changed(names=names)
 
+        return cast(Self, DaskKernelMatrix.of(X, Y, local))
+
+    @entry_point
     def __init__(
         self,
         X: MatrixLike,
@@ -77,24 +82,33 @@ class KernelMatrix(Matrix):
         kernel: KernelName | Callable[..., Array] = "rbf",
         **parameters: Any,
     ) -> None:
-        X = _points(as_array(X, "X"), "X")
-        backend = backend_of(X)
+        sides, names = (
+            [frame_of(points) for points in (X, X if Y is None else Y)],
+            frame_of(X).columns,
+        )
+        X = as_points(as_array(X, "X"), "X")
         if Y is not None:
-            Y = _partners(Y, X, "Y")
-            dtype = backend.xp.result_type(X.dtype, Y.dtype)
-            X, Y = backend.cast(X, dtype), backend.cast(Y, dtype)
+            Y = partners(Y, X, names, "Y")
+            X, Y = promoted(X, Y)
         make: Any = user_kernel if callable(kernel) else named_kernel
-        with backend.context():
-            function = make(kernel, X, parameters)
-        vars(self).update(X=X, Y=Y, kernel=function, transposed=False, norms={}, frame=WHOLE)
+        function = make(kernel, X, _in_order(parameters, names))
+        frame = Frame(
+            sides[0].rows, sides[1].rows, plain=sides[0] != WHOLE, rounding=function.rounding
+        )
+        vars(self).update(
+            X=X, Y=Y, kernel=function, names=names, transposed=False, norms={}, frame=frame
+        )
 
     def __repr__(self) -> str:
         return f"KernelMatrix(shape={self.shape}, kernel={self.kernel.name!r}, dtype={self.dtype})"
 
+    @entry_point
     def __matmul__(self, x: ArrayLike) -> Array:
-        x = as_multiplicand(x, self.backend, self.shape, self.dtype, side=-1)
-        product = self.backend.run(_times, self, x[None, :] if x.ndim == 1 else x.mT)
+        x = as_multiplicand(x, self.backend, self.shape, self.dtype, -1, self.frame)
+        product = self.backend.run(_times, self.for_one_call(), x[None, :] if x.ndim == 1 else x.mT)
         return product[..., 0, :] if x.ndim == 1 else product.mT
+
+    premultiply = entry_point(Matrix.premultiply)
 
     #: With `shape` and `dtype`, this name lets SciPy's iterative solvers take the matrix.
     matvec = __matmul__
@@ -102,7 +116,7 @@ class KernelMatrix(Matrix):
     @property
     def parameters(self) -> dict[str, Any]:
         """The kernel's parameters, with the defaults filled in."""
-        return self.kernel.values | dict(self.kernel.options)
+        return self.kernel.parameters
 
     @property
     def backend(self) -> Backend:
@@ -117,25 +131,30 @@ class KernelMatrix(Matrix):
     def dtype(self) -> Any:
         return self.kernel.dtype(self.X)
 
+    @entry_point
     def rows(self, indices: Array) -> Array:
         size = self.backend.block_length((*indices.shape[:-1], 1, indices.shape[-1]), least=256)
         return self.backend.map_blocks(
             lambda start, length: self.rows_part(indices, start, length), self.shape[-1], size
         )
 
+    @entry_point
     def row_block(self, start: Any, length: int) -> Array:
         down, across = self._sides
         return self._between(self.backend.slice(down, start, length, -2), across)
 
+    @entry_point
     def rows_part(self, indices: Array, start: Any, length: int) -> Array:
         backend, (down, across) = self.backend, self._sides
         return self._between(
             backend.take_rows(down, indices), backend.slice(across, start, length, -2)
         )
 
+    @entry_point
     def submatrix(self, indices: Array) -> Array:
         return self._between(*(self.backend.take_rows(side, indices) for side in self._sides))
 
+    @entry_point
     def diagonal(self) -> Array:
         backend = self.backend
         if self.Y is None:
@@ -148,11 +167,14 @@ class KernelMatrix(Matrix):
             32,
         )
 
+    @entry_point
     def to_dense(self) -> Array:
         """The whole matrix as one array."""
         require_memory(self, self.shape[-2] * self.shape[-1], "The whole kernel matrix")
-        with self.backend.context():
-            return super().to_dense()
+        return Matrix.to_dense(self.for_one_call())
+
+    def for_one_call(self) -> Self:
+        return self.changed(kernel=self.kernel.current(self.X), norms={})
 
     def probe(self, random: Random) -> tuple[Array, Array]:
         # Reading every entry is what this class exists to avoid. Bad points still give NaN.
@@ -164,17 +186,20 @@ class KernelMatrix(Matrix):
 
     def features(self, points: Any, mixer: Array) -> Array:
         """`(mixer @ kernel(X, points))^H`, for a user's `points`; lazy if they are."""
-        if is_dask_array(points):
+        points = matched(points, -1, self.names.labels, "X_new")
+        if is_dask_array(points := unwrapped(points)):
             from gpucur.kernels.dask import features
 
             return features(points, self.X, self.kernel, mixer)
         backend = self.backend
-        cross = self.on(self.X, backend.cast(_partners(points, self.X, "X_new"), self.X.dtype))
-        return adjoint(backend.run(_mixed, cross, mixer))
+        cross = self.on(self.X, partners(points, self.X, Axis(), "X_new", self.X.dtype))
+        return adjoint(backend.run(_mixed, cross.for_one_call(), mixer))
 
     def on(self, X: Array, Y: Array | None) -> "KernelMatrix":
         """The same kernel on other points, which are not checked."""
-        return self.changed(X=X, Y=Y, transposed=False, norms={})
+        return self.changed(
+            X=X, Y=Y, transposed=False, norms={}, frame=Frame(rounding=self.frame.rounding)
+        )
 
     @property
     def _sides(self) -> tuple[Array, Array]:
@@ -186,6 +211,14 @@ class KernelMatrix(Matrix):
         return self.kernel(across, down).mT if self.transposed else self.kernel(down, across)
 
 
+def _in_order(parameters: dict[str, Any], names: Axis) -> dict[str, Any]:
+    """With the length scales in the order of the features' `names`."""
+    return {
+        key: matched(value, 0, names.labels, key) if key == "length_scale" else value
+        for key, value in parameters.items()
+    }
+
+
 def _mixed(K: KernelMatrix, mixer: Array) -> Array:
     backend, count = K.backend, mixer.shape[-1]
     indices = backend.xp.broadcast_to(backend.arange(count), (*mixer.shape[:-2], count))
@@ -194,28 +227,3 @@ def _mixed(K: KernelMatrix, mixer: Array) -> Array:
 
 def _times(K: KernelMatrix, rows: Array) -> Array:
     return map_rows(K, lambda block, _: rows @ K.backend.cast(block, rows.dtype).mT, least=32)
-
-
-def _points(array: Array, name: str) -> Array:
-    require_matrix_shape(array, name)
-    array = backend_of(array).cast(array, working_dtype(array, name))
-    require_finite(DenseMatrix(array).norm(), name)
-    return array
-
-
-def _partners(points: Any, X: Array, name: str) -> Array:
-    """`points`, checked to be of the same kind as `X`."""
-    backend = backend_of(X)
-    Y = _points(as_operand(points, backend, name), name)
-    if (Y.shape[:-2], Y.shape[-1]) != (X.shape[:-2], X.shape[-1]):
-        raise ValueError(
-            f"{name} has shape {tuple(Y.shape)}. Pass points with {X.shape[-1]} features"
-            + (
-                f" and the batch axes {tuple(X.shape[:-2])}."
-                if X.ndim > 2
-                else ", in 2 dimensions."
-            )
-        )
-    if backend.is_complex(Y.dtype) and not backend.is_complex(X.dtype):
-        raise TypeError(f"{name} is complex, but X is real. Pass real points.")
-    return Y

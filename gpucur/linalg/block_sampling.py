@@ -3,9 +3,10 @@
 from typing import Any
 
 from gpucur import arguments
-from gpucur.backends import Array, backend_of
-from gpucur.fused import as_divisor, conj, squared_norms
+from gpucur.backends import Array, backend_of, entry_point
+from gpucur.fused import as_divisor, conj, squared_norms, times
 from gpucur.inputs import as_matrix, require_same_library
+from gpucur.inputs.labels import matched
 from gpucur.linalg.blocks import Blocks
 from gpucur.linalg.orthogonal import row_basis
 from gpucur.linalg.span import Picks
@@ -13,6 +14,7 @@ from gpucur.matrices import DenseMatrix, Matrix, nan_unless, require_finite, req
 from gpucur.typing import ArrayLike, MatrixLike, Rng
 
 
+@entry_point
 def block_product(
     A: MatrixLike,
     B: MatrixLike,
@@ -44,17 +46,17 @@ def block_product(
     array([[8.]])
     """
     left = as_matrix(A)
-    right, backend = _partner(B, left), left.backend
+    right = _partner(B, left)
     require_memory(left, left.shape[-2] * right.shape[-1], "The product")
     valid = require_finite(left.T.norm())
     scores = (left.T.row_norms() / as_divisor(left.norm())[..., None]) ** 2
     picks = _sample(left, scores, n_blocks, block_size, blocks, rng)
     C, R = _scaled_rows(left.T, picks), _scaled_rows(right, picks)
     valid = valid & require_finite(DenseMatrix(R).norm(), "B")
-    with backend.context():
-        return nan_unless(valid, _times(C.mT, R))
+    return nan_unless(valid, times(C.mT, R))
 
 
+@entry_point
 def block_lstsq(
     A: MatrixLike,
     B: MatrixLike,
@@ -98,7 +100,7 @@ def block_lstsq(
 
 
 def _partner(B: Any, A: Matrix) -> Matrix:
-    matrix = as_matrix(B, "B", missing=True)
+    matrix = as_matrix(matched(B, -2, A.frame.columns.labels, "B"), "B", missing=True)
     require_same_library(matrix.backend, A.backend, "B")
     if matrix.shape[:-1] != (*A.shape[:-2], A.shape[-1]):
         raise ValueError(
@@ -125,13 +127,7 @@ def _leverage(A: Matrix) -> Array:
     return squared_norms(basis.Q * basis.in_span[..., None], -2)
 
 
-def _times(X: Array, Y: Array) -> Array:
-    backend = backend_of(X)
-    dtype = backend.xp.result_type(X.dtype, Y.dtype)
-    return backend.cast(X, dtype) @ backend.cast(Y, dtype)
-
-
 def _solved(C: Array, R: Array) -> Array:
     backend = backend_of(C)
     basis = row_basis(backend, C.mT)
-    return _times(basis.inverse.mT, _times(conj(basis.Q), R))
+    return times(basis.inverse.mT, times(conj(basis.Q), R))

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 from gpucur import arguments
-from gpucur.backends import Array, Random, is_array
+from gpucur.backends import Array, Random, entry_point, is_array
 from gpucur.fused.factorisations import direct
 from gpucur.inputs import as_matrix
+from gpucur.linalg.balance import balanced_view
 from gpucur.linalg.orthogonal import lq
-from gpucur.linalg.randomized import column_leverage, leading_svd, ridge_leverage
-from gpucur.linalg.singular import SVD, thin_svd
+from gpucur.linalg.randomized import column_leverage, leading_svd, ridge_leverage, sketch_size
+from gpucur.linalg.singular import SVD, svd_workspace, thin_svd
 from gpucur.linalg.sketches import gaussian_sketch, sparse_sign_sketch, trigonometric_sketch
 from gpucur.matrices import (
     Matrix,
@@ -62,11 +63,7 @@ def qr(A: MatrixLike) -> QR:
     """
     if factors := _direct("qr", A):
         return QR(*factors)
-    matrix = _whole(A)
-    Q, R = matrix.backend.run(_qr, matrix)
-    # R has the norm of A, and is much smaller.
-    require_finite(as_matrix(R).norm())
-    return QR(Q, R)
+    return _checked_qr(A)
 
 
 def svd(A: MatrixLike) -> SVD:
@@ -91,11 +88,10 @@ def svd(A: MatrixLike) -> SVD:
     """
     if factors := _direct("svd", A):
         return SVD(*factors)
-    matrix = _whole(A)
-    require_finite(matrix.norm())
-    return matrix.backend.run(_svd, matrix)
+    return _checked_svd(A)
 
 
+@entry_point
 def sketch(
     A: MatrixLike,
     size: int,
@@ -144,6 +140,7 @@ def sketch(
     return result if by_rows else result.mT
 
 
+@entry_point
 def randomized_svd(
     A: MatrixLike,
     rank: int,
@@ -183,7 +180,7 @@ def randomized_svd(
         oversample = arguments.integer("oversample", oversample, low=0)
     power_steps = arguments.integer("power_steps", power_steps, low=0)
     random = matrix.backend.random(rng)
-    require_memory(matrix, 2 * rank * sum(matrix.shape[-2:]), f"An SVD of rank {rank}")
+    require_svd_room(matrix, sketch_size(rank, oversample))
     valid = checked_entries(matrix)
     U, S, Vh = matrix.backend.run(
         leading_svd, matrix, random, rank=rank, oversample=oversample, power_steps=power_steps
@@ -191,6 +188,7 @@ def randomized_svd(
     return SVD(U, nan_unless(valid, S), Vh)
 
 
+@entry_point
 def leverage_scores(
     A: MatrixLike,
     rank: int,
@@ -233,15 +231,26 @@ def leverage_scores(
     method = arguments.choice("method", method, ("randomized", "exact", "ridge"))
     random = matrix.backend.random(rng)
     matrix = trimmed(matrix, (rank, rank))
-    require_memory(matrix, 2 * rank * sum(matrix.shape[-2:]), "The singular vectors")
+    sizes = {"randomized": sketch_size(rank), "ridge": sketch_size(3 * rank), "exact": rank}
+    require_svd_room(matrix, sizes[method])
     axis_of = matrix.frame.columns if by_columns else matrix.frame.rows
     if method == "exact":
         matrix = as_matrix(whole(matrix, "method='exact'", "Pass method='randomized'"))
     valid = checked_entries(matrix)
     scores = matrix.backend.run(
-        _leverage, matrix, random, rank=rank, method=method, by_columns=by_columns
+        _leverage,
+        balanced_view(matrix, rank),
+        random,
+        rank=rank,
+        method=method,
+        by_columns=by_columns,
     )
     return axis_of.scatter(nan_unless(valid, scores), -1)
+
+
+def require_svd_room(A: Matrix, size: int) -> None:
+    size = min(size, *A.shape[-2:])
+    require_memory(A, svd_workspace(A.shape[-2], A.shape[-1], size), f"An SVD with {size} triplets")
 
 
 def checked_rank(A: Matrix, rank: Any) -> int:
@@ -254,6 +263,22 @@ def _whole(A: Any) -> Matrix:
 
 def _direct(name: str, A: Any) -> tuple[Array, ...] | None:
     return direct(A, name) if is_array(A) else None
+
+
+@entry_point
+def _checked_qr(A: Any) -> QR:
+    matrix = _whole(A)
+    Q, R = matrix.backend.run(_qr, matrix)
+    # R has the norm of A, and is much smaller.
+    require_finite(as_matrix(R).norm())
+    return QR(Q, R)
+
+
+@entry_point
+def _checked_svd(A: Any) -> SVD:
+    matrix = _whole(A)
+    require_finite(matrix.norm())
+    return matrix.backend.run(_svd, matrix)
 
 
 def _qr(A: Matrix) -> QR:

@@ -5,7 +5,16 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from gpucur.backends import Array, Backend, backend_of
-from gpucur.fused import abs2, adjoint, as_divisor, householder_lq, real_part, reduced_svd
+from gpucur.fused import (
+    abs2,
+    adjoint,
+    as_divisor,
+    householder_lq,
+    real_part,
+    reduced_svd,
+    scaled_norms,
+)
+from gpucur.linalg.graded import graded_basis
 
 T = TypeVar("T")
 
@@ -15,6 +24,8 @@ _GROWTH_LIMIT = 64.0
 _LEAST_ASPECT = 2
 #: Within this many eps of orthonormal, a second pass would change nothing.
 _ORTHONORMAL = 10
+#: Lengths within this factor of the longest count as similar.
+_SIMILAR = 16
 
 
 class RowBasis(NamedTuple):
@@ -39,8 +50,12 @@ def lq(backend: Backend, X: Array) -> tuple[Array, Array]:
     return backend.with_derivative(value, _moved_lq, X, *value)
 
 
-def row_basis(backend: Backend, X: Array) -> RowBasis:
-    """An orthonormal basis of the rows of `X` that knows their numerical rank."""
+def row_basis(backend: Backend, X: Array, sizes: Array | None = None) -> RowBasis:
+    """An orthonormal basis of the rows of `X` that knows their numerical rank.
+
+    Rounding is judged against each row's own length; and against the `sizes` of the columns, if
+    they are given and not all one.
+    """
     xp = backend.xp
     fixed = backend.constant(X)
 
@@ -49,13 +64,32 @@ def row_basis(backend: Backend, X: Array) -> RowBasis:
 
     def rank_revealing() -> RowBasis:
         L, Q = householder_lq(fixed)
-        U, s, Wh = reduced_svd(L)
+        lengths = _trusted_lengths(backend, L)
+        U, s, Wh = reduced_svd(L / lengths)
         in_span = backend.cast(above_rounding(backend, s), s.dtype)
         inverse = adjoint(U) * (in_span / as_divisor(s * in_span))[..., None]
-        return RowBasis(Wh @ Q, U * (s * in_span)[..., None, :], inverse, in_span)
+        factor = U * (s * in_span)[..., None, :] * lengths
+        return RowBasis(Wh @ Q, factor, inverse / lengths.mT, in_span)
 
-    value = _cholesky_or(backend, fixed, full_rank, rank_revealing)
+    def usual() -> RowBasis:
+        return _cholesky_or(backend, fixed, full_rank, rank_revealing)
+
+    def graded() -> RowBasis:
+        return RowBasis(*graded_basis(backend, fixed, sizes))
+
+    value = usual() if sizes is None else backend.cond(backend.any(sizes != 1), graded, usual)
     return backend.with_derivative(value, _moved_basis, X, value)
+
+
+def _trusted_lengths(backend: Backend, L: Array) -> Array:
+    """What to divide rows by so that none is lost beside the longest, within the dtype's range.
+
+    Rows of a similar length share one divisor, which keeps the inverse the one of least norm.
+    """
+    xp, lengths = backend.xp, scaled_norms(L, -1)[..., None]
+    longest, info = xp.max(lengths, axis=-2, keepdims=True), xp.finfo(L.dtype)
+    floor = xp.clip(longest * float(info.eps) ** 3, min=float(info.smallest_normal) ** 0.5)
+    return xp.minimum(xp.maximum(_SIMILAR * lengths, floor), as_divisor(longest))
 
 
 def displacement(X: Array) -> Array:
@@ -136,4 +170,4 @@ def _cholesky_or(
             second_pass,
         )
 
-    return backend.cond(xp.all(ratios < 1), refined, fallback)
+    return backend.cond(backend.any(~(ratios < 1)), fallback, refined)

@@ -37,7 +37,7 @@ def projected(A: Matrix, Q: Array) -> tuple[Array, Array]:
     difference = xp.where(difference > 0, difference, 0.0)
     visible = xp.sum(difference, axis=-1, keepdims=True) > 1000 * eps
     return Y, backend.cond(
-        xp.all(visible), lambda: difference, lambda: xp.where(visible, difference, sketched())
+        backend.any(~visible), lambda: xp.where(visible, difference, sketched()), lambda: difference
     )
 
 

@@ -10,13 +10,16 @@ from gpucur.linalg.sketches import row_space_sketch
 from gpucur.matrices import Matrix
 
 
+def sketch_size(rank: int, oversample: int | None = None) -> int:
+    return rank + (10 + rank // 4 if oversample is None else oversample)
+
+
 def leading_svd(
     A: Matrix, random: Random, *, rank: int, oversample: int | None = None, power_steps: int = 2
 ) -> SVD:
     """The first `rank` singular triplets, in `2 + 2 * power_steps` passes over `A`."""
     backend = A.backend
-    extra = 10 + rank // 4 if oversample is None else oversample
-    size = min(rank + extra, *A.shape[-2:])
+    size = min(sketch_size(rank, oversample), *A.shape[-2:])
 
     def power_step(_: Any, V: Array) -> Array:
         U = lq(backend, A.T.premultiply(conj(V)))[1]

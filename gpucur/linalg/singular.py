@@ -39,6 +39,12 @@ def thin_svd(backend: Backend, X: Array) -> SVD:
     return SVD(U, s, Wh @ Q)
 
 
+def svd_workspace(m: int, n: int, size: int) -> int:
+    """About how many numbers an SVD with `size` triplets holds at its peak, LAPACK's included."""
+    size = min(size, m, n)
+    return 3 * size * (m + n) + size * max(m, n) + 3 * size**2
+
+
 class RoughSVD(NamedTuple):
     """`U @ diag(s) @ W @ Q`, where `W` is small and unitary."""
 
@@ -61,7 +67,7 @@ def rough_svd(backend: Backend, X: Array) -> RoughSVD:
     known, general = (lambda: (U, s, identity)), (lambda: reduced_svd(F))
     # Only on a batch is the small SVD dear enough to be worth a compiled branch.
     if X.ndim > 2:
-        return RoughSVD(*backend.cond(rounds == 1, known, general), Q)
+        return RoughSVD(*backend.cond(backend.any(rounds > 1), general, known), Q)
     return RoughSVD(*backend.shortcut(lambda: rounds == 1, known, general), Q)
 
 

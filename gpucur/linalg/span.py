@@ -1,6 +1,7 @@
 """Chosen columns of a matrix, with an orthonormal basis of their span."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from gpucur.backends import Array, Backend, PyTree, backend_of
 from gpucur.fused import conj
@@ -16,6 +17,8 @@ class Picks(PyTree):
     #: What each column is multiplied by in the intersection core, after a draw by unequal chances.
     scales: Array | None = field(default=None, kw_only=True)
     swaps: int | None = field(default=None, kw_only=True, metadata={"static": True})
+    #: The scale of each row of the matrix, if they differ too much to be treated alike.
+    row_sizes: Array | None = field(default=None, kw_only=True)
 
     @staticmethod
     def given(chosen: "Array | Picks") -> "Picks":
@@ -27,7 +30,7 @@ class Picks(PyTree):
 
     def bare(self) -> "Picks":
         """Without anything that was read from the matrix."""
-        return Picks(self.indices, scales=self.scales, swaps=self.swaps)
+        return Picks(self.indices, **self._remarks)
 
     def moved(self, A: Matrix, part: Matrix) -> "Picks":
         """The same columns of `A`, as picks from a `part` of it."""
@@ -36,8 +39,12 @@ class Picks(PyTree):
 
     def spanned(self, vectors: Array) -> "Span":
         """The span of these columns, given as the rows of `vectors`."""
-        basis = row_basis(backend_of(vectors), vectors)
-        return Span(self.indices, vectors, basis, scales=self.scales, swaps=self.swaps)
+        basis = row_basis(backend_of(vectors), vectors, self.row_sizes)
+        return Span(self.indices, vectors, basis, **self._remarks)
+
+    @property
+    def _remarks(self) -> dict[str, Any]:
+        return {"scales": self.scales, "swaps": self.swaps, "row_sizes": self.row_sizes}
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,10 +1,11 @@
 """Dask arrays. Each job is a task graph, run by whichever scheduler Dask would choose."""
 
+import contextlib
 import functools
 import sys
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import dask
@@ -15,15 +16,23 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from gpucur.backends import Array, progress
+from gpucur.backends.shared_setting import SharedSetting
+from gpucur.matrices.fingerprint import fingerprint, require_unchanged
 from gpucur.matrices.tiled import Job, Output, Strip, TiledMatrix, joined, worked
 
 #: Pieces that one task merges. The tree is fixed, so every run adds in the same order.
 _FAN_IN = 8
+_QUIET = SharedSetting(
+    lambda: dask.config.set({"distributed.admin.large-graph-warning-threshold": "100 GB"})
+)
 
 
 @dataclass(frozen=True, eq=False)
 class DaskMatrix(TiledMatrix):
     """Every chunk is worked on where it lives, and only the merged outputs reach the client."""
+
+    #: What each chunk looked like when it was first computed.
+    seen: dict[Any, Array] = field(default_factory=dict, kw_only=True)
 
     @staticmethod
     def prepared(array: Any, name: str) -> Any:
@@ -65,7 +74,7 @@ class DaskMatrix(TiledMatrix):
             return [add("operand", np.array, X) for X in sent]
 
         def merged(output: Output, place: int, pieces: list[TaskRef]) -> list[TaskRef]:
-            """Tasks that each give a tuple of one piece, or of all the job's if there is one."""
+            """Tasks that each give one piece, and the fingerprints of the chunks behind it."""
             if output.merge is None or len(pieces) == 1 == len(job.outputs):
                 return pieces
             merge = functools.partial(_merged, output.merge, place)
@@ -78,10 +87,13 @@ class DaskMatrix(TiledMatrix):
         grid = []
         for rows in down:
             parts = cut(job.down, rows)
-            work = functools.partial(_worked, job.work, self.target, self.transposed, rows.wanted)
+            work = functools.partial(_worked, job.work, self.target, self.transposed, rows)
             pairs = zip(across, beside, strict=True)
             grid.append(
-                [add("tile", work, self._chunk(rows, c), *parts, *more) for c, more in pairs]
+                [
+                    add("tile", functools.partial(work, c), self._chunk(rows, c), *parts, *more)
+                    for c, more in pairs
+                ]
             )
         keys = [
             [
@@ -90,10 +102,12 @@ class DaskMatrix(TiledMatrix):
             ]
             for place, output in enumerate(job.outputs)
         ]
-        graph = HighLevelGraph.from_collections(name, tasks, dependencies=[self.source])
+        graph = HighLevelGraph.from_collections(name, tasks, dependencies=[self._optimised])
         with self.computing():
             # Unlike `compute`, this has no last task that brings all the pieces to one worker.
             found = get_scheduler(collections=[self.source])(graph.cull(set(flatten(keys))), keys)
+        for piece in (piece for line in found[0] for piece in line):
+            require_unchanged(self.seen, piece[-1])
         return [joined([[piece[0] for piece in line] for line in lines]) for lines in found]
 
     @staticmethod
@@ -101,20 +115,30 @@ class DaskMatrix(TiledMatrix):
         """The settings for one pass. Its graph holds thin operands on purpose."""
         progress.step("passes")
         # If distributed were first imported in here, leaving would take its defaults away too.
-        quiet = {"distributed.admin.large-graph-warning-threshold": "100 GB"}
-        return dask.config.set(quiet if "distributed" in sys.modules else {})
+        return _QUIET.held() if "distributed" in sys.modules else contextlib.nullcontext()
+
+    @functools.cached_property
+    def _optimised(self) -> Any:
+        """With slices moved into the reads. Only `source` keeps persisted chunks alive."""
+        return dask.optimize(self.source)[0]
 
     def _chunk(self, rows: Strip, columns: Strip) -> TaskRef:
         numbers = (rows.number, columns.number)[:: -1 if self.transposed else 1]
-        return TaskRef((self.source.name, *[0] * (self.source.ndim - 2), *numbers))
+        return TaskRef((self._optimised.name, *[0] * (self.source.ndim - 2), *numbers))
 
 
-def _worked(work: Any, dtype: Any, transposed: bool, wanted: Any, tile: Any, *parts: Array) -> Any:
-    if wanted is not None:
-        tile = tile[..., wanted] if transposed else tile[..., wanted, :]
-    return worked(work, dtype, transposed, tile, *parts)
+def _worked(
+    work: Any, dtype: Any, transposed: bool, rows: Strip, columns: Strip, tile: Any, *parts: Array
+) -> Any:
+    strips = (columns, rows) if transposed else (rows, columns)
+    shape = tuple(strip.extent.stop - strip.extent.start for strip in strips)
+    prints = {tuple(strip.number for strip in strips): fingerprint(tile, shape)}
+    if rows.wanted is not None:
+        tile = tile[..., rows.wanted] if transposed else tile[..., rows.wanted, :]
+    return *worked(work, dtype, transposed, tile, *parts), prints
 
 
-def _merged(merge: Any, place: int, *pieces: Any) -> tuple[Array]:
+def _merged(merge: Any, place: int, *pieces: Any) -> tuple[Array, dict[Any, Array]]:
+    prints = {chunk: found for piece in pieces for chunk, found in piece[-1].items()}
     with np.errstate(all="ignore"):
-        return (functools.reduce(merge, (piece[place] for piece in pieces)),)
+        return functools.reduce(merge, (piece[place] for piece in pieces)), prints

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpucur.backends import NUMPY, Array, Backend, backend_of, static
-from gpucur.fused import vector_norms
+from gpucur.fused import times, vector_norms
 from gpucur.fused.sparse_product import SparseSketch, sparse_product
 from gpucur.matrices.protocol import Matrix
 
@@ -40,7 +40,7 @@ class DenseMatrix(Matrix):
         return self.backend.slice(self.array, start, length, -2)
 
     def premultiply(self, X: Array) -> Array:
-        return X @ (self.array.mT if self.transposed else self.array)
+        return times(X, self.array.mT if self.transposed else self.array)
 
     def sketch(self, S: SparseSketch) -> Array:
         return sparse_product(self.array, self.transposed, S)

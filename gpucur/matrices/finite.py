@@ -19,6 +19,12 @@ def require_finite(size: Array, name: str = "A") -> Array:
     return finite
 
 
+def entry_noise(A: Matrix) -> float:
+    """The eps to judge A's entries by. One rounding to a coarser dtype is far milder than the many
+    roundings of a factorisation in it, which the multiples of eps allow for."""
+    return max(A.backend.eps(A.dtype), A.frame.rounding / 16)
+
+
 def nan_unless(valid: Array, X: Array) -> Array:
     """`X`, with NaN in the batch items that are not `valid`: under `jit` nothing can raise."""
     backend = backend_of(X)

@@ -9,6 +9,12 @@ import numpy as np
 from gpucur.backends import Array, backend_of
 
 
+def same_order(labels: Any, others: Any) -> bool:
+    if hasattr(labels, "equals") and hasattr(others, "equals"):
+        return bool(labels.equals(others))
+    return list(labels) == list(others)
+
+
 @dataclass(frozen=True, eq=False)
 class Axis:
     """The rows, or the columns. By default they are all there and have no labels."""
@@ -17,7 +23,7 @@ class Axis:
     places: Any = None
     #: How many the user's matrix has, if `places` is set.
     size: int | None = None
-    #: A pandas index of all the user's.
+    #: Of all the user's: a pandas index, or a NumPy array of names.
     labels: Any = None
 
     def __hash__(self) -> int:
@@ -26,7 +32,7 @@ class Axis:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Axis) or (self.labels is None) != (other.labels is None):
             return False
-        same_labels = self.labels is None or self.labels.equals(other.labels)
+        same_labels = self.labels is other.labels or same_order(self.labels, other.labels)
         return same_labels and self.size == other.size and np.array_equal(self.places, other.places)
 
     def narrowed(self, places: Any, size: int) -> "Axis":
@@ -73,7 +79,8 @@ class Axis:
         """The labels at the user's `indices`; None if there are no labels."""
         if self.labels is None:
             return None
-        return self.labels[np.asarray(backend_of(indices).to_host(indices))]
+        places = np.asarray(backend_of(indices).to_host(indices))
+        return (self.labels if places.ndim == 1 else np.asarray(self.labels))[places]
 
     @functools.cached_property
     def _slots(self) -> Any:
@@ -90,10 +97,14 @@ class Frame:
     columns: Axis = Axis()
     #: The CSR class of a sparse matrix.
     sparse: Any = None
+    #: Whether it had labels but was no pandas table, so that its entries come back as arrays.
+    plain: bool = False
+    #: The eps of the dtype that it came in, if that was coarser than the one computed with.
+    rounding: float = 0.0
 
     @property
     def T(self) -> "Frame":
-        return Frame(self.columns, self.rows, self.sparse)
+        return replace(self, rows=self.columns, columns=self.rows)
 
     def shape(self, inner: tuple[int, ...]) -> tuple[int, ...]:
         """The user's shape, for that of what is there."""
@@ -114,7 +125,7 @@ class Frame:
             i, j = backend_of(X).xp.nonzero(X)
             entries = X[i, j], (rows.outer(i), columns.outer(j))
             X = self.sparse(entries, shape=Frame(rows, columns).shape(X.shape))
-        if rows.labels is None or not (self.sparse or isinstance(X, np.ndarray)):
+        if self.plain or rows.labels is None or not (self.sparse or isinstance(X, np.ndarray)):
             return X
         import pandas
 

@@ -23,7 +23,8 @@ def require_memory(A: Matrix, entries: int, what: str) -> None:
 @overridable
 def whole(A: Matrix, purpose: str, advice: str) -> Array:
     """`to_dense`, for a `purpose` that needs it, or a refusal that ends in `advice`."""
-    require_memory(A, 2 * A.shape[-2] * A.shape[-1], "A full factorisation")
+    m, n = A.shape[-2:]
+    require_memory(A, 3 * m * n + 3 * min(m, n) ** 2, "A full factorisation")
     return A.to_dense()
 
 

@@ -1,5 +1,6 @@
 """SciPy's `LinearOperator`: a matrix that is known only by its products."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,6 +26,14 @@ class OperatorMatrix(StreamedMatrix):
 
     exact: bool = static(default=False)
 
+    @staticmethod
+    def prepared(source: Any, name: str) -> Any:
+        if source.dtype is not None:
+            return source
+        typed, probe = copy.copy(source), np.ones((source.shape[1], 1))
+        typed.dtype = np.asarray(source.matmat(probe)).dtype
+        return typed
+
     def exact_norms(self) -> bool:
         return self.exact or min(self.shape) <= 2 * _PROBES
 
@@ -41,7 +50,15 @@ class OperatorMatrix(StreamedMatrix):
                 raise TypeError(
                     "The LinearOperator failed to multiply by its adjoint. Give it an rmatvec."
                 ) from error
-        return np.asarray(product, np.result_type(self.dtype, X.dtype)).T
+        dtype = np.result_type(self.dtype, X.dtype)
+        if dtype.kind != "c" and np.iscomplexobj(product):
+            if np.imag(product).any():
+                raise TypeError(
+                    f"The LinearOperator has dtype {self.dtype}, but its products are complex. "
+                    "Give it a complex dtype."
+                )
+            product = np.real(product)
+        return np.asarray(product, dtype).T
 
     def premultiply_and_maybe(self, X: Array, other: Callable[[], Array]) -> tuple[Array, Any]:
         return self.premultiply(X), lambda: self.premultiply(other())

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar, cast
 
 from gpucur.backends import Array, Backend, PyTree, static
-from gpucur.fused import scaled_norms, vector_norms
+from gpucur.fused import scaled_norms, times, vector_norms
 from gpucur.fused.sparse_product import SparseSketch, sparse_product
 from gpucur.matrices.frame import WHOLE, Frame
 
@@ -78,10 +78,10 @@ class Matrix(PyTree, ABC):
         m, n = self.shape[-2:]
         count = X.shape[-2]
         if m < n:
-            return map_rows(self.T, lambda block, start: X @ block.mT, count)
+            return map_rows(self.T, lambda block, start: times(X, block.mT), count)
         return backend.sum_blocks(
-            lambda start, length: (
-                backend.slice(X, start, length, -1) @ self.row_block(start, length)
+            lambda start, length: times(
+                backend.slice(X, start, length, -1), self.row_block(start, length)
             ),
             m,
             backend.block_length(self.shape, count),

@@ -9,7 +9,7 @@ import numpy as np
 from gpucur.backends import Array, Backend, backend_of
 from gpucur.fused import abs2, adjoint, as_divisor, real_part, scaled_norms
 from gpucur.fused.sparse_product import SparseSketch
-from gpucur.matrices.frame import Axis, Frame
+from gpucur.matrices.frame import Frame
 from gpucur.matrices.protocol import Matrix
 
 
@@ -94,6 +94,11 @@ class SparseMatrix(Matrix):
             norms[some] = scaled_norms(self.rows(some) - left[some] @ right, -1)
         return norms
 
+    def scaled(self, down: Array, across: Array) -> Self:
+        entries = self._csr.tocoo(copy=True)
+        entries.data = entries.data * down[entries.row] * across[entries.col]
+        return self.changed(forms={False: entries.tocsr()}, transposed=False, norms={})
+
     def row_entries(self, index: int) -> tuple[Any, Any]:
         csr, to_host = self._csr, self.backend.to_host
         start, stop = to_host(csr.indptr[index : index + 2])
@@ -160,11 +165,8 @@ class SparseMatrix(Matrix):
         if (len(rows), len(columns)) == (m, n):
             return self
         csr = self._csr[self.backend.asarray(rows)][:, self.backend.asarray(columns)]
-        axes: tuple[Axis, Axis] = (
-            self.frame.rows.narrowed(rows, m),
-            self.frame.columns.narrowed(columns, n),
-        )
-        frame = Frame(*axes, self.frame.sparse)
+        down, across = self.frame.rows.narrowed(rows, m), self.frame.columns.narrowed(columns, n)
+        frame = replace(self.frame, rows=down, columns=across)
         return self.changed(forms={False: csr}, transposed=False, norms={}, frame=frame)
 
     @property

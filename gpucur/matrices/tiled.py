@@ -126,6 +126,13 @@ class TiledMatrix(Matrix):
     def residual_norms(self, left: Array, right: Array) -> Array:
         return self.run(Job(_residual_norms, _NORMS[:1], (left.mT,), (right,)))[0]
 
+    def scaled_row_norms(
+        self, down: Array, across: Array, left: Array = None, right: Array = None
+    ) -> Array:
+        if left is None:
+            left, right = 0 * down[..., None], 0 * across[..., None, :]
+        return self.run(Job(_scaled_norms, _NORMS[:1], (down, left.mT), (across, right)))[0]
+
     def row_profile(self) -> tuple[Any, Any]:
         peaks, counts = self.run(Job(_profile, (Output(False, np.maximum), Output(False, np.add))))
         return peaks, counts
@@ -194,6 +201,12 @@ def _product(tile: Array, X: Array) -> tuple[Array]:
 
 def _norms(tile: Array) -> tuple[Array, ...]:
     return vector_norms(tile, -1), vector_norms(tile, -2)
+
+
+def _scaled_norms(
+    tile: Array, down: Array, left: Array, across: Array, right: Array
+) -> tuple[Array]:
+    return _residual_norms(tile * down[..., None] * across[..., None, :], left, right)
 
 
 def _product_and_norms(tile: Array, X: Array) -> tuple[Array, ...]:

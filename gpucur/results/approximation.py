@@ -9,14 +9,15 @@ from typing import Any, Literal
 import numpy as np
 
 from gpucur import arguments
-from gpucur.backends import Array, Backend, PyTree, backend_of, static
+from gpucur.backends import Array, Backend, PyTree, backend_of, entry_point, static
 from gpucur.inputs import as_matrix, as_multiplicand, require_same_library
+from gpucur.inputs.labels import matched_to
 from gpucur.linalg.orthogonal import lq
 from gpucur.linalg.singular import SVD, thin_svd
-from gpucur.matrices import Matrix, exactly, nan_unless, require_finite, within
+from gpucur.matrices import Matrix, exactly, nan_unless, require_finite
 from gpucur.matrices.frame import WHOLE, Frame
 from gpucur.results import display
-from gpucur.results.residual import frobenius_error, spectral_error
+from gpucur.results.residual import framed_error, spectral_error
 from gpucur.typing import ArrayLike, MatrixLike
 
 
@@ -56,7 +57,7 @@ class Approximation(PyTree, ABC):
 
     @property
     def col_labels(self) -> Any:
-        """The chosen columns' labels, as a pandas index; None unless A was a DataFrame."""
+        """The chosen columns' labels; None unless A was from pandas, Polars or xarray."""
         return self._labels("columns")
 
     @property
@@ -84,32 +85,43 @@ class Approximation(PyTree, ABC):
 
     def _labels(self, axis: str) -> Any:
         indices = self._chosen().get(axis)
-        return None if indices is None else getattr(self._frame, axis).named(indices)
+        if indices is None:
+            return None
+        labels = getattr(self._frame, axis).named(indices)
+        # A side without labels of its own is numbered, as pandas would have done.
+        return (
+            np.array(self._backend.to_host(indices))
+            if labels is None and self._frame.plain
+            else labels
+        )
 
     def _details(self) -> dict[str, Any]:
         return {}
 
+    @entry_point
     def __matmul__(self, x: ArrayLike) -> Array:
-        x = as_multiplicand(x, self._backend, self.shape, self.dtype, side=-1)
+        x = as_multiplicand(x, self._backend, self.shape, self.dtype, -1, self._frame)
         return _apply(self._factors(), self._frame, x)
 
+    @entry_point
     def __rmatmul__(self, x: ArrayLike) -> Array:
-        x = as_multiplicand(x, self._backend, self.shape, self.dtype, side=-2)
+        x = as_multiplicand(x, self._backend, self.shape, self.dtype, -2, self._frame)
         transposed = tuple(factor.mT for factor in reversed(self._factors()))
         if x.ndim == 1:
             return _apply(transposed, self._frame.T, x)
         return _apply(transposed, self._frame.T, x.mT).mT
 
+    @entry_point
     def to_dense(self) -> Array:
         """The approximation as one m x n array."""
-        with self._backend.context():
-            left, right = self._two_factors()
-            return self._frame.rows.scatter(left, -2) @ self._frame.columns.scatter(right, -1)
+        left, right = self._two_factors()
+        return self._frame.rows.scatter(left, -2) @ self._frame.columns.scatter(right, -1)
 
     def svd(self) -> SVD:
         """`U, S, Vh` of the approximation, with `rank` triplets, in O((m + n) rank^2)."""
         return self.truncate(self.rank).svd()
 
+    @entry_point
     def truncate(self, k: int) -> "LowRank":
         """The best rank-`k` part of the approximation."""
         k = arguments.integer("k", k, high=self.rank, limit="the result's rank")
@@ -118,6 +130,7 @@ class Approximation(PyTree, ABC):
     def _triplets(self) -> SVD:
         return self._backend.run(_svd, self._factors())
 
+    @entry_point
     def error(self, A: MatrixLike, norm: Literal["fro", 2] = "fro") -> Array:
         """The absolute error against `A`, one for each batch item. The product is never formed.
 
@@ -132,16 +145,18 @@ class Approximation(PyTree, ABC):
         if norm not in ("fro", 2):
             raise ValueError(f"Unknown norm {norm!r}. Pass 'fro' or 2.")
         backend, matrix = self._backend, exactly(self._compared_with(A))
-        error = backend.run(_frobenius, matrix, self._factors(), frame=self._frame)
+        dtype = backend.xp.result_type(self.dtype, matrix.dtype)
+        factors = tuple(backend.cast(factor, dtype) for factor in self._factors())
+        error = backend.run(framed_error, matrix, _two_factors(factors), frame=self._frame)
         valid = require_finite(error)
         if norm == 2:
             error = backend.run(
-                _spectral, matrix, self._factors(), error, backend.random(0), frame=self._frame
+                _spectral, matrix, factors, error, backend.random(0), frame=self._frame
             )
         return nan_unless(valid, error)
 
     def _compared_with(self, A: Any) -> Matrix:
-        matrix = as_matrix(A)
+        matrix = as_matrix(matched_to(A, self._frame, "A"))
         require_same_library(matrix.backend, self._backend, "A")
         if matrix.shape != self.shape:
             raise ValueError(
@@ -217,9 +232,8 @@ def _apply(factors: tuple[Array, ...], frame: Frame, x: Array) -> Array:
     backend = backend_of(factors[0])
     y = frame.columns.gather(x[:, None] if x.ndim == 1 else x, -2)
     y = backend.cast(y, backend.xp.result_type(y.dtype, factors[0].dtype))
-    with backend.context():
-        for factor in reversed(factors):
-            y = backend.cast(factor, y.dtype) @ y
+    for factor in reversed(factors):
+        y = backend.cast(factor, y.dtype) @ y
     y = frame.rows.scatter(y, -2)
     return y[..., 0] if x.ndim == 1 else y
 
@@ -234,13 +248,6 @@ def _svd(factors: tuple[Array, ...]) -> SVD:
     L, Q = lq(backend, left.mT)
     W, s, Vh = thin_svd(backend, L.mT @ right)
     return SVD((W.mT @ Q).mT, s, Vh)
-
-
-def _frobenius(A: Matrix, factors: tuple[Array, ...], frame: Frame) -> Array:
-    left, right = _two_factors(factors)
-    part, frame, rest = within(A, frame)
-    inside = frobenius_error(part, frame.rows.scatter(left, -2), frame.columns.scatter(right, -1))
-    return inside if part is A else A.backend.xp.hypot(inside, rest)
 
 
 def _spectral(

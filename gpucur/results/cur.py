@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gpucur import arguments
-from gpucur.backends import Array, backend_of, static
+from gpucur.backends import Array, backend_of, entry_point, static
 from gpucur.matrices import require_finite
-from gpucur.matrices.frame import Frame
+from gpucur.matrices.frame import Axis, Frame
 from gpucur.results.approximation import Approximation, Product
 from gpucur.typing import ArrayLike, AxisName
 
@@ -60,13 +60,14 @@ class CUR(Approximation):
         """The chosen rows: sparse or a DataFrame, if A was."""
         return self._frame.own_rows(self._R, self.row_indices)
 
+    @entry_point
     def impute(self, values: ArrayLike, axis: AxisName = "rows") -> Array:
         """Predict whole new rows from their entries in the chosen columns: `values @ U @ R`.
 
         Parameters
         ----------
         values : array, shape (c,) or (..., p, c)
-            In the order of `col_indices`.
+            In the order of `col_indices`, unless they have those columns' labels.
         axis : {"rows", "columns"}
             "columns" predicts new columns instead, from `values` of shape (r,) or (..., r, p).
 
@@ -82,14 +83,16 @@ class CUR(Approximation):
         array([10., 20., 30.])
         """
         if arguments.choice("axis", axis, ("rows", "columns")) == "rows":
-            frame, factors = (
-                Frame(columns=self._frame.columns),
+            given = _chosen_axis(self._frame.columns, self.col_indices)
+            factors, frame = (
                 (self._row_predictor, self._row_basis),
+                Frame(given, self._frame.columns),
             )
             prediction = Product(factors, _frame=frame).__rmatmul__(values)
         else:
+            given = _chosen_axis(self._frame.rows, self.row_indices)
             factors = self._column_basis, self._column_predictor
-            prediction = Product(factors, _frame=Frame(rows=self._frame.rows)) @ values
+            prediction = Product(factors, _frame=Frame(self._frame.rows, given)) @ values
         xp = backend_of(prediction).xp
         require_finite(
             xp.max(xp.where(xp.isfinite(prediction), 0.0, xp.abs(prediction) * xp.nan)), "values"
@@ -122,3 +125,7 @@ class CUR(Approximation):
         n_cols, n_rows = self.U.shape[-2:]
         details = {"n_cols": n_cols, "n_rows": n_rows, "method": self.method, "core": self.core}
         return details if self.swaps is None else details | {"swaps": self.swaps}
+
+
+def _chosen_axis(axis: Axis, indices: Array) -> Axis:
+    return Axis(labels=axis.named(indices) if indices.ndim == 1 else None)

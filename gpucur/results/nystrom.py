@@ -1,11 +1,12 @@
 """The result of `nystrom`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from gpucur.backends import Array, Backend, backend_of, static
+from gpucur.backends import Array, Backend, backend_of, entry_point, static
 from gpucur.fused import adjoint, conj
 from gpucur.inputs import as_matrix, as_operand, as_parameter, require_same_library
+from gpucur.inputs.labels import matched
 from gpucur.kernels.matrix import KernelMatrix
 from gpucur.linalg.singular import thin_svd
 from gpucur.matrices import DenseMatrix, require_finite
@@ -81,6 +82,7 @@ class Nystrom(Approximation):
     def _details(self) -> dict[str, Any]:
         return {"method": self.method, "core": self.core}
 
+    @entry_point
     def transform(self, X_new: MatrixLike) -> Array:
         """Features of new points, such that `transform(X_new) @ factor^H ~ kernel(X_new, X)`.
 
@@ -101,7 +103,7 @@ class Nystrom(Approximation):
             X_new = as_operand(X_new, backend, "X_new")
         if getattr(X_new, "ndim", 2) == 1:
             raise ValueError("X_new is a vector. Pass one row for each new point: X_new[None].")
-        cross = as_matrix(X_new, "X_new")
+        cross = as_matrix(matched(X_new, -1, self._frame.columns.labels, "X_new"), "X_new")
         require_same_library(cross.backend, backend, "X_new")
         if cross.shape[:-2] + cross.shape[-1:] != self.shape[:-1]:
             raise ValueError(
@@ -112,6 +114,7 @@ class Nystrom(Approximation):
         require_finite(DenseMatrix(values).norm(), "X_new")
         return adjoint(Product((self._mixer,)) @ conj(values))
 
+    @entry_point
     def eigh(self) -> Eigh:
         """The `rank` eigenvalues that can be non-zero, ascending as in NumPy, and their vectors."""
         return self._backend.run(_eigh, self._local_factor)
@@ -127,13 +130,16 @@ class Nystrom(Approximation):
         """The log-determinant of `factor @ factor^H + shift * I`."""
         return self.preconditioner(shift).logdet()
 
+    @entry_point
     def preconditioner(self, shift: Any) -> ShiftedInverse:
         """The inverse of `factor @ factor^H + shift * I`, at O(n k) for each application.
 
         Pass it as `M` to the conjugate gradients of SciPy or JAX, to solve with `K + shift * I`.
         """
         shift = as_parameter(shift, self._mixer, "shift")
-        return self._backend.run(ShiftedInverse.of, self._local_factor, shift)
+        return replace(
+            self._backend.run(ShiftedInverse.of, self._local_factor, shift), frame=self._frame
+        )
 
 
 def _eigh(factor: Array) -> Eigh:

@@ -1,10 +1,11 @@
 """Norms of `A - left @ right`, without forming it."""
 
 from gpucur.backends import Array, Random
-from gpucur.fused import as_divisor, conj, scaled_norms
+from gpucur.fused import as_divisor, conj, promoted, scaled_norms
 from gpucur.linalg.singular import top_eigenvector
 from gpucur.matrices import Matrix
 from gpucur.matrices.frame import Frame
+from gpucur.matrices.sparsity import within
 
 
 def frobenius_error(A: Matrix, left: Array, right: Array) -> Array:
@@ -14,8 +15,17 @@ def frobenius_error(A: Matrix, left: Array, right: Array) -> Array:
     return scaled_norms(A.residual_norms(left, right), -1)
 
 
+def framed_error(A: Matrix, factors: tuple[Array, ...], frame: Frame) -> Array:
+    """`frobenius_error`, for two factors that sit in A as `frame` says."""
+    left, right = factors
+    part, frame, rest = within(A, frame)
+    inside = frobenius_error(part, frame.rows.scatter(left, -2), frame.columns.scatter(right, -1))
+    return inside if part is A else A.backend.xp.hypot(inside, rest)
+
+
 def residual_product(A: Matrix, left: Array, right: Array, frame: Frame, x: Array) -> Array:
     """`x @ (A - left @ right)`, for factors that sit in A as `frame` says."""
+    x, left, right = promoted(x, left, right, least=A.dtype)
     return A.premultiply(x) - frame.columns.scatter(frame.rows.gather(x, -1) @ left @ right, -1)
 
 

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gpucur.backends import Array, PyTree, backend_of, is_array
+from gpucur.backends import Array, Backend, PyTree, backend_of, entry_point, is_array, static
 from gpucur.fused import adjoint, conj
 from gpucur.inputs import as_multiplicand
 from gpucur.linalg.orthogonal import lq
+from gpucur.matrices.frame import WHOLE, Frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,6 +23,7 @@ class ShiftedInverse(PyTree):
     Q: Array
     L: Array
     shift: Array
+    frame: Frame = static(default=WHOLE)
 
     @staticmethod
     def of(factor: Array, shift: Array) -> "ShiftedInverse":
@@ -31,6 +33,10 @@ class ShiftedInverse(PyTree):
         ridge = xp.broadcast_to(xp.sqrt(shift) * backend.eye(k, factor.dtype), (*batch, k, k))
         L, Q = lq(backend, xp.concat([adjoint(factor), ridge], axis=-1))
         return ShiftedInverse(Q, L, shift)
+
+    @property
+    def _backend(self) -> Backend:
+        return backend_of(self.Q)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -47,15 +53,17 @@ class ShiftedInverse(PyTree):
     def __repr__(self) -> str:
         return f"ShiftedInverse(shape={self.shape}, dtype={self.dtype})"
 
+    @entry_point
     def logdet(self) -> Array:
         """Of `F F^H + shift I`, not of its inverse."""
         xp = backend_of(self.Q).xp
         inside = 2 * xp.sum(xp.log(xp.abs(xp.linalg.diagonal(self.L))), axis=-1)
         return inside + (self.shape[-1] - self.L.shape[-1]) * xp.log(self.shift)
 
+    @entry_point
     def solve(self, b: Any) -> Array:
         backend = backend_of(self.Q)
-        b = as_multiplicand(b, backend, self.shape, self.Q.dtype, side=-1)
+        b = as_multiplicand(b, backend, self.shape, self.Q.dtype, -1, self.frame)
         return backend.run(_solve, self.Q, self.shift, b)
 
     def __call__(self, b: Any) -> Array:

@@ -6,7 +6,7 @@ from gpucur import arguments
 from gpucur.backends import Array, Random
 from gpucur.fused import lu_pivots
 from gpucur.linalg.randomized import leading_svd
-from gpucur.linalg.singular import SVD
+from gpucur.linalg.singular import SVD, svd_workspace
 from gpucur.matrices import Matrix
 from gpucur.selection.lu import LU
 
@@ -27,6 +27,9 @@ class DEIM(LU):
 
     def __post_init__(self) -> None:
         arguments.integer("power_steps", self.power_steps, low=0)
+
+    def workspace(self, m: int, n: int, count: int) -> int:
+        return svd_workspace(m, n, count)
 
     def columns(self, A: Matrix, count: int, random: Random) -> Array:
         return lu_pivots(self._svd(A, count, random).Vh)

@@ -55,6 +55,10 @@ class Selector(ABC):
             raise ValueError("Say how large the result should be: pass rank, tol or indices.")
         return Plan(self, n_cols or known, n_rows or known)
 
+    def workspace(self, m: int, n: int, count: int) -> int:
+        """About how many numbers are held at the peak of a decomposition, for the memory check."""
+        return 0
+
     @abstractmethod
     def columns(self, A: Matrix, count: int, random: Random) -> Array | Picks:
         """`count <= min(m, n)` distinct column indices for each batch item."""

@@ -16,10 +16,14 @@ from gpucur.decompositions.indices import column_indices
 from gpucur.decompositions.nystrom import nystrom
 from gpucur.decompositions.nystrom.definiteness import NotPositiveSemidefinite
 from gpucur.inputs import as_matrix
+from gpucur.inputs.conversion import as_array, with_rounding
+from gpucur.inputs.labels import frame_of, matched
 from gpucur.kernels.matrix import KernelMatrix
 from gpucur.matrices import checked_entries
+from gpucur.matrices.frame import WHOLE, Frame
 from gpucur.selection import Selector
-from gpucur.sklearn.seeds import as_rng
+from gpucur.sklearn.arguments import as_rng, numeric
+from gpucur.sklearn.normalization import inverse_root
 from gpucur.typing import NystromMethod
 
 _DTYPES = [np.float64, np.float32]
@@ -86,30 +90,28 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose the landmarks. `y` is ignored."""
-        X = validate_data(self, X, accept_sparse="csr", dtype=_DTYPES)
+        precomputed, names = self.kernel == "precomputed", frame_of(X).columns.labels
+        rounding = with_rounding(WHOLE, getattr(X, "dtype", None)).rounding if precomputed else 0.0
+        X = validate_data(self, numeric(X), accept_sparse="csr", dtype=_DTYPES)
         self._parameters()
-        precomputed = self.kernel == "precomputed"
         if precomputed and X.shape[0] != X.shape[1]:
             raise ValueError(f"A precomputed kernel must be square, got shape {X.shape}.")
         if np.ndim(self.landmarks) == 2 and not precomputed:
             self.component_indices_ = None
-            self.components_ = self._points(X)
+            self.components_ = self._points(X, names)
         else:
-            self.component_indices_ = self._indices(X)
+            self.component_indices_ = self._indices(X, rounding)
             self.components_ = X[self.component_indices_]
         W = self._against_landmarks(self.components_)
-        # For a definite W this is its inverse square root, without what is only rounding error.
-        values, V = np.linalg.eigh(np.asarray(W + W.T, np.float64) / 2)
-        kept = np.abs(values) > 2 * np.finfo(X.dtype).eps * np.abs(values).max()
-        roots = np.sign(values[kept]) / np.sqrt(np.abs(values[kept]))
-        self.normalization_ = ((V[:, kept] * roots) @ V[:, kept].T).astype(X.dtype)
+        noise = max(np.finfo(X.dtype).eps, rounding / 16)
+        self.normalization_ = inverse_root(W, noise).astype(X.dtype)
         self._n_features_out = len(W)
         return self
 
     def transform(self, X: Any) -> Any:
         """Features whose inner products approximate the kernel."""
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse="csr", dtype=_DTYPES, reset=False)
+        X = validate_data(self, numeric(X), accept_sparse="csr", dtype=_DTYPES, reset=False)
         features = np.empty((X.shape[0], self._n_features_out), X.dtype)
         step = max(2**20 // self._n_features_out, 2048)
         for start in range(0, len(features), step):
@@ -117,7 +119,7 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
             np.matmul(self._against_landmarks(X[rows]), self.normalization_.T, out=features[rows])
         return features
 
-    def _indices(self, X: Any) -> Any:
+    def _indices(self, X: Any, rounding: float) -> Any:
         n = X.shape[0]
         if self.landmarks is not None:
             return column_indices(as_matrix(np.empty((1, n))), self.landmarks, "landmarks")
@@ -130,12 +132,13 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         if self.kernel not in _NEVER_DEFINITE:
             with contextlib.suppress(NotPositiveSemidefinite):
                 return nystrom(
-                    self._matrix(X), n_cols=min(count, n), method=self.method, rng=rng
+                    self._matrix(X, rounding), n_cols=min(count, n), method=self.method, rng=rng
                 ).indices
         return np.random.default_rng(rng).permutation(n)[:count]
 
-    def _points(self, X: Any) -> Any:
-        points = self.landmarks.tocsr() if issparse(self.landmarks) else np.array(self.landmarks)
+    def _points(self, X: Any, names: Any) -> Any:
+        points = matched(self.landmarks, -1, names, "landmarks")
+        points = points.tocsr() if issparse(points) else np.array(as_array(points, "landmarks"))
         checked_entries(as_matrix(points, "landmarks"))
         if points.shape[1] != X.shape[1]:
             raise ValueError(
@@ -143,10 +146,10 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
             )
         return points.astype(X.dtype)
 
-    def _matrix(self, X: Any) -> Any:
+    def _matrix(self, X: Any, rounding: float) -> Any:
         """The kernel matrix of the samples, never formed."""
         if self.kernel == "precomputed":
-            return X
+            return as_matrix(X, "X").changed(frame=Frame(rounding=rounding))
         if (own := self._own_parameters(X)) is not None:
             return KernelMatrix(X, kernel=self.kernel, **own)
 

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from gpucur import arguments
 from gpucur.decompositions.interpolative import interpolative
 from gpucur.selection import Selector
-from gpucur.sklearn.seeds import as_rng
+from gpucur.sklearn.arguments import as_rng, numeric
 from gpucur.typing import Method
 
 
@@ -59,7 +59,7 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose the features. `y` is ignored."""
-        X = validate_data(self, X, accept_sparse="csr", dtype=[np.float64, np.float32])
+        X = validate_data(self, numeric(X), accept_sparse="csr", dtype=[np.float64, np.float32])
         count = self._count(X.shape[1])
         result = interpolative(
             X,

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-VERSION = 1
+VERSION = 2
 _FORMAT = "gpucur"
 _HEADER_READERS = {
     (1, 0): np.lib.format.read_array_header_1_0,
@@ -26,7 +26,9 @@ class Newer(ValueError):
 
 def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Replace `path` in one step, once the whole file is on disk."""
-    text = json.dumps({"format": _FORMAT, "version": VERSION, **header})
+    text = json.dumps(
+        {"format": _FORMAT, "version": _least_version(header), "arrays": sorted(arrays), **header}
+    )
     path = Path(os.path.realpath(path))
     if not path.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {path.parent}. Create it first.")
@@ -41,6 +43,17 @@ def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
         os.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _least_version(part: Any) -> int:
+    """So that older releases can open whatever they understand."""
+    if isinstance(part, list):
+        return max(map(_least_version, part), default=1)
+    if not isinstance(part, dict):
+        return 1
+    newer = part.get("type") == "Regression" or part.get("kind") == "names"
+    newer = newer or "seconds" in part or "terms" in part
+    return 2 if newer else _least_version(list(part.values()))
 
 
 def read(file: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -62,6 +75,8 @@ def read(file: Any) -> tuple[dict[str, Any], dict[str, Any]]:
                 f"{file.name} has format version {header['version']}, and this gpucur reads up to "
                 f"{VERSION}. Run: pip install --upgrade gpucur"
             )
+        for name in set(header.get("arrays", ())) - set(entries):
+            raise KeyError(name)
         if sum(entry.file_size for entry in entries.values()) > size:
             raise ValueError("it declares more data than it holds")
         return header, {name: _array(archive, entry, size) for name, entry in entries.items()}
@@ -73,6 +88,10 @@ def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, most: int) -> Any:
             f"{entry.filename} is compressed, or declares more data than the file holds"
         )
     with archive.open(entry) as member:
+        # Reading to the end compares the checksum, so that NumPy's parser never meets damage.
+        while member.read(2**20):
+            pass
+        member.seek(0)
         shape, _, dtype = _HEADER_READERS[np.lib.format.read_magic(member)](member)
         if dtype.kind not in "biufcmM":
             raise ValueError(f"{entry.filename} has dtype {dtype}")

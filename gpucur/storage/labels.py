@@ -1,15 +1,20 @@
 """A pandas index as JSON and plain arrays."""
 
 import datetime
+import json
 from typing import Any
 
 import numpy as np
 
 from gpucur import extras
+from gpucur.matrices.frame import same_order
+from gpucur.storage import zones
 
 
 def encode(index: Any, name: str, arrays: dict[str, Any]) -> dict[str, Any]:
     """The JSON part. The arrays are added to `arrays`, under keys that begin with `name`."""
+    if isinstance(index, np.ndarray):
+        return {"kind": "names", "values": index.tolist()}
     import pandas as pd
 
     def parts(*indexes: Any) -> list[dict[str, Any]]:
@@ -32,20 +37,40 @@ def encode(index: Any, name: str, arrays: dict[str, Any]) -> dict[str, Any]:
         }
     elif isinstance(index, pd.PeriodIndex):
         described = {"kind": "period", "parts": parts(index.array.asi8), "dtype": str(index.dtype)}
-    elif isinstance(index.dtype, pd.DatetimeTZDtype):
-        described = {"kind": "zoned", "parts": parts(index.tz_convert(None)), "zone": str(index.tz)}
+    elif isinstance(index.dtype, pd.DatetimeTZDtype) and (zone := zones.encode(index)):
+        described = {"kind": "zoned", "parts": parts(index.tz_convert(None)), "zone": zone}
     elif isinstance(index.dtype, np.dtype) and index.dtype.kind in "biufcmM":
         described, arrays[name] = {"kind": "array", "key": name}, index.to_numpy()
     else:
         described = {
             "kind": "list",
             "values": [_plain(x) for x in index],
-            "dtype": str(index.dtype),
+            "dtype": "object" if isinstance(index.dtype, pd.DatetimeTZDtype) else str(index.dtype),
         }
     return described | {"names": [_plain(x) for x in index.names]}
 
 
+def encode_faithfully(index: Any, name: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    """`encode`, or a `TypeError` if the labels would not come back the same."""
+    added: dict[str, Any] = {}
+    described = encode(index, name, added)
+    try:
+        loaded = decode(json.loads(json.dumps(described)), added)
+        same = same_order(loaded, index) or same_order(loaded.astype(object), index.astype(object))
+    except (ValueError, TypeError, LookupError):
+        same = False
+    if not same:
+        raise TypeError(
+            f"Labels of dtype {index.dtype} cannot be saved so that they load the same. "
+            "Use strings, numbers, dates or tuples of them."
+        )
+    arrays.update(added)
+    return described
+
+
 def decode(described: dict[str, Any], arrays: dict[str, Any]) -> Any:
+    if described["kind"] == "names":
+        return np.array([str(name) for name in described["values"]], object)
     pd = extras.require("pandas", "pandas", "Loading a result with labels")
     parts = [decode(part, arrays) for part in described.get("parts", ())]
     match described["kind"]:
@@ -58,7 +83,7 @@ def decode(described: dict[str, Any], arrays: dict[str, Any]) -> Any:
         case "period":
             index = pd.Index(pd.arrays.PeriodArray(parts[0].to_numpy(), dtype=described["dtype"]))
         case "zoned":
-            index = parts[0].tz_localize("UTC").tz_convert(described["zone"])
+            index = parts[0].tz_localize("UTC").tz_convert(zones.decode(described["zone"], pd))
         case "array":
             index = pd.Index(arrays[described["key"]])
         case _:
@@ -72,7 +97,8 @@ def decode(described: dict[str, Any], arrays: dict[str, Any]) -> Any:
 def _plain(label: Any) -> Any:
     import pandas as pd
 
-    label = label.item() if isinstance(label, np.number | np.bool_) else label
+    if isinstance(label, np.number | np.bool_) and not isinstance(label, np.timedelta64):
+        label = label.item()
     if label is None or isinstance(label, str | int | float):
         return label
     if isinstance(label, tuple):

@@ -1,11 +1,13 @@
 """The frame and the kernel of a result, as JSON and plain arrays."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gpucur.backends import NUMPY, Array, Backend
+from gpucur.backends import NUMPY, Array, Backend, static
+from gpucur.kernels.base import Kernel
 from gpucur.kernels.matrix import KernelMatrix
 from gpucur.kernels.named import Stationary
 from gpucur.kernels.user import UserKernel
@@ -19,9 +21,19 @@ def encode_frame(frame: Frame, arrays: dict[str, Any]) -> dict[str, Any]:
         described[name] = {"size": axis.size}
         if axis.places is not None:
             arrays[f"{name}.places"] = axis.places.astype(np.int64)
+        described[name] |= _labels(axis, name, arrays, needed=not frame.plain)
+    return described | {"plain": frame.plain}
+
+
+def _labels(axis: Axis, name: str, arrays: dict[str, Any], needed: bool) -> dict[str, Any]:
+    """Labels that no file can hold are left out, unless `needed` to present the factors."""
+    try:
         if axis.labels is not None:
-            described[name]["labels"] = labels.encode(axis.labels, f"{name}.labels", arrays)
-    return described
+            return {"labels": labels.encode_faithfully(axis.labels, f"{name}.labels", arrays)}
+    except TypeError:
+        if needed:
+            raise
+    return {}
 
 
 def decode_frame(
@@ -46,17 +58,23 @@ def decode_frame(
     import scipy.sparse
 
     kinds = {None: None, "csr_array": scipy.sparse.csr_array, "csr_matrix": scipy.sparse.csr_matrix}
-    return Frame(axes[0], axes[1], kinds[described["sparse"]] if backend is NUMPY else None)
+    sparse = kinds[described["sparse"]] if backend is NUMPY else None
+    return Frame(axes[0], axes[1], sparse, bool(described.get("plain")))
 
 
 def encode_kernel(
     landmarks: KernelMatrix, arrays: dict[str, Any], to_host: Callable[[Array], Any]
 ) -> dict[str, Any]:
     kernel, arrays["kernel.points"] = landmarks.kernel, to_host(landmarks.X)
-    if isinstance(kernel, UserKernel):
+    if isinstance(kernel, UserKernel | Unsaved):
         return {"name": None}
     arrays.update({f"kernel.{name}": to_host(value) for name, value in kernel.values.items()})
-    return {"name": kernel.name, "values": list(kernel.values), "options": dict(kernel.options)}
+    described = {
+        "name": kernel.name,
+        "values": list(kernel.values),
+        "options": dict(kernel.options),
+    }
+    return described | _labels(landmarks.names, "kernel", arrays, needed=False)
 
 
 def decode_kernel(
@@ -64,7 +82,7 @@ def decode_kernel(
 ) -> KernelMatrix:
     points = backend.asarray(arrays["kernel.points"])
     if described["name"] is None:
-        unsaved = UserKernel({}, function=_unsaved, result_dtype=dtype)
+        unsaved = Unsaved({}, result_dtype=dtype)
         return KernelMatrix(backend.xp.abs(points), kernel="linear").changed(
             X=points, kernel=unsaved
         )
@@ -76,11 +94,27 @@ def decode_kernel(
         if not isinstance(K.kernel, Stationary) or value.shape != K.kernel.values[name].shape:
             raise ValueError(f"its kernel's {name} does not fit its points")
         K.kernel.values[name] = backend.asarray(value)
-    return K
+    if "labels" not in described:
+        return K
+    return K.changed(names=Axis(labels=labels.decode(described["labels"], arrays)))
 
 
-def _unsaved(P: Array, Q: Array) -> Array:
-    raise ValueError(
-        "This result's kernel was a Python function, which a file cannot hold, so it cannot "
-        "transform. Use a named kernel, or pickle the result."
-    )
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Unsaved(Kernel):
+    """What stands for a user's function in a result that was loaded."""
+
+    result_dtype: Any = static()
+
+    name = "unsaved"
+
+    def __call__(self, X: Array, Y: Array) -> Array:
+        raise ValueError(
+            "This result's kernel was a Python function, which a file cannot hold, so it cannot "
+            "transform. Use a named kernel, or pickle the result."
+        )
+
+    def diagonal(self, X: Array) -> Array:
+        return self(X, X)
+
+    def dtype(self, X: Array) -> Any:
+        return self.result_dtype

@@ -1,13 +1,14 @@
 """`save` and `load`."""
 
 import os
+import tokenize
 import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpucur.backends import NUMPY, Backend, backend_of, is_array
+from gpucur.backends import NUMPY, Backend, backend_of, entry_point, is_array
 from gpucur.results import CUR, Approximation, Interpolative, LowRank, Nystrom
 from gpucur.storage import archive, parts
 from gpucur.typing import Shaped
@@ -54,9 +55,11 @@ _DAMAGE = (
     OverflowError,
     RuntimeError,
     SyntaxError,
+    tokenize.TokenError,
 )
 
 
+@entry_point
 def save(path: str | os.PathLike[str], result: Approximation) -> None:
     """Write a result to one .npz file, with no pickle in it. The path is used as it is given.
 
@@ -93,6 +96,7 @@ def save(path: str | os.PathLike[str], result: Approximation) -> None:
     archive.write(Path(path), header, arrays)
 
 
+@entry_point
 def load(
     path: str | os.PathLike[str], *, like: Shaped | None = None
 ) -> CUR | Interpolative | Nystrom | LowRank:
@@ -121,7 +125,7 @@ def load(
     with Path(path).open("rb") as file:
         try:
             result: CUR | Interpolative | Nystrom | LowRank = _decoded(*archive.read(file), backend)
-            return result
+            return backend.placed(result, like)
         except archive.Newer as error:
             raise ValueError(str(error)) from None
         except _DAMAGE as error:

@@ -52,3 +52,18 @@ def test_faults_of_an_operator_are_named():
         gpucur.cur(LinearOperator((9, 9), lambda x: x, dtype=float), 2)
     with pytest.raises(ValueError, match="NaN"):
         gpucur.cur(aslinearoperator(np.full((200, 200), np.nan)), 2)
+
+
+def test_an_imaginary_part_is_never_dropped():
+    A = np.outer(np.arange(1, 7) + 1j, np.arange(1, 5) - 2j)
+
+    class Operator(LinearOperator):
+        def _matmat(self, X):
+            return A @ X
+
+        def _rmatmat(self, X):
+            return A.conj().T @ X
+
+    np.testing.assert_allclose(gpucur.cur(Operator(None, A.shape), 1, rng=0).to_dense(), A)
+    with pytest.raises(TypeError, match="complex dtype"):
+        gpucur.cur(Operator(float, A.shape), 1, rng=0)

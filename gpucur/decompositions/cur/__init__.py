@@ -3,7 +3,7 @@
 from typing import Any, Literal
 
 from gpucur import arguments
-from gpucur.backends import Array, Random
+from gpucur.backends import Array, Random, entry_point
 from gpucur.backends.progress import shown
 from gpucur.decompositions.automatic import better_on_sparse
 from gpucur.decompositions.cur.cores import assemble, assemble_locally, marked, require_room
@@ -15,8 +15,10 @@ from gpucur.decompositions.indices import (
     select_both,
     select_rows,
 )
+from gpucur.decompositions.scales import at_every_scale
 from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance, require_alone
 from gpucur.inputs import as_matrix
+from gpucur.linalg.balance import Balance
 from gpucur.linalg.functions import checked_rank
 from gpucur.linalg.span import Picks, Span, projection_core
 from gpucur.matrices import (
@@ -32,6 +34,7 @@ from gpucur.selection import SELECTORS, Selector, as_selector
 from gpucur.typing import ArrayLike, MatrixLike, Method, Rng
 
 
+@entry_point
 def cur(
     A: MatrixLike,
     rank: int | None = None,
@@ -135,7 +138,7 @@ def _to_tolerance(
     tol = checked_tol(require_finite(A.norm()), tol)
 
     def choose(size: int) -> Choice:
-        require_room(A, size, size)
+        require_room(A, size, size, selector)
         return run_selecting(selector, _choose, backend.constant(A), random, size=size)
 
     def build(columns: Span, rows: Span | None) -> CUR:
@@ -160,9 +163,15 @@ def _of_size(
         for axis, indices in ((A.frame.columns, col_indices), (A.frame.rows, row_indices))
     ]
     if not (selector.stays_sparse and mostly_zero(A)):
-        require_room(A, *counts)
+        require_room(A, *counts, selector)
     valid = _valid(A, given[0], given[1], core)
-    return marked(run_selecting(selector, _cur, A, random, *given, counts=counts, core=core), valid)
+
+    def decompose(A: Matrix, balance: Balance | None) -> CUR:
+        return run_selecting(selector, _cur, A, balance, random, *given, counts=counts, core=core)
+
+    if core == "intersection" and col_indices is not None and row_indices is not None:
+        return marked(decompose(A, None), valid)  # The other entries are not to be read.
+    return marked(at_every_scale(A, valid, selector, min(counts), decompose), valid)
 
 
 def _valid(A: Matrix, col_indices: Array | None, row_indices: Array | None, core: str) -> Array:
@@ -183,6 +192,7 @@ def _valid(A: Matrix, col_indices: Array | None, row_indices: Array | None, core
 
 def _cur(
     A: Matrix,
+    balance: Balance | None,
     random: Random,
     col_indices: Array | None,
     row_indices: Array | None,
@@ -191,7 +201,7 @@ def _cur(
     counts: tuple[int, int],
     core: str,
 ) -> CUR:
-    fixed = A.backend.constant(A)
+    fixed = A.backend.constant(A) if balance is None else balance.view
 
     def given_first(A: Matrix, indices: Array, count: int) -> tuple[Picks, Picks]:
         given = Span.of(A, indices)
@@ -207,6 +217,8 @@ def _cur(
         rows, columns = given_first(fixed.T, row_indices, counts[0])
     else:
         columns, rows, method = Picks(col_indices), Picks(row_indices), "given"
+    if balance is not None:
+        columns, rows = balance.restored(columns), balance.T.restored(rows)
     return assemble_locally(A, columns, rows, method=method, core=core)
 
 

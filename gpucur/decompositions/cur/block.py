@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from gpucur import arguments
-from gpucur.backends import Array, Random, backend_of
+from gpucur.backends import Array, Random, backend_of, entry_point
 from gpucur.backends.progress import shown
 from gpucur.decompositions.cur.cores import assemble_locally, marked, require_room
 from gpucur.decompositions.indices import column_indices, in_range, requested_count
@@ -12,7 +12,7 @@ from gpucur.fused import squared_norms
 from gpucur.inputs import as_matrix
 from gpucur.linalg.blocks import Blocks
 from gpucur.linalg.converged import converged_svd
-from gpucur.linalg.functions import AXES, checked_rank
+from gpucur.linalg.functions import AXES, checked_rank, require_svd_room
 from gpucur.linalg.randomized import column_leverage
 from gpucur.linalg.sampling import chances, draw, unbiased_scales
 from gpucur.linalg.singular import SVD
@@ -24,6 +24,7 @@ from gpucur.selection.uniform import Uniform
 from gpucur.typing import ArrayLike, AxisName, MatrixLike, Rng
 
 
+@entry_point
 def block_cur(
     A: MatrixLike,
     rank: int,
@@ -111,6 +112,8 @@ def block_cur(
         row_indices = column_indices(oriented.T, row_indices, "row_indices")
     n_rows = requested_count("n_rows", n_rows, row_indices, rank, m) or min(2 * rank, m)
     require_room(oriented, n_blocks * partition.table.shape[-1], n_rows)
+    if method == "exact":
+        require_svd_room(oriented, 2 * rank + 30)
     random = backend.random(0 if rng is None and method == "greedy" else rng)
     with shown(progress, "block_cur"):
         valid = True if row_indices is None else in_range(oriented.T, row_indices)

@@ -9,11 +9,14 @@ from gpucur.linalg.singular import thin_svd
 from gpucur.linalg.span import Picks, Span, projection_core
 from gpucur.matrices import Matrix, around, nan_unless, require_memory
 from gpucur.results import CUR
+from gpucur.selection import Selector
 
 
-def require_room(A: Matrix, n_cols: int, n_rows: int) -> None:
+def require_room(A: Matrix, n_cols: int, n_rows: int, selector: Selector | None = None) -> None:
     m, n = A.shape[-2:]
-    entries = 2 * (m * n_cols + n * n_rows + n_cols * n_rows)
+    entries = 3 * (m * n_cols + n * n_rows + n_cols * n_rows)
+    if selector is not None:
+        entries = max(entries, selector.workspace(m, n, min(n_cols, n_rows)))
     require_memory(A, entries, f"The factors for {n_cols} columns and {n_rows} rows")
 
 
@@ -36,7 +39,7 @@ def assemble_locally(
     A: Matrix, columns: Picks, rows: Picks, *, method: str, core: str, rank: int | None = None
 ) -> CUR:
     """`assemble`, on only the rows in which C has entries and the columns in which R has."""
-    part = around(A, columns.indices, rows.indices)
+    part = around(A, columns.indices, rows.indices) if columns.row_sizes is None else A
     require_room(part, columns.count, rows.count)
     if part is not A:
         columns, rows = columns.moved(A, part), rows.moved(A.T, part.T)
@@ -95,9 +98,14 @@ def _inverse_of_intersection(columns: Span, rows: Span, rank: int | None) -> tup
         inverse = backend.xp.where(above_rounding(backend, s), 1 / as_divisor(s), 0.0)
         left, right = adjoint(Vh), adjoint(U) * inverse[..., None]
     elif rows.count <= columns.count:
-        basis = row_basis(backend, W)
+        basis = row_basis(backend, W, _sizes(rows, columns))
         left, right = adjoint(basis.Q), basis.inverse
     else:
-        basis = row_basis(backend, W.mT)
+        basis = row_basis(backend, W.mT, _sizes(columns, rows))
         left, right = basis.inverse.mT, conj(basis.Q)
     return left * across, (right.mT * down).mT
+
+
+def _sizes(span: Span, others: Span) -> Array | None:
+    """The scales of those coordinates of `span` that the `others` share with it."""
+    return None if span.row_sizes is None else span.backend.take(span.row_sizes, others.indices)

@@ -3,14 +3,13 @@
 from dataclasses import replace
 from typing import Any, Literal, cast
 
-from gpucur.backends import Array
+from gpucur.backends import Array, entry_point
 from gpucur.backends.progress import shown
 from gpucur.decompositions.nystrom import definiteness, local, remote
 from gpucur.decompositions.nystrom.factors import Factor
-from gpucur.decompositions.nystrom.request import Request
+from gpucur.decompositions.nystrom.request import Request, as_square
 from gpucur.decompositions.nystrom.tolerance import warn_if_unmet
 from gpucur.fused import adjoint
-from gpucur.inputs import as_matrix
 from gpucur.matrices import Matrix, nan_unless, overridable
 from gpucur.results import Nystrom
 from gpucur.results.remote import RemoteNystrom
@@ -18,6 +17,7 @@ from gpucur.selection import Selector
 from gpucur.typing import ArrayLike, MatrixLike, NystromMethod, Rng
 
 
+@entry_point
 def nystrom(
     K: MatrixLike,
     rank: int | None = None,
@@ -72,7 +72,7 @@ def nystrom(
     >>> f.factor.shape, bool(f.trace_error < 1e-4 * 2000)
     ((2000, 100), True)
     """
-    matrix = as_matrix(K, "K")
+    matrix = as_square(K)
     request = Request.of(matrix, rank, tol, n_cols, method, indices, core, rng)
     path = remote if remote.suits(matrix, request) else local
     path.require_room(matrix, request)

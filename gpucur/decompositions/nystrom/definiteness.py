@@ -1,9 +1,9 @@
 """Cheap tests that catch a matrix which is plainly not positive semidefinite."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from gpucur.backends import Array, Backend, Random, backend_of
+from gpucur.backends import Array, Random, backend_of
 from gpucur.fused import adjoint, as_divisor, conj, real_part, scaled_norms
 from gpucur.matrices import Matrix, overridable
 
@@ -58,24 +58,24 @@ def _before(K: Matrix, random: Random) -> tuple[Array, Verdict]:
     W = xp.where(finite[..., None, None], W / scale[..., None, None], 0.0)
     skew = xp.max(xp.abs(W - adjoint(W)), axis=(-2, -1))
     lowest = xp.minimum(backend.eigh(W)[0][..., -1], xp.min(diagonal, axis=-1) / scale)
-    slack = _slack(backend, K.dtype)
+    slack = _slack(K)
     # No eigenvalue of a positive semidefinite matrix exceeds its trace.
     definite = (lowest >= -slack) & (gain <= (1 + slack) * xp.sum(diagonal, axis=-1))
     return diagonal, Verdict(finite, xp.maximum(skew, defect) <= slack, definite)
 
 
-def after(diagonal: Array, lowest: Array) -> Verdict:
+def after(K: Matrix, diagonal: Array, lowest: Array) -> Verdict:
     """The verdict from `lowest`, the most negative quantity met that should have been positive."""
     backend = backend_of(diagonal)
     xp = backend.xp
     finite = xp.isfinite(lowest)
-    floor = -_slack(backend, diagonal.dtype) * xp.max(diagonal, axis=-1)
+    floor = -_slack(K) * xp.max(diagonal, axis=-1)
     return Verdict(finite, finite, lowest >= floor)
 
 
-def _slack(backend: Backend, dtype: Any) -> float:
+def _slack(K: Matrix) -> float:
     """The share of its size by which rounding, or a coarser source, may have spoilt a matrix."""
-    return max(1e-3, 30 * math.sqrt(backend.eps(dtype)))
+    return max(1e-3, 30 * math.sqrt(K.backend.eps(K.dtype)), min(8 * K.frame.rounding, 0.5))
 
 
 @overridable

@@ -7,13 +7,18 @@ from gpucur.decompositions.nystrom.factors import CORES, Factor
 from gpucur.decompositions.nystrom.request import Request
 from gpucur.decompositions.nystrom.tolerance import pivot_until, select_until
 from gpucur.linalg.span import Picks
-from gpucur.matrices import Matrix
-from gpucur.selection import Selector
+from gpucur.matrices import Matrix, require_memory
+from gpucur.selection import SELECTORS, Selector
 from gpucur.selection.cholesky import PivotRule
 
 
 def require_room(K: Matrix, request: Request) -> None:
-    factors.require_room(K, request.size if request.tol is None else 1)
+    n, count = K.shape[-1], request.size if request.tol is None else 1
+    factors.require_room(K, count)
+    if request.core == "modified":
+        require_memory(K, 5 * n * count, f"The modified core of {count:,} columns")
+    if request.indices is None and isinstance(request.chooser, Selector):
+        require_memory(K, request.chooser.workspace(n, n, count), f"Choosing {count:,} columns")
 
 
 def factorise(K: Matrix, diagonal: Array, goal: Array, request: Request) -> tuple[Factor, Array]:
@@ -24,8 +29,9 @@ def factorise(K: Matrix, diagonal: Array, goal: Array, request: Request) -> tupl
     def selected(selector: Selector, size: int) -> Factor:
         factors.require_room(K, size)
         chosen = run_selecting(selector, select, fixed, random, count=size)
-        if selector.may_miss:
-            return run(factors.complete_low_rank_landmarks, fixed, diagonal, chosen, core=core)
+        if selector.may_miss or selector.name in SELECTORS:
+            options = {"core": core, "may_miss": selector.may_miss}
+            return run(factors.completed, fixed, diagonal, chosen, **options)
         return run(CORES[core], fixed, diagonal, chosen)
 
     if indices is not None:
@@ -36,13 +42,13 @@ def factorise(K: Matrix, diagonal: Array, goal: Array, request: Request) -> tupl
         else:
             factor = pivot_until(fixed, diagonal, random, chooser, goal, count)
         if core == "modified":
-            valid = definiteness.after(diagonal, factor.lowest).require()
+            valid = definiteness.after(K, diagonal, factor.lowest).require()
             factor = run(factors.modified, fixed, diagonal, factor.indices)
     elif goal is None:
         factor = selected(chooser, count)
     else:
         factor = select_until(fixed, lambda size: selected(chooser, size), goal, count)
-    valid = definiteness.after(diagonal, factor.lowest).require() & valid
+    valid = definiteness.after(K, diagonal, factor.lowest).require() & valid
     return factors.differentiable(K, factor, core), valid
 
 

@@ -4,8 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Backend, Random, progress
-from gpucur.fused import abs2, conj, squared_norms
+from gpucur.fused import abs2, as_divisor, conj, squared_norms
 from gpucur.matrices import Matrix
+from gpucur.matrices.finite import entry_noise
 from gpucur.selection.cholesky import PivotRule
 
 #: A residual below this many eps of its own diagonal entry is rounding error, and no pivot.
@@ -13,6 +14,8 @@ _ROUNDING = 8
 #: Rounding perturbs k pivots' block by about `eps * sqrt(k)` in norm. Each pivot is raised by this
 #: multiple of that, or the error in a small pivot would spoil the residuals that are still large.
 _SHIFT = 4
+#: A trace error within this many shifts of the trace is near rounding level.
+_SETTLED = 100
 
 
 class Partial(NamedTuple):
@@ -33,6 +36,7 @@ class Partial(NamedTuple):
     residual: Array
     #: K's diagonal, but infinite at the pivots.
     diagonal: Array
+    trace: Array
 
 
 def begin(K: Matrix, diagonal: Array) -> Partial:
@@ -48,6 +52,7 @@ def begin(K: Matrix, diagonal: Array) -> Partial:
         backend.zeros((*batch, 0, 0), K.dtype),
         diagonal,
         diagonal * 1,
+        backend.xp.sum(diagonal, axis=-1, keepdims=True),
     )
 
 
@@ -66,22 +71,25 @@ def extend(
         return backend.set_block(empty, 0, 0, buffer) if buffer.shape[-2] else empty
 
     def unfinished(state: Partial) -> Array:
-        left = xp.any(_usable(backend, state) > 0, axis=-1)
+        left = xp.any(state.residual > _floor(K, state), axis=-1)
         return (state.done < capacity) & xp.any(left & (xp.sum(state.residual, axis=-1) > goal))
 
     def one_round(state: Partial) -> Partial:
-        usable = _usable(backend, state)
+        floor, weights = _floor(K, state), _weights(K, state)
+        usable = xp.where(state.residual > floor, state.residual * weights, 0.0)
         candidates, thresholds = rule.propose(
             backend, usable, proposed, random.branch(state.rounds)
         )
         known = backend.take_columns(backend.filled(state.R, state.done), candidates)
-        block = K.submatrix(candidates) - conj(known) @ known.mT
-        floor = backend.take(_floor(backend, state), candidates)
-        start = backend.take(usable, candidates)
-        share = (
-            _SHIFT * backend.eps(K.dtype) * xp.sqrt(backend.cast(state.done + most, start.dtype))
+        roots = xp.sqrt(xp.abs(backend.take(weights, candidates)))
+        block = (
+            (K.submatrix(candidates) - conj(known) @ known.mT)
+            * roots[..., None]
+            * roots[..., None, :]
         )
-        shift = share * backend.take(state.diagonal, candidates)
+        floor = backend.take(floor, candidates) * roots**2
+        start = backend.take(usable, candidates)
+        shift = _shift(K, state.done + most) * backend.take(state.diagonal, candidates) * roots**2
         places, accepted, inverse = _eliminate(
             backend, block, start, shift, xp.maximum(thresholds, floor), rule, most
         )
@@ -89,7 +97,9 @@ def extend(
         counts = xp.sum(backend.cast(accepted, state.done.dtype), axis=-1, dtype=state.done.dtype)
         count = xp.minimum(xp.min(xp.where(counts > 0, counts, most)), capacity - state.done)
         accepted = accepted & (backend.arange(most) < count)
-        inverse = xp.where(accepted[..., None], inverse, 0.0)
+        inverse = xp.where(
+            accepted[..., None], inverse * backend.take(roots, places)[..., None, :], 0.0
+        )
         places, accepted = (backend.filled(x[..., None], count)[..., 0] for x in (places, accepted))
         inverse = backend.filled(backend.filled(inverse, count).mT, count).mT
         chosen = backend.take(candidates, xp.where(accepted, places, places[..., :1]))
@@ -122,15 +132,31 @@ def distinct_pivots(backend: Backend, state: Partial) -> Array:
     return xp.where(real, pivots, backend.take(spare, xp.where(real, 0, turn)))
 
 
-def _floor(backend: Backend, state: Partial) -> Array:
-    """The noise in each residual: rounding, or as much as any has gone below zero."""
-    xp = backend.xp
-    rounding = _ROUNDING * backend.eps(state.residual.dtype) * state.diagonal
-    return xp.maximum(rounding, -xp.min(state.residual, axis=-1, keepdims=True))
+def _shift(K: Matrix, count: Array) -> Array:
+    """The share of its diagonal entry by which a pivot is raised."""
+    backend = K.backend
+    return (
+        _SHIFT * entry_noise(K) * backend.xp.sqrt(backend.cast(count, backend.real_dtype(K.dtype)))
+    )
 
 
-def _usable(backend: Backend, state: Partial) -> Array:
-    return backend.xp.where(state.residual > _floor(backend, state), state.residual, 0.0)
+def _floor(K: Matrix, state: Partial) -> Array:
+    """The noise in each residual: rounding, or as large a share as any has gone below zero."""
+    xp = K.backend.xp
+    worst = -xp.min(state.residual / as_divisor(xp.abs(state.diagonal)), axis=-1, keepdims=True)
+    return xp.clip(worst, min=_ROUNDING * entry_noise(K)) * xp.abs(state.diagonal)
+
+
+def _weights(K: Matrix, state: Partial) -> Array:
+    """What residuals are multiplied by before they are compared.
+
+    Once the trace error is near rounding level, each point counts by its own size. Otherwise what
+    the shifts leave of the large points would take all the pivots.
+    """
+    xp = K.backend.xp
+    total = xp.sum(state.residual, axis=-1, keepdims=True)
+    settled = total < _SETTLED * _shift(K, state.done + 1) * state.trace
+    return xp.where(settled & (state.diagonal < math.inf), 1 / as_divisor(state.diagonal), 1.0)
 
 
 def _eliminate(

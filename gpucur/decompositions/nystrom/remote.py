@@ -15,9 +15,9 @@ from gpucur.decompositions.nystrom import definiteness, factors
 from gpucur.decompositions.nystrom.factors import Factor
 from gpucur.decompositions.nystrom.local import select
 from gpucur.decompositions.nystrom.request import Request
-from gpucur.fused import adjoint
+from gpucur.fused import adjoint, as_divisor
 from gpucur.linalg.sampling import chances, draw
-from gpucur.matrices import DenseMatrix, Matrix, overridable
+from gpucur.matrices import DenseMatrix, Matrix, overridable, require_memory
 from gpucur.selection import Selector
 from gpucur.selection.cholesky import RPCholesky
 
@@ -49,7 +49,9 @@ def suits(K: Matrix, request: Request) -> bool:
 
 
 def require_room(K: Matrix, request: Request) -> None:
-    """The factor is never held."""
+    """The factor is never held, but the landmarks' own block is factorised here."""
+    count = request.size if request.tol is None else 1
+    require_memory(K, 7 * count**2, f"The block of {count:,} landmarks")
 
 
 def factorise(K: Matrix, diagonal: Array, goal: Array, request: Request) -> tuple[Factor, Array]:
@@ -72,7 +74,7 @@ def given(K: Any, diagonal: Array, indices: Array, points: Any = None) -> Landma
     with NUMPY.context():
         factor = factors.standard(points, diagonal[indices], np.arange(len(indices)))
     residual = K.unexplained(points, factor.mixer)
-    definiteness.after(diagonal, np.minimum(factor.lowest, residual.min())).require()
+    definiteness.after(K, diagonal, np.minimum(factor.lowest, residual.min())).require()
     return Landmarks(indices, points, factor.mixer, residual)
 
 
@@ -80,8 +82,11 @@ def by_pivoting(K: Any, diagonal: Array, random: Random, limit: int, goal: Any) 
     """`limit` landmarks; with a `goal`, stop when the residual trace is within it."""
     state = Landmarks(np.zeros(0, np.intp), None, np.zeros((0, 0)), diagonal)
     while (count := len(state.indices)) < limit:
-        floor = _ROUNDING * NUMPY.eps(K.dtype) * diagonal - min(0, state.residual.min())
-        usable = np.where(state.residual > floor, state.residual, 0)
+        shares = state.residual / as_divisor(diagonal)
+        noise = _ROUNDING * NUMPY.eps(K.dtype) - min(0, shares.min())
+        # Near rounding level, each point counts by its own size.
+        settled = state.residual.sum() < 10 * noise * diagonal.sum()
+        usable = np.where(shares > noise, shares if settled else state.residual, 0)
         usable[state.indices] = 0
         if goal is not None and count and (state.residual.sum() <= goal or not usable.any()):
             break

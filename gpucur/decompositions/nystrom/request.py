@@ -7,6 +7,8 @@ from gpucur.backends import Array, Random, backend_of
 from gpucur.decompositions.indices import column_indices, requested_count
 from gpucur.decompositions.nystrom.factors import CORES
 from gpucur.decompositions.tolerance import checked_tol, require_alone
+from gpucur.inputs import as_matrix
+from gpucur.inputs.labels import frame_of, matched
 from gpucur.linalg.functions import checked_rank
 from gpucur.matrices import Matrix
 from gpucur.selection import SELECTORS, Selector, as_selector
@@ -14,6 +16,12 @@ from gpucur.selection.cholesky import PivotedCholesky, PivotRule, RPCholesky
 
 _METHODS: dict[str, Selector | PivotRule] = {r.name: r for r in (RPCholesky(), PivotedCholesky())}
 _METHODS |= SELECTORS
+
+
+def as_square(K: Any) -> Matrix:
+    """`K`, with its columns in the order of its rows if they have the same labels."""
+    # With no warning if they have not: the two sides may be named in different ways.
+    return as_matrix(matched(K, -1, frame_of(K).rows.labels, None), "K")
 
 
 class Request(NamedTuple):

@@ -39,7 +39,7 @@ def vector_norms(X: Array, axis: int) -> Array:
         squares = squared_norms(X, axis, factor[..., None])
         return xp.where(squares < math.inf, safe_sqrt(squares) / factor, math.nan)
 
-    return backend.cond(xp.any(small | large), rescaled, lambda: safe_sqrt(squares))
+    return backend.cond(backend.any(small | large), rescaled, lambda: safe_sqrt(squares))
 
 
 def scaled_norms(X: Array, axis: int) -> Array:

@@ -33,15 +33,30 @@ class Profile(NamedTuple):
 @fused
 def stationary(X: Array, Y: Array, centre: Array, weights: Array, profile: Profile) -> Array:
     """The kernel between all pairs of rows. `centre` lies amid the points."""
-    backend, (power, root, linear, quadratic) = backend_of(X), profile
+    backend, (power, root, _, _) = backend_of(X), profile
     if not profile.smooth:
         s = distances(X, Y, weights, power)
         return backend.exp_in_place(-(safe_sqrt(s) if root else s))
     negated = _negated_squares(X, Y, centre, weights)
     if not root:
         return backend.exp_in_place(negated)
+    return backend.with_derivative(
+        _matern(backend.constant(negated), profile), lambda s: _curved(s, profile), negated
+    )
+
+
+def _matern(negated: Array, profile: Profile) -> Array:
+    backend, (_, root, linear, quadratic) = backend_of(negated), profile
     r = safe_sqrt(backend.xp.abs(negated) * root)
     return (1 + (r * (linear + r * quadratic) if quadratic else r)) * backend.exp_in_place(-r)
+
+
+def _curved(negated: Array, profile: Profile) -> Array:
+    """`_matern`, with its series near zero, where the root would spoil the derivatives."""
+    backend, squared = backend_of(negated), -negated * profile.root
+    near = squared < backend.eps(negated.dtype) ** (1 / 2 if profile.quadratic else 2 / 3)
+    series = 1 + (profile.quadratic - 0.5) * squared + profile.quadratic / 8 * squared**2
+    return backend.xp.where(near, series, _matern(backend.xp.where(near, -1.0, negated), profile))
 
 
 @fused
@@ -70,5 +85,5 @@ def _negated_squares(X: Array, Y: Array, centre: Array, weights: Array) -> Array
 
     # Only two points that are both far out can be near each other and lose digits.
     limit = _EXPANSION_LIMIT[xp.finfo(X.dtype).bits]
-    accurate = xp.minimum(xp.max(p), xp.max(q)) <= limit
-    return backend.cond(accurate, expanded, lambda: -distances(X, Y, weights, 2))
+    far = backend.any(~(xp.minimum(xp.max(p), xp.max(q)) <= limit))
+    return backend.cond(far, lambda: -distances(X, Y, weights, 2), expanded)

@@ -28,6 +28,9 @@ class Greedy(Selector):
     compilable = True
     prunable = True
 
+    def workspace(self, m: int, n: int, count: int) -> int:
+        return count * (5 * max(m, n) + 7 * min(m, n) + 14 * count)
+
     def columns(self, A: Matrix, count: int, random: Random) -> Span:
         backend = A.backend
         limit = min(A.shape[-2:])

@@ -37,4 +37,6 @@ def complete_low_rank_sample(A: Matrix, span: Span, random: Random) -> Span:
         scales = None if span.scales is None else xp.where(missed, 1.0, span.scales)
         return Span.of(A, Picks(indices, scales=scales))
 
-    return backend.cond(xp.all(found == useful), lambda: replace(span, coordinates=None), checked)
+    return backend.cond(
+        backend.any(found != useful), checked, lambda: replace(span, coordinates=None)
+    )

@@ -8,7 +8,7 @@ from gpucur import arguments
 from gpucur.backends import Array, Backend, Random
 from gpucur.fused import abs2, adjoint, squared_norms
 from gpucur.linalg.randomized import leading_svd
-from gpucur.linalg.singular import SVD, thin_svd
+from gpucur.linalg.singular import SVD, svd_workspace, thin_svd
 from gpucur.linalg.span import Picks
 from gpucur.matrices import Matrix, whole
 from gpucur.selection.protocol import Plan, Selector
@@ -48,6 +48,9 @@ class Spectral(Selector):
         defaults = self._counts(max(p, rank or p)) if p else (None, None)
         _, *counts = super().plan(rank, n_cols or defaults[0], n_rows or defaults[1])
         return Plan(replace(self, p=p), *counts)
+
+    def workspace(self, m: int, n: int, count: int) -> int:
+        return svd_workspace(m, n, min(m, n) if self.exact else self._dimension(count))
 
     def columns(self, A: Matrix, count: int, random: Random) -> Array | Picks:
         return self._side(A, self._svd(A, self._dimension(count), random), count, random)

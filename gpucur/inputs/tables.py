@@ -1,4 +1,4 @@
-"""The values and labels of a pandas DataFrame."""
+"""The values of pandas and Polars tables, with errors that name the column at fault."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,11 +6,6 @@ from typing import Any
 import numpy as np
 
 from gpucur.backends import Array
-from gpucur.matrices.frame import Axis, Frame
-
-
-def frame_of(table: Any) -> Frame:
-    return Frame(Axis(labels=table.index), Axis(labels=table.columns))
 
 
 def is_sparse(table: Any) -> bool:
@@ -49,6 +44,23 @@ def dense_values(
             filled[~absent] = values
             values = filled
         columns.append(values)
+    return np.stack(columns).T if columns else np.empty(table.shape)
+
+
+def polars_values(table: Any, name: str, missing: bool) -> Array:
+    """Like `dense_values`. Polars itself would turn dates into counts of days."""
+    columns = []
+    for column in table.get_columns():
+        if not (column.dtype.is_numeric() or column.dtype.to_python() is bool):
+            raise ValueError(
+                f"Column {column.name!r} of {name} has dtype {column.dtype}. "
+                "Drop it, or encode it as numbers."
+            )
+        unusual = column.null_count() or column.dtype.is_decimal() or "128" in str(column.dtype)
+        values = (
+            column.cast(float) if unusual and not column.dtype.is_float() else column
+        ).to_numpy()
+        columns.append(_checked(values, column.name, name, missing))
     return np.stack(columns).T if columns else np.empty(table.shape)
 
 

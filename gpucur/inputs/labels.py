@@ -1,0 +1,97 @@
+"""The labels of pandas, Polars and xarray objects, and matching by them."""
+
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+
+from gpucur.matrices.frame import WHOLE, Axis, Frame, same_order
+
+
+def is_instance(x: Any, module: str, *classes: str) -> bool:
+    """`isinstance`, without importing the module."""
+    loaded = sys.modules.get(module)
+    return loaded is not None and isinstance(x, tuple(getattr(loaded, name) for name in classes))
+
+
+def labels_of(x: Any) -> list[Any]:
+    """The labels along each axis, or None for an axis without. It is empty for a plain array."""
+    if is_instance(x, "pandas", "DataFrame", "Series"):
+        return list(x.axes)
+    if is_instance(x, "polars", "DataFrame"):
+        return [None, np.array(x.columns, object)]
+    if is_instance(x, "xarray", "DataArray"):
+        return [x.indexes.get(dimension) for dimension in x.dims]
+    return []
+
+
+def unwrapped(x: Any) -> Any:
+    """The array inside an xarray object, which may be lazy; or `x`."""
+    return x.data if is_instance(x, "xarray", "DataArray") else x
+
+
+def frame_of(x: Any) -> Frame:
+    if len(labels := labels_of(x)) < 2:
+        return WHOLE
+    rows, columns = (Axis(labels=side) for side in labels[-2:])
+    return Frame(rows, columns, plain=not is_instance(x, "pandas", "DataFrame"))
+
+
+def matched(x: Any, axis: int, wanted: Any, name: str | None) -> Any:
+    """`x` in the order of the labels `wanted`, if it has the same ones along `axis`.
+
+    If it has other ones, a warning calls it by its `name`.
+    """
+    labels = labels_of(x)
+    if wanted is None or not -len(labels) <= axis < len(labels) or labels[axis] is None:
+        return x
+    order = _order(labels[axis], wanted, name)
+    if order is None:
+        return x
+    if is_instance(x, "polars", "DataFrame"):
+        return x.select(x.to_series(int(place)) for place in order)
+    if is_instance(x, "xarray", "DataArray"):
+        return x.isel({x.dims[axis]: order})
+    return x.take(order, axis=axis % len(labels))
+
+
+def matched_to(x: Any, frame: Frame, name: str) -> Any:
+    """`matched`, along both axes of a matrix."""
+    wanted = [axis.labels for axis in (frame.rows, frame.columns)]
+    if is_instance(x, "xarray", "DataArray") and x.ndim > 1:
+        names = [getattr(labels, "name", None) for labels in wanted]
+        x = x.transpose(..., *names) if names[::-1] == list(x.dims[-2:]) else x
+    return matched(matched(x, -2, wanted[0], name), -1, wanted[1], name)
+
+
+def _order(labels: Any, wanted: Any, name: str | None) -> Any:
+    """Where each of `wanted` is among `labels`; None if position is to rule."""
+    if len(labels) != len(wanted) or same_order(labels, wanted):
+        return None
+    places = {_key(label): place for place, label in enumerate(labels.tolist())}
+    order = np.array([places.get(_key(label), -1) for label in wanted.tolist()])
+    if order.min() >= 0 and len(np.unique(order)) == len(order):
+        return order
+    if name and _are_names(labels) and _are_names(wanted):
+        warnings.warn(
+            f"The labels of {name} ({_listed(labels)}) cannot be matched one to one with those "
+            f"that it meets ({_listed(wanted)}), so it is taken by position. Give both the same "
+            "distinct labels, or pass a plain array.",
+            stacklevel=2,
+        )
+    return None
+
+
+def _key(label: Any) -> Any:
+    return None if isinstance(label, float) and np.isnan(label) else label
+
+
+def _are_names(labels: Any) -> bool:
+    """False for the numbering that a table gets by default."""
+    numbers = range(len(labels))
+    return labels.tolist() not in (list(numbers), [f"column_{i}" for i in numbers])
+
+
+def _listed(labels: Any) -> str:
+    return ", ".join(map(repr, labels[:3].tolist())) + (", ..." if len(labels) > 3 else "")
