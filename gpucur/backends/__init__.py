@@ -28,6 +28,7 @@ __all__ = [
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 NUMPY = NumPyBackend(np)
+_NUMPY_TYPES = np.ndarray, np.generic
 
 
 def is_array(x: Any) -> bool:
@@ -37,7 +38,7 @@ def is_array(x: Any) -> bool:
 
 def backend_of(x: Array) -> Backend:
     """The back end for the library and device of the array `x`."""
-    if isinstance(x, np.ndarray | np.generic):
+    if isinstance(x, _NUMPY_TYPES):
         return NUMPY
     if array_api_compat.is_jax_array(x):
         from gpucur.backends.jax import BACKEND

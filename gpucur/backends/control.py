@@ -1,8 +1,9 @@
 """Loops and branches, as plain Python. A tracing back end replaces them."""
 
+import contextlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -26,6 +27,17 @@ class Control:
         """Call `function`, compiled if the library compiles. `fixed` values must be hashable."""
         with self.context():
             return function(*arrays, **fixed)
+
+    def threaded(self) -> Self:
+        """This back end, for blocks that may be worked on at once.
+
+        A body of `fold_blocks` may then only write to its own part of buffers.
+        """
+        return self
+
+    def on_own_threads(self) -> AbstractContextManager[Any]:
+        """For a stage whose heavy work is all `threaded`: idle threads would compete with it."""
+        return contextlib.nullcontext()
 
     def is_traced(self, x: Array) -> bool:
         """Whether the values of `x` are unknown, as under `jit`."""

@@ -48,9 +48,6 @@ class CuPyBackend(Backend):
         with self.context():
             return DeviceRandom(cupy.random.default_rng(int(host_generator(rng).integers(2**63))))
 
-    def exp_in_place(self, X: Array) -> Array:
-        return cupy.exp(X, out=X)
-
     def cholesky_and_inverse(self, G: Array) -> tuple[Array, Array]:
         # A failure gives arbitrary values. Asking for the status would wait for the device.
         L = cupy.linalg.cholesky(G)

@@ -1,11 +1,32 @@
 """NumPy's back end."""
 
+import functools
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
-from gpucur.backends.control import Array
+from gpucur.backends import threads
+from gpucur.backends.control import Array, T
 from gpucur.backends.portable import Backend
+
+
+@functools.cache
+def _eps(dtype: Any) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+def _is_tiny(G: Array) -> bool:
+    """Too small for SciPy's BLAS to wake its threads. Its wrappers are thinner than NumPy's."""
+    return bool(G.ndim == 2 and G.dtype.char == "d" and 0 < len(G) <= 32)
+
+
+@functools.cache
+def _lapack(dtype: Any) -> Any:
+    from scipy.linalg import get_lapack_funcs
+
+    return get_lapack_funcs(("potrf", "trtri", "syevd"), dtype=dtype)
 
 
 class NumPyBackend(Backend):
@@ -15,7 +36,48 @@ class NumPyBackend(Backend):
         return np.dtype(np.float64 if kind == "real floating" else np.intp)
 
     def is_complex(self, dtype: Any) -> bool:
-        return bool(np.dtype(dtype).kind == "c")
+        return bool((dtype if isinstance(dtype, np.dtype) else np.dtype(dtype)).kind == "c")
+
+    def eps(self, dtype: Any) -> float:
+        return _eps(dtype)
+
+    def cast(self, X: Array, dtype: Any) -> Array:
+        return X.astype(dtype, copy=False)
+
+    def any(self, flags: Array) -> Array:
+        return flags.any()
+
+    def threaded(self) -> Any:
+        return _THREADED
+
+    def on_own_threads(self) -> AbstractContextManager[Any]:
+        return threads.in_place_of_blas()
+
+    def eigh(self, G: Array) -> tuple[Array, Array]:
+        if _is_tiny(G):
+            values, vectors, failed = _lapack(G.dtype)[2](G, lower=True)
+        if not _is_tiny(G) or failed:
+            values, vectors = np.linalg.eigh(G)
+        return values[..., ::-1], vectors[..., ::-1]
+
+    def cholesky_and_inverse(self, G: Array) -> tuple[Array, Array]:
+        if not _is_tiny(G):
+            return super().cholesky_and_inverse(G)
+        L, failed = _lapack(G.dtype)[0](G, lower=True)
+        return (L * np.nan,) * 2 if failed else (L, self.triangular_inverse(L))
+
+    def triangular_inverse(self, L: Array) -> Array:
+        size = L.shape[-1]
+        if _is_tiny(L):
+            return _lapack(L.dtype)[1](L, lower=True)[0]
+        if size <= 64:
+            return super().triangular_inverse(L)
+        # By halves. NumPy has only the general inverse, which takes eight times the work.
+        half, inverse = size // 2, np.zeros_like(L)
+        top = inverse[..., :half, :half] = self.triangular_inverse(L[..., :half, :half])
+        bottom = inverse[..., half:, half:] = self.triangular_inverse(L[..., half:, half:])
+        inverse[..., half:, :half] = -bottom @ (L[..., half:, :half] @ top)
+        return inverse
 
     def to_host(self, X: Array) -> Any:
         return X
@@ -55,5 +117,44 @@ class NumPyBackend(Backend):
         window = buffer[..., row : row + X.shape[-2], column : column + Y.shape[-1]]
         return buffer, np.matmul(X, Y, out=window)
 
-    def exp_in_place(self, X: Array) -> Array:
-        return np.exp(X, out=X)
+
+class _Threaded(NumPyBackend):
+    """The blocks, and the order in which they are added, are the same for any number of threads."""
+
+    @property
+    def block_entries(self) -> int:
+        return 2**17  # Each core has its own cache.
+
+    def map_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
+        if total <= size:
+            return function(0, total)
+        out: dict[int, Array] = {}
+
+        def write(start: int, length: int) -> None:
+            part = function(start, length)
+            # The first part to arrive sets the dtype and the layout.
+            whole: Array = out.get(0)
+            if whole is None:
+                whole = out.setdefault(0, np.empty_like(part, shape=(*part.shape[:-1], total)))
+            whole[..., start : start + length] = part
+
+        _each(write, total, size)
+        return out[0]
+
+    def sum_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
+        sums: list[Array] = []
+        _each(function, total, size, lambda part: sums.append(sums.pop() + part if sums else part))
+        return sums[0]
+
+    def fold_blocks(self, body: Callable[[Any, int, T], T], total: int, size: int, state: T) -> T:
+        _each(lambda start, length: body(start, length, state), total, size)
+        return state
+
+
+def _each(function: Callable[[int, int], Any], total: int, size: int, collect: Any = None) -> None:
+    threads.run_all(
+        lambda i: function(i * size, min(size, total - i * size)), -(-total // size), collect
+    )
+
+
+_THREADED = _Threaded(np)

@@ -81,10 +81,6 @@ class Backend(Control):
     def cast(self, X: Array, dtype: Any) -> Array:
         return self.xp.astype(X, dtype, copy=False)
 
-    def exp_in_place(self, X: Array) -> Array:
-        """`exp(X)`, for an `X` that the caller will not use again."""
-        return self.xp.exp(X)
-
     def to_host(self, X: Array) -> Any:
         """`X` as a NumPy array."""
         return np.from_dlpack(X, device="cpu")

@@ -25,6 +25,7 @@ from gpucur.matrices import (
     require_memory,
     trimmed,
 )
+from gpucur.matrices.protocol import own_threads
 from gpucur.results import Interpolative
 from gpucur.selection import SELECTORS, Selector, as_selector
 from gpucur.typing import AxisName, MatrixLike, Method, Rng
@@ -86,7 +87,8 @@ def interpolative(
         elif method == "auto" and mostly_zero(matrix):
             result = better_on_sparse(oriented, rank, partial(_of_size, oriented, rank, random))
         else:
-            result = _of_size(oriented, rank, random, selector.plan(rank, rank, rank).selector)
+            with own_threads(oriented, rank):
+                result = _of_size(oriented, rank, random, selector.plan(rank, rank, rank).selector)
     if axis == "columns":
         return result
     skeleton, coefficients = (factor.mT for factor in result._factors())

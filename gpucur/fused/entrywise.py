@@ -22,7 +22,8 @@ def real_part(X: Array) -> Array:
 
 def abs2(X: Array) -> Array:
     """The squared magnitudes."""
-    return real_part(conj(X) * X)
+    backend = backend_of(X)
+    return backend.xp.real(backend.xp.conj(X) * X) if backend.is_complex(X.dtype) else X * X
 
 
 def safe_sqrt(X: Array) -> Array:
@@ -33,8 +34,7 @@ def safe_sqrt(X: Array) -> Array:
 
 def as_divisor(X: Array) -> Array:
     """`X` with ones for its zeros, for quotients in which 0 / 0 should be 0."""
-    xp = backend_of(X).xp
-    return xp.where(X == 0, xp.ones_like(X), X)
+    return backend_of(X).xp.where(X == 0, 1, X)
 
 
 def promoted(*arrays: Array, least: Any = None) -> list[Array]:

@@ -62,6 +62,8 @@ def for_one_call(A: Matrix) -> Matrix:
 
 def with_rounding(frame: Frame, dtype: Any) -> Frame:
     """`frame`, which remembers it if the entries came in less than single precision."""
+    if getattr(dtype, "itemsize", 0) > 2:
+        return frame
     bits = next((bits for name, bits in _MANTISSAS.items() if name in str(dtype)), None)
     return frame if bits is None else replace(frame, rounding=2.0**-bits)
 
@@ -110,6 +112,8 @@ def working_dtype(array: Array, name: str) -> Any:
     """The floating dtype in which `array` is computed with."""
     backend = backend_of(array)
     xp, dtype = backend.xp, array.dtype
+    if backend is NUMPY and dtype.char in "fdFD" and dtype.isnative:
+        return dtype
     if "float16" in str(dtype) or "float8" in str(dtype):
         return xp.result_type(xp.float32, xp.float32)
     if backend is NUMPY:

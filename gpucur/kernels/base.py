@@ -44,5 +44,13 @@ class Kernel(PyTree, ABC):
         """With whatever has changed in it since it was made, for use on points like `X`."""
         return self
 
+    def product(self, X: Array, Y: Array, rows: Array) -> Array | None:
+        """`rows @ kernel(X, Y).T`, if there is a better way than forming blocks of the kernel."""
+        return None
+
+    @property
+    def thread_safe(self) -> bool:
+        return True
+
     def dtype(self, X: Array) -> Any:
         return X.dtype

@@ -7,7 +7,8 @@ from typing import Any, Self, cast
 from array_api_compat import is_dask_array
 
 from gpucur.backends import Array, Backend, Random, backend_of, entry_point, static
-from gpucur.fused import adjoint, promoted, vector_norms
+from gpucur.fused import adjoint, promoted, times, vector_norms
+from gpucur.fused.triangular import is_lower
 from gpucur.inputs import as_multiplicand
 from gpucur.inputs.conversion import as_array
 from gpucur.inputs.labels import frame_of, matched, unwrapped
@@ -15,7 +16,7 @@ from gpucur.inputs.points import as_points, partners
 from gpucur.kernels.base import Kernel
 from gpucur.kernels.named import named_kernel
 from gpucur.kernels.user import user_kernel
-from gpucur.matrices import map_rows, mixed_rows, require_memory
+from gpucur.matrices import mixed_rows, require_memory
 from gpucur.matrices.frame import WHOLE, Axis, Frame
 from gpucur.matrices.protocol import Matrix
 from gpucur.typing import ArrayLike, KernelName, MatrixLike
@@ -133,8 +134,8 @@ class KernelMatrix(Matrix):
 
     @entry_point
     def rows(self, indices: Array) -> Array:
-        size = self.backend.block_length((*indices.shape[:-1], 1, indices.shape[-1]), least=256)
-        return self.backend.map_blocks(
+        size = self.workers().block_length((*indices.shape[:-1], 1, indices.shape[-1]), least=256)
+        return self.workers().map_blocks(
             lambda start, length: self.rows_part(indices, start, length), self.shape[-1], size
         )
 
@@ -171,10 +172,16 @@ class KernelMatrix(Matrix):
     def to_dense(self) -> Array:
         """The whole matrix as one array."""
         require_memory(self, self.shape[-2] * self.shape[-1], "The whole kernel matrix")
-        return Matrix.to_dense(self.for_one_call())
+        K, width = self.for_one_call(), self.workers().block_length(self.shape, least=64)
+        if K.workers() is K.backend:
+            return Matrix.to_dense(K)
+        return K.workers().map_blocks(lambda *part: K.row_block(*part).mT, K.shape[-2], width).mT
 
     def for_one_call(self) -> Self:
         return self.changed(kernel=self.kernel.current(self.X), norms={})
+
+    def workers(self) -> Backend:
+        return self.backend.threaded() if self.kernel.thread_safe else self.backend
 
     def probe(self, random: Random) -> tuple[Array, Array]:
         # Reading every entry is what this class exists to avoid. Bad points still give NaN.
@@ -193,7 +200,7 @@ class KernelMatrix(Matrix):
             return features(points, self.X, self.kernel, mixer)
         backend = self.backend
         cross = self.on(self.X, partners(points, self.X, Axis(), "X_new", self.X.dtype))
-        return adjoint(backend.run(_mixed, cross.for_one_call(), mixer))
+        return adjoint(backend.run(_mixed, cross.for_one_call(), mixer, lower=is_lower(mixer)))
 
     def on(self, X: Array, Y: Array | None) -> "KernelMatrix":
         """The same kernel on other points, which are not checked."""
@@ -219,11 +226,28 @@ def _in_order(parameters: dict[str, Any], names: Axis) -> dict[str, Any]:
     }
 
 
-def _mixed(K: KernelMatrix, mixer: Array) -> Array:
+def _mixed(K: KernelMatrix, mixer: Array, *, lower: bool) -> Array:
     backend, count = K.backend, mixer.shape[-1]
     indices = backend.xp.broadcast_to(backend.arange(count), (*mixer.shape[:-2], count))
-    return mixed_rows(K, indices, backend.cast(mixer, K.dtype))
+    return mixed_rows(K, indices, backend.cast(mixer, K.dtype), lower)
 
 
 def _times(K: KernelMatrix, rows: Array) -> Array:
-    return map_rows(K, lambda block, _: rows @ K.backend.cast(block, rows.dtype).mT, least=32)
+    """`rows @ K.T`."""
+    backend, (down, across) = K.workers(), K._sides
+    if (product := K.kernel.product(down, across, rows)) is not None:
+        return product
+
+    def strip(first: Any, height: int) -> Array:
+        points = backend.slice(down, first, height, -2)
+
+        def tile(start: Any, length: int) -> Array:
+            block = K._between(points, backend.slice(across, start, length, -2))
+            return times(backend.slice(rows, start, length, -1), block.mT)
+
+        width = backend.block_length((*K.shape[:-2], 1, height), least=256)
+        return K.backend.sum_blocks(tile, K.shape[-1], width)
+
+    return backend.map_blocks(
+        strip, K.shape[-2], backend.block_length(K.shape, max(128, rows.shape[-2]))
+    )

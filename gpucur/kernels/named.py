@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 from gpucur import arguments
 from gpucur.backends import Array, backend_of
 from gpucur.fused import as_divisor, scaled_norms, squared_norms, vector_norms
-from gpucur.fused.stationary import Profile, stationary
+from gpucur.fused.stationary import Profile, stationary, stationary_product
 from gpucur.inputs import as_parameter
 from gpucur.kernels.base import Kernel
 
@@ -50,9 +50,15 @@ class Stationary(Kernel):
         return scaled_norms(vector_norms(deviations, -1), -1) / deviations.shape[-2] ** 0.5
 
     def __call__(self, X: Array, Y: Array) -> Array:
+        return stationary(X, Y, *self._arguments)
+
+    def product(self, X: Array, Y: Array, rows: Array) -> Array | None:
+        return stationary_product(X, Y, *self._arguments, rows)
+
+    @property
+    def _arguments(self) -> tuple[Array, Array, Profile]:
         weights, profile = self.formula()
-        weights = backend_of(X).xp.broadcast_to(weights, self.centre.shape)
-        return stationary(X, Y, self.centre, weights, profile)
+        return self.centre, backend_of(weights).xp.broadcast_to(weights, self.centre.shape), profile
 
     def diagonal(self, X: Array) -> Array:
         return backend_of(X).xp.ones_like(X[..., 0])

@@ -68,6 +68,10 @@ class UserKernel(Kernel):
     def dtype(self, X: Array) -> Any:
         return self.result_dtype
 
+    @property
+    def thread_safe(self) -> bool:
+        return False
+
     def current(self, X: Array) -> Kernel:
         # A copy that JAX made has lost the mark. Its arrays may be traced, and must be kept.
         return self._captured(X) if "original" in vars(self) else self

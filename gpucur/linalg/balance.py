@@ -7,6 +7,7 @@ column's own size.
 
 import math
 from dataclasses import dataclass, replace
+from typing import cast
 
 from gpucur.backends import Array, PyTree, backend_of
 from gpucur.fused import as_divisor, scaled_norms, vector_norms
@@ -118,23 +119,25 @@ def _balanced(A: Matrix, down: Array, across: Array, *, count: int) -> Balance:
 
     needed = backend.any(widely_spread(down) | widely_spread(across))
 
-    def planned(rounds: Array, *sides: Array) -> tuple[Array, ...]:
-        return rounds, *sides, _weights(sides[2], count), _weights(sides[3], count)
-
-    def lopsided(state: tuple[Array, ...]) -> Array:
-        least = xp.minimum(xp.min(state[-2]), xp.min(state[-1]))
-        return needed & backend.any((least < 0.5) & (state[0] < _MOST_ROUNDS))
-
     def one_round(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        rounds, down, across, *norms, _ = state
+        changes = [_weights(side, count) for side in norms]
+        least = [xp.min(change, axis=-1, keepdims=True) for change in changes]
         # One side at a time: a single large entry would otherwise be scaled down twice.
-        rows_first = (xp.min(state[-2], axis=-1) <= xp.min(state[-1], axis=-1))[..., None]
-        down = state[1] * xp.where(rows_first, state[-2], 1.0)
-        across = state[2] * xp.where(rows_first, 1.0, state[-1])
-        view = scaled(A, down, across)
-        return planned(state[0] + 1, down, across, view.measure_rows(), view.T.measure_rows())
+        down = down * xp.where(least[0] <= least[1], changes[0], 1.0)
+        across = across * xp.where(least[0] <= least[1], 1.0, changes[1])
+        view, again = scaled(A, down, across), (xp.minimum(*least) < 0.5) & (rounds < _MOST_ROUNDS)
+        return (
+            rounds + 1,
+            down,
+            across,
+            view.measure_rows(),
+            view.T.measure_rows(),
+            backend.any(again),
+        )
 
-    start = planned(backend.asarray(0), xp.ones_like(down), xp.ones_like(across), down, across)
-    end = backend.while_loop(lopsided, one_round, start)
+    start = backend.asarray(1), xp.ones_like(down), xp.ones_like(across), down, across, needed
+    end = backend.while_loop(lambda state: state[-1], one_round, cast(tuple[Array, ...], start))
     view = scaled(A, end[1], end[2]).changed(norms={False: end[3], True: end[4]})
     return Balance(A, view, end[1], end[2], needed)
 

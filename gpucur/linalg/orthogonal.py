@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 #: Multiplying by an inverse triangle may magnify rounding errors by at most this much.
 _GROWTH_LIMIT = 64.0
-#: Nearer to square than this, Cholesky QR saves nothing on a single matrix.
+#: Nearer to square than this, Cholesky QR saves nothing over reflections on a single matrix.
 _LEAST_ASPECT = 2
 #: Within this many eps of orthonormal, a second pass would change nothing.
 _ORTHONORMAL = 10
@@ -72,7 +72,7 @@ def row_basis(backend: Backend, X: Array, sizes: Array | None = None) -> RowBasi
         return RowBasis(Wh @ Q, factor, inverse / lengths.mT, in_span)
 
     def usual() -> RowBasis:
-        return _cholesky_or(backend, fixed, full_rank, rank_revealing)
+        return _cholesky_or(backend, fixed, full_rank, rank_revealing, aspect=1)
 
     def graded() -> RowBasis:
         return RowBasis(*graded_basis(backend, fixed, sizes))
@@ -139,11 +139,12 @@ def _cholesky_or(
     X: Array,
     finish: Callable[[Array, Array, Array], T],
     fallback: Callable[[], T],
+    aspect: int = _LEAST_ASPECT,
 ) -> T:
     """`finish(L, inverse of L, Q)` from CholeskyQR2 if that is accurate, else `fallback()`."""
     xp = backend.xp
     count, n = X.shape[-2:]
-    if n < (count if X.ndim > 2 else _LEAST_ASPECT * count):
+    if n < (count if X.ndim > 2 else aspect * count):
         return fallback()
     gram = X @ adjoint(X)
     L, inverse = backend.cholesky_and_inverse(gram)

@@ -1,7 +1,7 @@
 """A matrix's columns inside and outside a basis, usually from one pass."""
 
-import functools
 from collections.abc import Callable
+from typing import Any, cast
 
 from gpucur.backends import Array
 from gpucur.fused import as_divisor, conj, squared_norms
@@ -13,19 +13,37 @@ _PROBES = 24
 _PROBE_SEED = 0x5EED
 
 
-def projected(A: Matrix, Q: Array) -> tuple[Array, Array]:
-    """The columns of `A / |A|` in the basis of the rows of `Q`, and their energies outside it."""
+#: Outside energies that add up to this stand far above the rounding error of single precision.
+_COARSE_FROM = 1e-3
+
+
+def projected(
+    A: Matrix, Q: Array, missed: Callable[[], Array] | None = None
+) -> tuple[Array, Array]:
+    """The columns of `A / |A|` in the basis of the rows of `Q`, and their energies outside it.
+
+    `missed` may estimate the sum of those energies. If it is large, the product can be coarse.
+    """
     backend = A.backend
     xp = backend.xp
     scale, eps = as_divisor(A.norm())[..., None, None], backend.eps(A.dtype)
 
-    @functools.cache
     def probes() -> Array:
         G = backend.random(_PROBE_SEED).normal((_PROBES, A.shape[-2]), scale.dtype)
         return backend.cast(G, A.dtype)
 
-    Y, probed = premultiply_and_maybe(A, conj(Q), probes)
-    Y = Y / scale
+    def coarse() -> tuple[Array, Any]:
+        return cast(Any, A).premultiply_coarsely(conj(Q)), lambda: A.premultiply(probes())
+
+    def exact() -> tuple[Array, Any]:
+        return premultiply_and_maybe(A, conj(Q), probes)
+
+    def tolerant() -> bool:
+        large = hasattr(A, "premultiply_coarsely") and A.shape[-2] * A.shape[-1] >= 2**23
+        return bool(large and missed and xp.all(missed() > _COARSE_FROM))
+
+    Y, probed = backend.shortcut(tolerant, coarse, exact)
+    Y = Y / backend.cast(scale, backend.real_dtype(Y.dtype))
 
     def sketched() -> Array:
         return squared_norms(probed() / scale - (probes() @ Q.mT) @ Y, -2) / _PROBES

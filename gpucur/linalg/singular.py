@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Backend
-from gpucur.fused import adjoint, as_divisor, conj, reduced_svd, scaled_norms
+from gpucur.fused import abs2, adjoint, as_divisor, conj, reduced_svd, scaled_norms
 from gpucur.linalg.orthogonal import lq
 
 _KRYLOV_STEPS = 32
@@ -46,7 +46,7 @@ def svd_workspace(m: int, n: int, size: int) -> int:
 
 
 class RoughSVD(NamedTuple):
-    """`U @ diag(s) @ W @ Q`, where `W` is small and unitary."""
+    """`U @ diag(s) @ W @ Q`, where `W` is small, and `W @ Q` has orthonormal rows."""
 
     U: Array
     s: Array
@@ -55,54 +55,45 @@ class RoughSVD(NamedTuple):
 
 
 def rough_basis(backend: Backend, X: Array) -> Array:
-    """Rows that span those of a wide `X` of norm about 1, orthonormal enough to select by."""
-    # On a batch of small matrices Cholesky is much the cheaper; otherwise it is longer to compile.
-    return lq(backend, X)[1] if X.ndim > 2 else _gram_rounds(backend, X)[-1]
+    """Rows that span those of a wide `X` of norm about 1, orthonormal enough to select by.
+
+    It is shifted Cholesky QR (Fukaya and others, 2020), repeated while the shift still matters.
+    """
+    xp, identity = backend.xp, backend.eye(X.shape[-2], X.dtype)
+    tiny = float(xp.finfo(X.dtype).smallest_normal) ** 0.5
+
+    def one_round(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        rounds, _, Q = state
+        gram = Q @ adjoint(Q)
+        top = xp.max(xp.sum(xp.abs(gram), axis=-1, keepdims=True), axis=-2, keepdims=True)
+        shift = 4 * backend.eps(X.dtype) * top + tiny
+        inverse = backend.cholesky_and_inverse(gram + shift * identity)[1]
+        unresolved = xp.sum(abs2(inverse) * shift, axis=(-2, -1)) > 0.01
+        return rounds + 1, backend.any(unresolved), inverse @ Q
+
+    start: tuple[Array, ...] = backend.asarray(0), backend.asarray(True), X
+    return backend.while_loop(lambda state: (state[0] < 3) & state[1], one_round, start)[2]
 
 
 def rough_svd(backend: Backend, X: Array) -> RoughSVD:
-    """The SVD of a wide `X` of norm about 1, accurate enough to select by."""
-    rounds, _, F, U, s, Q = _gram_rounds(backend, X)
-    identity = backend.xp.broadcast_to(backend.eye(F.shape[-1], F.dtype), F.shape)
-    known, general = (lambda: (U, s, identity)), (lambda: reduced_svd(F))
-    # Only on a batch is the small SVD dear enough to be worth a compiled branch.
-    if X.ndim > 2:
-        return RoughSVD(*backend.cond(backend.any(rounds > 1), general, known), Q)
-    return RoughSVD(*backend.shortcut(lambda: rounds == 1, known, general), Q)
+    """The SVD of a wide `X` of norm about 1, accurate enough to select by.
 
-
-def _gram_rounds(backend: Backend, X: Array) -> tuple[Array, ...]:
-    """The number of rounds, whether they sufficed, F, the last U and s, and Q, with `X = F @ Q`.
-
-    Each round rotates onto the eigenvectors U of the Gram matrix and divides by the roots s of its
-    eigenvalues (Stathopoulos and Wu, 2002), which is backward stable. One round resolves a
-    condition number near `eps ** -0.5`, so most matrices need one and none needs more than three.
-    Rows of Q beyond the rank may be zero.
+    The eigenvectors of the Gram matrix resolve a condition number near `eps ** -0.5`. Beyond that,
+    the small factor of `rough_basis` is decomposed. Right vectors beyond the rank may be zero.
     """
     xp = backend.xp
-    *batch, count, _ = X.shape
-    tiny = float(xp.finfo(X.dtype).smallest_normal)
+    values, U = backend.eigh(X @ adjoint(X))
+    floor = 32 * backend.eps(X.dtype) * values[..., :1] + float(xp.finfo(X.dtype).smallest_normal)
 
-    def one_round(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        rounds, _, F, _, _, Q = state
-        values, U = backend.eigh(Q @ adjoint(Q))
-        floor = 32 * backend.eps(X.dtype) * values[..., :1] + tiny
-        s = xp.sqrt(xp.maximum(values, floor))
-        resolved = xp.all(values[..., -1:] > floor)
-        F, Q = F @ (U * s[..., None, :]), adjoint(U / s[..., None, :]) @ Q
-        return rounds + 1, resolved, F, U, s, Q
+    def resolved() -> RoughSVD:
+        s = xp.sqrt(values)
+        return RoughSVD(U, s, adjoint(U / s[..., None, :]), X)
 
-    identity = xp.broadcast_to(backend.eye(count, X.dtype), (*batch, count, count))
-    s = backend.zeros((*batch, count), backend.real_dtype(X.dtype))
-    start: tuple[Array, ...] = (
-        backend.asarray(0),
-        backend.asarray(False),
-        identity,
-        identity,
-        s,
-        X,
-    )
-    return backend.while_loop(lambda state: (state[0] < 3) & ~state[1], one_round, start)
+    def general() -> RoughSVD:
+        Q = rough_basis(backend, X)
+        return RoughSVD(*reduced_svd(X @ adjoint(Q)), Q)
+
+    return backend.cond(backend.any(~(values[..., -1:] > floor)), general, resolved)
 
 
 def top_eigenvector(backend: Backend, apply: Callable[[Array], Array], start: Array) -> Array:

@@ -1,13 +1,16 @@
 """Matrices whose entries are in an array."""
 
+import contextlib
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpucur.backends import NUMPY, Array, Backend, backend_of, static
-from gpucur.fused import times, vector_norms
+from gpucur.fused import vector_norms
 from gpucur.fused.sparse_product import SparseSketch, sparse_product
+from gpucur.fused.thin_product import thin_product
 from gpucur.matrices.protocol import Matrix
 
 
@@ -40,7 +43,17 @@ class DenseMatrix(Matrix):
         return self.backend.slice(self.array, start, length, -2)
 
     def premultiply(self, X: Array) -> Array:
-        return times(X, self.array.mT if self.transposed else self.array)
+        return thin_product(self.array, X, self.transposed)
+
+    def premultiply_coarsely(self, X: Array) -> Array:
+        return thin_product(self.array, X, self.transposed, self.norm())
+
+    def own_threads(self, count: int) -> AbstractContextManager[Any]:
+        # Passes over the array must outweigh the small factorisations, which then get one thread.
+        m, n = self.shape[-2:]
+        if self.array.ndim > 2 or m * n < 2**23 or 16 * count > min(m, n):
+            return contextlib.nullcontext()
+        return self.backend.on_own_threads()
 
     def sketch(self, S: SparseSketch) -> Array:
         return sparse_product(self.array, self.transposed, S)
@@ -51,6 +64,9 @@ class DenseMatrix(Matrix):
 
     def diagonal(self) -> Array:
         return self.backend.diagonal(self.array)
+
+    def workers(self) -> Backend:
+        return self.backend.threaded()
 
     def measure_rows(self) -> Array:
         return vector_norms(self.array, -2 if self.transposed else -1)

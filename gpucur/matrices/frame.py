@@ -89,12 +89,15 @@ class Axis:
         return slots
 
 
+_ALL = Axis()
+
+
 @dataclass(frozen=True)
 class Frame:
     """Both axes, and the form in which the user gets the matrix's own entries back."""
 
-    rows: Axis = Axis()
-    columns: Axis = Axis()
+    rows: Axis = _ALL
+    columns: Axis = _ALL
     #: The CSR class of a sparse matrix.
     sparse: Any = None
     #: Whether it had labels but was no pandas table, so that its entries come back as arrays.
@@ -104,6 +107,8 @@ class Frame:
 
     @property
     def T(self) -> "Frame":
+        if self.rows is self.columns:
+            return self
         return replace(self, rows=self.columns, columns=self.rows)
 
     def shape(self, inner: tuple[int, ...]) -> tuple[int, ...]:

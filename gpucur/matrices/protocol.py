@@ -1,15 +1,17 @@
 """The one interface through which algorithms read a matrix."""
 
-import copy
+import contextlib
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar, cast
 
 from gpucur.backends import Array, Backend, PyTree, static
 from gpucur.fused import scaled_norms, times, vector_norms
 from gpucur.fused.sparse_product import SparseSketch, sparse_product
+from gpucur.fused.triangular import set_mixed
 from gpucur.matrices.frame import WHOLE, Frame
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -68,13 +70,13 @@ class Matrix(PyTree, ABC):
 
     def changed(self, **fields: Any) -> Self:
         """A shallow copy with other values in some fields."""
-        other = copy.copy(self)
-        vars(other).update(fields)
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **fields)
         return other
 
     def premultiply(self, X: Array) -> Array:
         """`X @ A`, for an `X` of few rows."""
-        backend = self.backend
+        backend = workers(self)
         m, n = self.shape[-2:]
         count = X.shape[-2]
         if m < n:
@@ -109,7 +111,7 @@ class Matrix(PyTree, ABC):
     def norm(self) -> Array:
         """The Frobenius norm. It is finite only if every entry is."""
         known = next(iter(self.norms.values())) if self.norms else self.row_norms()
-        return self.backend.run(scaled_norms, known, axis=-1)
+        return self.backend.run(scaled_norms, known)
 
     def residual_norms(self, left: Array, right: Array) -> Array:
         """The norm of each row of `A - left @ right`, free of cancellation between squares."""
@@ -132,24 +134,24 @@ class Matrix(PyTree, ABC):
 
 def map_rows(A: Matrix, function: Callable[[Array, Any], Array], least: int = 1) -> Array:
     """Join `function(block, start)` on the last axis, over blocks of `least` rows or more."""
-    return A.backend.map_blocks(
+    backend = workers(A)
+    return backend.map_blocks(
         lambda start, length: function(A.row_block(start, length), start),
         A.shape[-2],
-        A.backend.block_length(A.shape, least),
+        backend.block_length(A.shape, least),
     )
 
 
-def mixed_rows(A: Matrix, indices: Array, mixer: Array) -> Array:
-    """`mixer @ A[indices, :]`, with no second array of that size."""
-    backend = A.backend
+def mixed_rows(A: Matrix, indices: Array, mixer: Array, lower: bool = False) -> Array:
+    """`mixer @ A[indices, :]`, with no second array of that size. A `lower` triangle is cheaper."""
+    backend = workers(A)
     *batch, count, _ = mixer.shape
     n = A.shape[-1]
 
     def piece(start: Any, length: int, out: Array) -> Array:
-        part = A.rows_part(indices, start, length)
-        return backend.set_product(out, 0, start, mixer, part)[0]
+        return set_mixed(out, start, mixer, A.rows_part(indices, start, length), lower)
 
-    size = backend.block_length((*batch, 1, count), least=1024)
+    size = backend.block_length((*batch, 1, count), least=512)
     return backend.fold_blocks(piece, n, size, backend.zeros((*batch, count, n), A.dtype))
 
 
@@ -173,3 +175,15 @@ def exact_norms(A: Matrix) -> bool:
 def exactly(A: Matrix) -> Matrix:
     """This matrix with `exact_norms`, whatever they cost."""
     return A
+
+
+@overridable
+def workers(A: Matrix) -> Backend:
+    """The back end for loops over A's blocks: a threaded one, if several can be read at once."""
+    return A.backend
+
+
+@overridable
+def own_threads(A: Matrix, count: int) -> AbstractContextManager[Any]:
+    """The threads for a decomposition of this rank, if gpucur's own beat BLAS's."""
+    return contextlib.nullcontext()

@@ -1,8 +1,8 @@
 """Pivot rules for the partial Cholesky factorisation of a positive semidefinite matrix.
 
 A rule proposes a few candidates from the residual diagonal. They are then eliminated among
-themselves: at each step, of those whose residual is still above their threshold, the one with the
-highest priority is accepted. Only the accepted columns of the matrix are ever evaluated.
+themselves: at each step, of those whose residual is still above their threshold, the first or the
+largest is accepted. Only the accepted columns of the matrix are ever evaluated.
 """
 
 from abc import ABC, abstractmethod
@@ -17,6 +17,8 @@ class PivotRule(ABC):
     """How a partial Cholesky factorisation chooses its pivots."""
 
     name: ClassVar[str]
+    #: Whether candidates are tried in the order proposed, or the largest residual first.
+    in_order: ClassVar[bool] = True
 
     @abstractmethod
     def sizes(self, n: int) -> tuple[int, int]:
@@ -27,10 +29,6 @@ class PivotRule(ABC):
         self, backend: Backend, residual: Array, count: int, random: Random
     ) -> tuple[Array, Array]:
         """`count` distinct candidates, and their thresholds, from the residual diagonal."""
-
-    @abstractmethod
-    def priority(self, backend: Backend, residual: Array) -> Array:
-        """Which candidate goes first, given their residual diagonal as it is now."""
 
 
 @dataclass(frozen=True)
@@ -57,15 +55,12 @@ class RPCholesky(PivotRule):
         chances = backend.cast(draws[:count], residual.dtype)
         return candidates, chances * backend.take(residual, candidates)
 
-    def priority(self, backend: Backend, residual: Array) -> Array:
-        return -backend.cast(backend.arange(residual.shape[-1]), residual.dtype)
-
 
 @dataclass(frozen=True)
 class PivotedCholesky(PivotRule):
     """Complete pivoting: always the largest entry of the residual diagonal. It is deterministic."""
 
-    name = "pivoted_cholesky"
+    name, in_order = "pivoted_cholesky", False
 
     def sizes(self, n: int) -> tuple[int, int]:
         proposed = min(max(8, int(n**0.5)), 256)
@@ -79,6 +74,3 @@ class PivotedCholesky(PivotRule):
         candidates = backend.largest(residual, count)
         last = backend.take(residual, candidates[..., -1:])
         return candidates, last * (1 - backend.eps(residual.dtype))
-
-    def priority(self, backend: Backend, residual: Array) -> Array:
-        return residual

@@ -29,6 +29,7 @@ from gpucur.matrices import (
     require_finite,
     trimmed,
 )
+from gpucur.matrices.protocol import own_threads
 from gpucur.results import CUR
 from gpucur.selection import SELECTORS, Selector, as_selector
 from gpucur.typing import ArrayLike, MatrixLike, Method, Rng
@@ -121,7 +122,7 @@ def cur(
     def decompose(selector: Selector) -> CUR:
         return _of_size(matrix, counts, col_indices, row_indices, selector, core, random)
 
-    with shown(progress, "cur"):
+    with shown(progress, "cur"), own_threads(matrix, max(counts)):
         given = col_indices is not None or row_indices is not None
         if given or method != "auto" or not mostly_zero(matrix):
             return decompose(selector)

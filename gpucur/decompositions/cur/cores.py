@@ -48,6 +48,8 @@ def assemble_locally(
 
 def marked(result: CUR, valid: Array) -> CUR:
     """`result`, with NaN in the core of the batch items that are not `valid`."""
+    if not result._backend.is_traced(valid):
+        return result
     names = ("U", "_middle", "_row_predictor", "_column_predictor")
     return replace(result, **{name: nan_unless(valid, getattr(result, name)) for name in names})
 

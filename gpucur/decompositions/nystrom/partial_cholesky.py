@@ -1,12 +1,15 @@
 """The blocked partial Cholesky factorisation `K ~ R^H R`, under any pivot rule."""
 
+import contextlib
 import math
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Backend, Random, progress
-from gpucur.fused import abs2, as_divisor, conj, squared_norms
+from gpucur.fused import as_divisor, conj, squared_norms
+from gpucur.fused.elimination import eliminate
 from gpucur.matrices import Matrix
 from gpucur.matrices.finite import entry_noise
+from gpucur.matrices.protocol import workers
 from gpucur.selection.cholesky import PivotRule
 
 #: A residual below this many eps of its own diagonal entry is rounding error, and no pivot.
@@ -14,6 +17,7 @@ _ROUNDING = 8
 #: Rounding perturbs k pivots' block by about `eps * sqrt(k)` in norm. Each pivot is raised by this
 #: multiple of that, or the error in a small pivot would spoil the residuals that are still large.
 _SHIFT = 4
+_OWN_THREADS_FROM = 2**18
 #: A trace error within this many shifts of the trace is near rounding level.
 _SETTLED = 100
 
@@ -90,9 +94,10 @@ def extend(
         floor = backend.take(floor, candidates) * roots**2
         start = backend.take(usable, candidates)
         shift = _shift(K, state.done + most) * backend.take(state.diagonal, candidates) * roots**2
-        places, accepted, inverse = _eliminate(
-            backend, block, start, shift, xp.maximum(thresholds, floor), rule, most
+        places, inverse = eliminate(
+            block, start, shift, xp.maximum(thresholds, floor), rule.in_order, most
         )
+        accepted, places = places >= 0, xp.clip(places, min=0)
         # A finished item accepts nothing, and must not hold the others back.
         counts = xp.sum(backend.cast(accepted, state.done.dtype), axis=-1, dtype=state.done.dtype)
         count = xp.minimum(xp.min(xp.where(counts > 0, counts, most)), capacity - state.done)
@@ -115,7 +120,9 @@ def extend(
         R=enlarged(state.R, n),
         mixer=enlarged(state.mixer, capacity),
     )
-    with progress.claimed(capacity, "pivots") as bar:
+    alone = workers(K) is not backend and n * capacity >= _OWN_THREADS_FROM
+    threads = backend.on_own_threads() if alone else contextlib.nullcontext()
+    with threads, progress.claimed(capacity, "pivots") as bar:
         return backend.while_loop(unfinished, one_round, state)
 
 
@@ -159,70 +166,30 @@ def _weights(K: Matrix, state: Partial) -> Array:
     return xp.where(settled & (state.diagonal < math.inf), 1 / as_divisor(state.diagonal), 1.0)
 
 
-def _eliminate(
-    backend: Backend,
-    block: Array,
-    residual: Array,
-    shift: Array,
-    thresholds: Array,
-    rule: PivotRule,
-    steps: int,
-) -> tuple[Array, Array, Array]:
-    """Accept up to `steps` candidates, given their block of the residual matrix.
-
-    Returns their places, which steps accepted one, and the inverse of their Cholesky factor.
-    """
-    xp = backend.xp
-    *batch, size = residual.shape
-    # The identity rides along to the right of the block, and turns into the inverse.
-    units = xp.broadcast_to(backend.eye(steps, block.dtype), (*batch, steps, steps))
-
-    def step(i: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        residual, rows, picks = state
-        scores = xp.where(residual > thresholds, rule.priority(backend, residual), -math.inf)
-        place = xp.argmax(scores, axis=-1, keepdims=True)
-        accepted = backend.take(scores, place) > -math.inf
-        pivot = xp.where(accepted, backend.take(residual + shift, place), math.inf)
-        row = xp.concat([backend.take_rows(block, place), backend.slice(units, i, 1, -2)], axis=-1)
-        row = (row - conj(backend.take_columns(rows, place)) @ rows) * pivot[..., None] ** -0.5
-        return (
-            backend.put(residual - abs2(row[..., 0, :size]), place, 0.0),
-            backend.set_rows(rows, i, row),
-            backend.set_rows(picks, i, xp.where(accepted, place, -1)[..., None]),
-        )
-
-    start: tuple[Array, ...] = (
-        residual,
-        backend.zeros((*batch, steps, size + steps), block.dtype),
-        backend.zeros((*batch, steps, 1), backend.default_dtype("indexing")),
-    )
-    _, rows, picks = backend.loop(0, steps, step, start)
-    accepted = picks[..., 0] >= 0
-    return xp.where(accepted, picks[..., 0], 0), accepted, rows[..., size:]
-
-
 def _appended(
     K: Matrix, state: Partial, chosen: Array, accepted: Array, overlap: Array, inverse: Array
 ) -> Partial:
     """`state` with the rows `inverse @ (K[chosen, :] - overlap @ R)`, made a piece at a time."""
-    backend = K.backend
+    backend = workers(K)
     xp = backend.xp
-    *batch, capacity, n = state.R.shape
-    done, count = state.done, chosen.shape[-1]
+    *batch, _, n = state.R.shape
+    done, count, against = state.done, chosen.shape[-1], -overlap
 
     def piece(start: Any, length: int, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
         R, explained = buffers
         earlier = backend.slice(backend.filled(R, done), start, length, -1)
-        residual = K.rows_part(chosen, start, length) - overlap @ earlier
+        residual = against @ earlier
+        residual += K.rows_part(chosen, start, length)
         R, new = backend.set_product(R, done, start, inverse, residual)
         squares = squared_norms(new, -2)[..., None, :]
         return R, backend.set_block(explained, 0, start, squares)
 
-    size = 2 * backend.block_length((*batch, 1, count), least=256)
+    size = (2 if backend is K.backend else 1) * backend.block_length((*batch, 1, count), least=256)
     explained = backend.zeros((*batch, 1, n), state.residual.dtype)
     R, explained = backend.fold_blocks(piece, n, size, (state.R, explained))
-    own = backend.cast(backend.arange(count)[:, None] + done == backend.arange(capacity), K.dtype)
-    mixer = inverse @ (own - overlap @ backend.filled(state.mixer, done))
+    known = backend.filled(backend.filled(state.mixer, done).mT, done + count).mT
+    own = backend.arange(count)[:, None] + done == backend.arange(known.shape[-1])
+    mixer = inverse @ (backend.cast(own, K.dtype) + against @ known)
     return state._replace(
         pivots=backend.set_block(
             state.pivots, done, 0, xp.where(accepted, chosen + 1, 0)[..., None]

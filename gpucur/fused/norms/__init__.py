@@ -21,6 +21,7 @@ def squared_norms(X: Array, axis: int, factor: Array = None) -> Array:
     return combine(block, X.shape[-2], backend.block_length(X.shape))
 
 
+@fused
 def vector_norms(X: Array, axis: int) -> Array:
     """Euclidean norms along axis -1 or -2, also where the squares leave the dtype's range.
 
@@ -42,7 +43,8 @@ def vector_norms(X: Array, axis: int) -> Array:
     return backend.cond(backend.any(small | large), rescaled, lambda: safe_sqrt(squares))
 
 
-def scaled_norms(X: Array, axis: int) -> Array:
+@fused
+def scaled_norms(X: Array, axis: int = -1) -> Array:
     """Euclidean norms of a small array, at any scale and with no branch."""
     backend = backend_of(X)
     xp, magnitudes = backend.xp, backend.xp.abs(X)

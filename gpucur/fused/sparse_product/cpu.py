@@ -19,8 +19,15 @@ def sparse_product(X: Array, transposed: bool, S: SparseSketch) -> Array:
     entries = weights[inside].astype(X.dtype), (targets[inside], sources[inside])
     csr = csr_array(entries, shape=(size, m))
     # SciPy would copy all of an X that is not C-contiguous.
-    width = n if X.flags.c_contiguous else NUMPY.block_length((n, m), least=32)
-    product = NUMPY.map_blocks(
-        lambda start, length: csr @ np.ascontiguousarray(X[:, start : start + length]), n, width
-    )
+    backend = NUMPY.threaded() if X.size >= 2**22 else NUMPY
+    if X.flags.c_contiguous:
+        product = backend.map_blocks(
+            lambda start, length: (csr[start : start + length] @ X).T, size, 32
+        ).T
+    else:
+        product = backend.map_blocks(
+            lambda start, length: csr @ np.ascontiguousarray(X[:, start : start + length]),
+            n,
+            backend.block_length((n, m), least=32),
+        )
     return product if mix is None else mix @ product

@@ -10,7 +10,7 @@ from gpucur.fused.norms import squared_norms
 
 #: The expansion of `|x - y|^2` errs by eps times the squared distance from the centre, in length
 #: scales. Beyond these squared distances, for 32 and 64 bits, differences are taken directly.
-_EXPANSION_LIMIT = {32: 64.0, 64: 4096.0}
+EXPANSION_LIMIT = {32: 64.0, 64: 4096.0}
 
 
 class Profile(NamedTuple):
@@ -33,30 +33,40 @@ class Profile(NamedTuple):
 @fused
 def stationary(X: Array, Y: Array, centre: Array, weights: Array, profile: Profile) -> Array:
     """The kernel between all pairs of rows. `centre` lies amid the points."""
-    backend, (power, root, _, _) = backend_of(X), profile
+    backend = backend_of(X)
     if not profile.smooth:
-        s = distances(X, Y, weights, power)
-        return backend.exp_in_place(-(safe_sqrt(s) if root else s))
+        return profiled(-distances(X, Y, weights, profile.power), profile)
     negated = _negated_squares(X, Y, centre, weights)
-    if not root:
-        return backend.exp_in_place(negated)
-    return backend.with_derivative(
-        _matern(backend.constant(negated), profile), lambda s: _curved(s, profile), negated
-    )
+    if not profile.root:
+        return profiled(negated, profile)
+    value = profiled(backend.constant(negated), profile)
+    return backend.with_derivative(value, lambda s: _curved(s, profile), negated)
 
 
-def _matern(negated: Array, profile: Profile) -> Array:
+@fused
+def profiled(negated: Array, profile: Profile) -> Array:
+    """The kernel's values from `-s`, which the caller will not use again."""
     backend, (_, root, linear, quadratic) = backend_of(negated), profile
+    if not root:
+        return backend.xp.exp(negated)
     r = safe_sqrt(backend.xp.abs(negated) * root)
-    return (1 + (r * (linear + r * quadratic) if quadratic else r)) * backend.exp_in_place(-r)
+    return (1 + r * (linear + r * quadratic) if linear else 1) * backend.xp.exp(-r)
 
 
 def _curved(negated: Array, profile: Profile) -> Array:
-    """`_matern`, with its series near zero, where the root would spoil the derivatives."""
+    """`profiled`, with its series near zero, where the root would spoil the derivatives."""
     backend, squared = backend_of(negated), -negated * profile.root
     near = squared < backend.eps(negated.dtype) ** (1 / 2 if profile.quadratic else 2 / 3)
     series = 1 + (profile.quadratic - 0.5) * squared + profile.quadratic / 8 * squared**2
-    return backend.xp.where(near, series, _matern(backend.xp.where(near, -1.0, negated), profile))
+    return backend.xp.where(near, series, profiled(backend.xp.where(near, -1.0, negated), profile))
+
+
+@fused
+def stationary_product(
+    X: Array, Y: Array, centre: Array, weights: Array, profile: Profile, rows: Array
+) -> Array | None:
+    """`rows @ kernel(X, Y).T`; None if there is no better way than forming blocks of the kernel."""
+    return None
 
 
 @fused
@@ -72,18 +82,22 @@ def distances(X: Array, Y: Array, weights: Array, power: int) -> Array:
     return backend.loop(0, X.shape[-1], add, backend.zeros((*X.shape[:-1], Y.shape[-2]), X.dtype))
 
 
+@fused
+def expansion(X: Array, Y: Array, centre: Array, weights: Array) -> tuple[Array, Array]:
+    """`[2 P, -|P|^2, -1]` and `[Q, 1, |Q|^2]`, whose product is `-|w (x - y)|^2`."""
+    xp = backend_of(X).xp
+    P, Q = (X - centre) * weights, (Y - centre) * weights
+    p, q = squared_norms(P, -1)[..., None], squared_norms(Q, -1)[..., None]
+    return xp.concat([2 * P, -p, -xp.ones_like(p)], axis=-1), xp.concat(
+        [Q, xp.ones_like(q), q], axis=-1
+    )
+
+
 def _negated_squares(X: Array, Y: Array, centre: Array, weights: Array) -> Array:
     """`-|w (x - y)|^2`, as one matrix product where that is accurate."""
     backend = backend_of(X)
-    xp = backend.xp
-    P, Q = (X - centre) * weights, (Y - centre) * weights
-    p, q = squared_norms(P, -1)[..., None], squared_norms(Q, -1)[..., None]
-
-    def expanded() -> Array:
-        left = xp.concat([2 * P, -p, -xp.ones_like(p)], axis=-1)
-        return left @ xp.concat([Q, xp.ones_like(q), q], axis=-1).mT
-
+    xp, (left, right) = backend.xp, expansion(X, Y, centre, weights)
     # Only two points that are both far out can be near each other and lose digits.
-    limit = _EXPANSION_LIMIT[xp.finfo(X.dtype).bits]
-    far = backend.any(~(xp.minimum(xp.max(p), xp.max(q)) <= limit))
-    return backend.cond(far, lambda: -distances(X, Y, weights, 2), expanded)
+    limit = EXPANSION_LIMIT[xp.finfo(X.dtype).bits]
+    far = backend.any(~(xp.minimum(-xp.min(left[..., -2]), xp.max(right[..., -1])) <= limit))
+    return backend.cond(far, lambda: -distances(X, Y, weights, 2), lambda: left @ right.mT)

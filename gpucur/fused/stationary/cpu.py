@@ -1,8 +1,49 @@
 """Stationary kernels on NumPy."""
 
+import functools
+import importlib
+import itertools
+from typing import Any
+
 import numpy as np
 
-from gpucur.backends import NUMPY, Array
+from gpucur.backends import NUMPY, Array, threads
+from gpucur.fused.stationary import EXPANSION_LIMIT, Profile
+from gpucur.fused.stationary import expansion as any_expansion
+
+#: A tile stays in a core's own cache.
+_HEIGHT, _WIDTH = 128, 512
+#: Entries from which a product repays importing Numba. The size alone decides, so that a call
+#: gives the same bits whatever ran before it.
+_COMPILED_FROM = 5 * 10**7
+
+
+def profiled(negated: Array, profile: Profile) -> Array:
+    _, root, linear, quadratic = profile
+    if not root:
+        return np.exp(negated, out=negated)
+    r = np.sqrt(np.abs(negated, out=negated), out=negated)
+    r *= -(root**0.5)
+    if not linear:
+        return np.exp(r, out=r)
+    polynomial = (r * quadratic - linear) * r + 1 if quadratic else 1 - r
+    return np.multiply(np.exp(r, out=r), polynomial, out=r)
+
+
+def expansion(X: Array, Y: Array, centre: Array, weights: Array) -> Any:
+    """A feature at a time: NumPy's loops are slow along a short axis."""
+    if X.ndim > 2 or X.shape[1] > 64:
+        return NotImplemented
+    left, right = (np.ones((Z.shape[1] + 2, len(Z)), X.dtype) for Z in (X, Y))
+    for Z, side, squares in ((X, left, left[-2]), (Y, right, right[-1])):
+        scaled = side[:-2]
+        scaled[...] = Z.T
+        scaled -= centre.T
+        scaled *= weights.T
+        np.einsum("ij,ij->j", scaled, scaled, out=squares)
+    left[:-2] *= 2
+    left[-2:] *= -1
+    return left.T, right.T
 
 
 def distances(X: Array, Y: Array, weights: Array, power: int) -> Array:
@@ -15,3 +56,74 @@ def distances(X: Array, Y: Array, weights: Array, power: int) -> Array:
     P, Q = (np.ldexp(np.asarray(Z, float), exponents) for Z in (X, Y))
     metric = "cityblock" if power == 1 else "sqeuclidean"
     return NUMPY.cast(cdist(P, Q, metric, w=mantissas**power), X.dtype)
+
+
+def stationary_product(
+    X: Array, Y: Array, centre: Array, weights: Array, profile: Profile, rows: Array
+) -> Array:
+    m, n = X.shape[-2], Y.shape[-2]
+    if X.ndim > 2 or rows.ndim > 2 or m * n < _HEIGHT * _WIDTH:
+        return NotImplemented
+    tiles = _Tiles(X, Y, centre, weights, profile, _compiled() if m * n >= _COMPILED_FROM else None)
+    # With many vectors the products outweigh the kernel, and symmetry saves none of them.
+    symmetric = X is Y and len(rows) <= 32
+    columns, out = np.ascontiguousarray(rows.T), np.zeros((m, len(rows)), rows.dtype)
+
+    def strip(number: int) -> tuple[int, Array]:
+        """What a strip of rows, and its mirror image, add to the product from a row on."""
+        first = number * _HEIGHT
+        own, buffer = slice(first, min(first + _HEIGHT, m)), np.empty(_HEIGHT * _WIDTH, X.dtype)
+        added = np.zeros(((m if symmetric else own.stop) - first, len(rows)), rows.dtype)
+        sums = added[: own.stop - first]
+        starts = (first, *range(own.stop, n, _WIDTH)) if symmetric else range(0, n, _WIDTH)
+        for start, stop in itertools.pairwise((*starts, n)):
+            tile = tiles.tile(own, slice(start, stop), buffer)
+            sums += tile.dot(columns[start:stop])
+            if symmetric and start != first:
+                added[start - first : stop - first] = tile.T.dot(columns[own])
+        return first, added
+
+    def collect(result: tuple[int, Array]) -> None:
+        out[result[0] : result[0] + len(result[1])] += result[1]
+
+    threads.run_all(strip, -(-m // _HEIGHT), collect)
+    return out.T
+
+
+@functools.cache
+def _compiled() -> Any:
+    try:
+        return importlib.import_module("gpucur.fused.stationary.numba")
+    except (ImportError, RuntimeError):  # The latter if it has nowhere to keep its cache.
+        return None
+
+
+class _Tiles:
+    """The points, prepared once for all the tiles of their kernel matrix."""
+
+    def __init__(
+        self, X: Array, Y: Array, centre: Array, weights: Array, profile: Profile, compiled: Any
+    ) -> None:
+        self.X, self.Y, self.weights, self.profile, self.compiled = X, Y, weights, profile, compiled
+        self.left, self.right = any_expansion(X, Y, centre, weights)
+        limit = EXPANSION_LIMIT[8 * X.itemsize]
+        self.far = ~(self.left[:, -2] >= -limit), ~(self.right[:, -1] <= limit)
+        self.right = np.ascontiguousarray(self.right.T)
+        if compiled:
+            self.features, self.scales = np.ascontiguousarray(Y.T), np.array(weights[0])
+
+    def tile(self, down: slice, across: slice, buffer: Array) -> Array:
+        X, compiled, (power, root, linear, quadratic) = self.X[down], self.compiled, self.profile
+        out = buffer[: len(X) * (across.stop - across.start)].reshape(len(X), -1)
+        if self.profile.smooth and not (self.far[0][down].any() and self.far[1][across].any()):
+            np.matmul(self.left[down], self.right[:, across], out=out)
+        elif compiled:
+            compiled.negated_distances(
+                np.array(X, order="C"), self.features, across.start, self.scales, power, out
+            )
+        else:
+            np.negative(distances(X, self.Y[across], self.weights, power), out=out)
+        if not compiled:
+            return profiled(out, self.profile)
+        compiled.profile(out.reshape(-1), *np.array([root, linear, quadratic], out.dtype))
+        return out

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gpucur.backends import Array, Backend, Random
-from gpucur.fused import as_divisor, conj, real_part
+from gpucur.backends import Array, Backend, Random, backend_of
+from gpucur.fused import abs2, as_divisor, real_part, squared_norms
 from gpucur.linalg.projection import projected
 from gpucur.linalg.singular import rough_basis, rough_svd
 from gpucur.linalg.sketches import row_space_sketch
@@ -43,7 +43,8 @@ class Greedy(Selector):
         if whole:
             outside = backend.xp.zeros_like(real_part(Y[..., 0, :]))
         else:
-            Y, outside = projected(A, rough_basis(backend, Y))
+            sketch, Q = Y, rough_basis(backend, Y)
+            Y, outside = projected(A, Q, lambda: _last_novelty(sketch, Q))
         _, s, W, V = rough_svd(backend, Y)
         candidates, error = _whitened(backend, s[..., None] * W, V, s, outside, count)
         pool_size = min(count + 4 + count // 12, limit)
@@ -59,8 +60,8 @@ class Greedy(Selector):
         # The error is |A - Pc A|^2 + |Pc A - Pc A Pr|^2, so the rows need only span Pc A.
         backend = A.backend
         _, s, W, Q = rough_svd(backend, columns.projected(A).coordinates / _scale(A))
-        Y, outside = projected(A.T, Q)
-        candidates, _ = _whitened(backend, conj(W), Y, s, outside, count)
+        Y, outside = projected(A.T, W @ Q, lambda: 1 - backend.xp.sum(s**2, axis=-1))
+        candidates, _ = _whitened(backend, None, Y, s, outside, count)
         return forward_steps(backend, candidates, count, False, random)
 
     def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Any, Any]:
@@ -78,21 +79,29 @@ def _scale(A: Matrix) -> Array:
     return as_divisor(A.norm())[..., None, None]
 
 
+def _last_novelty(sketch: Array, Q: Array) -> Array:
+    """What the last row adds to the others estimates the share of A that the sketch misses."""
+    last, xp = sketch[..., -1, :], backend_of(sketch).xp
+    mean = xp.mean(squared_norms(sketch, -1), axis=-1)
+    return abs2(xp.vecdot(Q[..., -1, :], last)) / as_divisor(mean)
+
+
 def _whitened(
     backend: Backend, T: Array, Y: Array, s: Array, outside: Array, count: int
 ) -> tuple[Candidates, Array]:
     """The candidates, and an estimate of the best relative error at rank `count`.
 
-    `T @ Y` holds the columns of `A / |A|` on the target's principal axes, and `s` the target's
-    singular values.
+    `T @ Y`, or `Y` if `T` is None, holds the columns of `A / |A|` on the target's principal axes.
+    `s` holds the target's singular values.
     """
     xp = backend.xp
     tail = xp.sum(outside, axis=-1, keepdims=True) + (4 * backend.eps(Y.dtype)) ** 2
     tail = tail + xp.sum(s[..., min(count, s.shape[-1] - 1) :] ** 2, axis=-1, keepdims=True)
     ridge = _RIDGE_SHARE * tail
     shrink = 1 / xp.sqrt(ridge + s**2)
+    column = backend.cast(shrink, backend.real_dtype(Y.dtype))[..., None]
     candidates = Candidates(
-        backend.cast((T * shrink[..., None]) @ Y, backend.single_dtype(Y.dtype)),
+        backend.cast(Y * column if T is None else (T * column) @ Y, backend.single_dtype(Y.dtype)),
         backend.cast((s * shrink) ** 2, xp.float32),
         backend.cast(outside / ridge, xp.float32),
     )

@@ -15,8 +15,8 @@ import math
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Backend, Random
-from gpucur.fused import abs2, adjoint, conj, squared_norms
-from gpucur.fused.greedy import greedy_update
+from gpucur.fused import abs2, adjoint, conj, real_part, squared_norms
+from gpucur.fused.greedy import PARALLEL, PENALTY, Scores, gram_steps, sketch_steps
 
 #: The noise that every column is given, as a share of its energy. It keeps the rounding errors of
 #: the single-precision recursion from looking like a gain.
@@ -24,12 +24,11 @@ _ROUNDING_SHARE = 1e-4
 #: Noise that all columns share evenly. Where nothing else decides, it prefers long columns, which
 #: keeps the choice well conditioned.
 _EVEN_NOISE = 0.1
-#: A column this close to parallel with a chosen one is a duplicate: its own direction is not new.
-_PARALLEL = 0.999
-#: Makes a duplicate's score negative, so that it is taken only when nothing else is left.
-_PENALTY = 1e6
 #: On a side of twice this length or more, the steps see only this many columns.
 _SHORTLIST = 16384
+#: From this count on, steps run in rounds, each on a few candidates.
+_ROUNDS_FROM = 64
+_ROUNDS = 8
 
 
 class Candidates(NamedTuple):
@@ -50,62 +49,78 @@ def forward_steps(
     g = squared_norms(Y, -2)
     f = (weights[..., None, :] @ abs2(Y))[..., 0, :]
     noise = t + _ROUNDING_SHARE * g + _EVEN_NOISE / Y.shape[-1]
-    vectors = (f + t * (2 * g + t), g, noise, 2 * t) if own else (f, g, noise, 0 * t)
+    scores = Scores(f + t * (2 * g + t), g, noise, 2 * t) if own else Scores(f, g, noise, 0 * t)
     size = max(_SHORTLIST, 32 * count)
     if Y.shape[-1] < 2 * size:
-        return _steps(backend, Y, weights, vectors, count)
-    short = _shortlist(backend, vectors[0] / (g + noise), g + noise, size, random)
-    vectors = tuple(backend.take(vector, short) for vector in vectors)
+        return _steps(backend, Y, weights, scores, count, random)
+    short = _shortlist(backend, scores, size, random.uniform(g.shape[-1:], g.dtype))
     Y = backend.take_columns(Y, short).mT
-    return backend.take(short, _steps(backend, Y, weights, vectors, count))
+    return backend.take(
+        short, _steps(backend, Y, weights, _at(backend, scores, short), count, random)
+    )
 
 
-def _shortlist(backend: Backend, scores: Array, energy: Array, size: int, random: Random) -> Array:
-    """The best first picks, which may all be alike, and as many drawn by ridge leverage."""
-    xp = backend.xp
-    threshold = backend.take(scores, backend.largest(scores, size // 2)[..., -1:])
-    priority = energy / (1 - random.uniform(scores.shape[-1:], scores.dtype))
-    return backend.largest(xp.where(scores > threshold, math.inf, priority), size)
+def _at(backend: Backend, scores: Scores, places: Array) -> Scores:
+    return Scores(*(backend.take(vector, places) for vector in scores[:4]))
+
+
+def _shortlist(backend: Backend, scores: Scores, size: int, draws: Array) -> Array:
+    """The best next picks, which may all be alike, and as many drawn by ridge leverage."""
+    xp, energy = backend.xp, scores.g + scores.noise
+    gains = scores.f / energy
+    threshold = backend.take(gains, backend.largest(gains, size // 2)[..., -1:])
+    priority = xp.where(gains < 0, gains, energy / (1 - draws))
+    return backend.largest(xp.where(gains > threshold, math.inf, priority), size)
 
 
 def _steps(
-    backend: Backend, Y: Array, weights: Array, vectors: tuple[Array, ...], count: int
+    backend: Backend, Y: Array, weights: Array, scores: Scores, count: int, random: Random
 ) -> Array:
-    """Each step is two products of a vector with `Y`, which update `f` and `g`."""
-    xp = backend.xp
-    *batch, size, _ = Y.shape
-    f, g, noise, twice_own = vectors
-    weights = weights[..., None, :]
+    """For a large count, each round steps through a shortlist, and then updates all the scores."""
+    *batch, size, n = Y.shape
+    steps = -(-count // _ROUNDS)
+    if count < _ROUNDS_FROM or steps * _ROUNDS > n:
+        return sketch_steps(Y, weights, scores, count)
+    xp, listed, weights = backend.xp, min(n, 192 + 3 * steps), weights[..., None, :]
+    draws = random.uniform((_ROUNDS, n), weights.dtype)
 
-    def step(i: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        f, g, directions, indices = state
-        pivot = xp.argmax(f / (g + noise), axis=-1, keepdims=True)
-        D = backend.filled(directions, i)
-
-        def unexplained(row: Array) -> Array:  # row @ P, with P = I - D^H D
-            return row - (row @ adjoint(D)) @ D
-
-        y = backend.take_columns(Y, pivot)
-        u = unexplained(conj(y))
-        inside = xp.abs(u @ y.mT)
-        total = inside + backend.take(noise, pivot)[..., None]
-        u = u / xp.sqrt(total)
-        weighted = u * weights
-        v = 2 * unexplained(weighted) - (weighted @ adjoint(u)) * u
-        w, z = (u @ Y)[..., 0, :], (v @ Y)[..., 0, :]
-        parallel = (_PARALLEL * inside / total)[..., 0]
-        f, g = greedy_update(f, g, w, z, twice_own, parallel, pivot, _PENALTY)
-        return (
-            f,
-            g,
-            backend.set_rows(directions, i, u),
-            backend.set_rows(indices, i, pivot[..., None]),
+    def one_round(i: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        scores, P, indices = state
+        short = _shortlist(backend, scores, listed, backend.slice(draws, i, 1, -2)[0, :])
+        own = backend.take_columns(Y, short)
+        left = conj(own) @ P
+        H, rooted = left @ own.mT, left * xp.sqrt(weights)
+        places = gram_steps(H, rooted @ adjoint(rooted), _at(backend, scores, short), steps)
+        pivots = backend.take(short, places)
+        noise = backend.take(scores.noise, pivots)
+        block = backend.take_columns(backend.take_rows(H, places), places).mT
+        L, inverse = backend.cholesky_and_inverse(
+            block + backend.eye(steps, H.dtype) * noise[..., None]
         )
+        U = inverse @ backend.take_rows(left, places)
+        after = P - adjoint(U) @ U
+        shares = 1 - noise / abs2(backend.diagonal(L))
+        scores = _after_round(
+            backend, scores, U @ Y, ((U * weights) @ (P + after)) @ Y, shares, pivots
+        )
+        return scores, after, backend.set_rows(indices, i, pivots[..., None, :])
 
-    start: tuple[Array, ...] = (
-        f,
-        g,
-        backend.zeros((*batch, count, size), Y.dtype),
-        backend.zeros((*batch, count, 1), backend.default_dtype("indexing")),
+    start: tuple[Any, ...] = (
+        scores,
+        xp.broadcast_to(backend.eye(size, Y.dtype), (*batch, size, size)),
+        backend.zeros((*batch, _ROUNDS, steps), backend.default_dtype("indexing")),
     )
-    return backend.loop(0, count, step, start)[-1][..., 0]
+    return xp.reshape(backend.loop(0, _ROUNDS, one_round, start)[-1], (*batch, -1))[..., :count]
+
+
+def _after_round(
+    backend: Backend, scores: Scores, W: Array, Z: Array, shares: Array, pivots: Array
+) -> Scores:
+    """`updated`, for all the steps of a round at once."""
+    xp, explained, steps = backend.xp, abs2(W), backend.arange(W.shape[-2])
+    before = scores.g[..., None, :] - backend.cast(steps[:, None] > steps, shares.dtype) @ explained
+    duplicate = xp.any(explained > PARALLEL * shares[..., None] * before, axis=-2)
+    total = xp.sum(explained, axis=-2)
+    f = scores.f - xp.sum(real_part(conj(W) * Z), axis=-2) - scores.linear * total
+    f = backend.put(xp.where(duplicate, f - PENALTY, f), pivots, -math.inf)
+    return scores._replace(f=f, g=xp.abs(scores.g - total))
