@@ -8,9 +8,10 @@ from gpucur.decompositions.cur import cur
 from gpucur.decompositions.cur.block import block_cur
 from gpucur.decompositions.interpolative import interpolative
 from gpucur.decompositions.nystrom import nystrom
+from gpucur.decompositions.regress import regress
 from gpucur.kernels.matrix import KernelMatrix
 from gpucur.linalg.functions import leverage_scores
-from gpucur.results import CUR, Interpolative, LowRank, Nystrom
+from gpucur.results import CUR, Interpolative, LowRank, Nystrom, Regression
 from gpucur.selection import (
     DEIM,
     UCS,
@@ -41,6 +42,7 @@ __all__ = [
     "MaxVol",
     "NearOptimal",
     "Nystrom",
+    "Regression",
     "Selector",
     "SpectrumRevealing",
     "analysis",
@@ -51,6 +53,7 @@ __all__ = [
     "linalg",
     "load",
     "nystrom",
+    "regress",
     "save",
 ]
 

@@ -20,9 +20,9 @@ Rng: TypeAlias = int | np.random.Generator | Shaped | None
 AxisName: TypeAlias = Literal["columns", "rows"]
 Method: TypeAlias = Literal[
     "auto", "greedy", "lu", "qr", "deim", "maxvol", "spectrum_revealing",
-    "uniform", "leverage", "ucs", "dual_set", "near_optimal",
+    "uniform", "leverage", "ucs", "dual_set", "near_optimal", "cross",
 ]  # fmt: skip
-NystromMethod: TypeAlias = Literal["rpcholesky", "pivoted_cholesky"] | Method
+NystromMethod: TypeAlias = Literal["greedy_cholesky", "rpcholesky", "pivoted_cholesky"] | Method
 KernelName: TypeAlias = Literal[
     "rbf", "laplacian", "matern", "polynomial", "poly", "linear", "cosine"
 ]

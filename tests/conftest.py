@@ -64,9 +64,11 @@ def pytest_collection_modifyitems(config, items):
         name = options.get("lib") or options.get("eager")
         repeats = name == "jax" and options.get("method", "lu") != "lu"
         slow = repeats or item.get_closest_marker("exhaustive")
+        slow = slow or ("pytorch" in item.name and name != "torch")
         if (name or "numpy" in NAMES) and (everything or not slow):
             groups[item.nodeid.partition("[")[0], name].append(item)
     chosen = set()
     for (_, name), group in groups.items():
-        chosen.update(group if everything or len(group) <= 11 else group[:: STRIDES.get(name, 1)])
+        whole = everything or len(group) <= 11 or "pytorch" in group[0].name
+        chosen.update(group if whole else group[:: STRIDES.get(name, 1)])
     items[:] = [item for item in items if item in chosen]

@@ -1,8 +1,13 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from sklearn import kernel_approximation
+from sklearn import config_context, decomposition, kernel_approximation, kernel_ridge
 from sklearn.datasets import load_digits
 from sklearn.linear_model import RidgeClassifier
 from sklearn.metrics.pairwise import KERNEL_PARAMS, pairwise_kernels, rbf_kernel
@@ -10,7 +15,7 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
-from gpucur.sklearn import CURSelector, Nystroem
+from gpucur.sklearn import CURSelector, KernelPCA, KernelRidge, Nystroem
 from tests.cases import assert_close, gaussian
 
 X = np.random.default_rng(0).random((60, 8))
@@ -19,7 +24,16 @@ X = np.random.default_rng(0).random((60, 8))
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "estimator",
-    [Nystroem(), Nystroem("sigmoid", n_components=3), CURSelector(), CURSelector(tol=0.3)],
+    [
+        *(Nystroem(), Nystroem("sigmoid", n_components=3)),
+        *(CURSelector(), CURSelector(tol=0.3), CURSelector(supervised=True)),
+        *(
+            KernelRidge(),
+            KernelRidge(kernel="rbf", n_components=150),
+            KernelPCA(),
+            KernelPCA(2, kernel="rbf", n_landmarks=5),
+        ),
+    ],
     ids=repr,
 )
 def test_scikit_learns_own_checks_pass(estimator):
@@ -27,7 +41,12 @@ def test_scikit_learns_own_checks_pass(estimator):
 
 
 def test_it_has_every_parameter_of_scikit_learns():
-    assert kernel_approximation.Nystroem().get_params().items() <= Nystroem().get_params().items()
+    for module, ours in (
+        (kernel_approximation, Nystroem),
+        (kernel_ridge, KernelRidge),
+        (decomposition, KernelPCA),
+    ):
+        assert getattr(module, ours.__name__)().get_params().items() <= ours().get_params().items()
 
 
 @pytest.mark.parametrize("sparse", [False, True])
@@ -105,3 +124,100 @@ def test_the_global_random_state_is_left_alone():
     before = np.random.get_state()[1:3]  # noqa: NPY002
     Nystroem(n_components=5).fit(X)
     np.testing.assert_equal(np.random.get_state()[1:3], before)  # noqa: NPY002
+
+
+def test_a_triangular_normalization_gives_the_same_features_both_ways():
+    points = gaussian((700, 6))
+    model = Nystroem(n_components=300, random_state=0)
+    F = model.fit_transform(points)
+    assert_close(model.transform(points), F, 1e-9)
+    assert_close(rbf_kernel(points, model.components_) @ model.normalization_.T, F, 1e-9)
+
+
+@pytest.mark.parametrize("count", [59, 60])
+@pytest.mark.parametrize("kernel", ["linear", "rbf", "poly", "sigmoid", "chi2", "precomputed"])
+def test_kernel_ridge_is_scikit_learns_when_the_landmarks_span(kernel, count):
+    points, y, weights = np.tile(X[:30], (2, 1)), gaussian((60, 2)), np.arange(60) % 7 * 1.0
+    points = rbf_kernel(points) if kernel == "precomputed" else points
+    weights[[0, 30]] = count == 59
+    weights = np.maximum(weights, count == 59)
+    theirs = kernel_ridge.KernelRidge(np.array([0.1, 2]), kernel=kernel, gamma=0.2).fit(
+        points, y, weights
+    )
+    ours = KernelRidge([0.1, 2], kernel=kernel, gamma=0.2, n_components=count, random_state=0).fit(
+        points, y, weights
+    )
+    assert_close(ours.predict(points), theirs.predict(points), 1e-6)
+
+
+@pytest.mark.parametrize("kernel", ["linear", "rbf", "cosine", "sigmoid", "precomputed"])
+def test_kernel_pca_at_full_rank_is_scikit_learns(kernel):
+    old, new = (
+        rbf_kernel(part, X[:50]) if kernel == "precomputed" else part for part in (X[:50], X[50:])
+    )
+    options = {"kernel": kernel, "fit_inverse_transform": kernel == "rbf", "eigen_solver": "dense"}
+    theirs, ours = (kind(4, **options) for kind in (decomposition.KernelPCA, KernelPCA))
+    assert_close(ours.fit_transform(old), theirs.fit_transform(old), 1e-7)
+    assert_close(ours.eigenvalues_, theirs.eigenvalues_, 1e-9)
+    assert_close(found := ours.transform(new), theirs.transform(new), 1e-7)
+    if kernel == "rbf":
+        assert_close(ours.inverse_transform(found), theirs.inverse_transform(found), 1e-7)
+    assert KernelPCA().fit_transform(X).shape == X.shape
+
+
+def test_kernel_pcas_eigenvalues_are_low_by_no_more_than_its_trace_error():
+    points = gaussian((800, 3))
+    exact = decomposition.KernelPCA(10, kernel="rbf").fit(points).eigenvalues_
+    ours = KernelPCA(10, kernel="rbf", n_landmarks=150, random_state=0).fit(points)
+    assert (
+        0
+        < (exact - ours.eigenvalues_).min()
+        <= (exact - ours.eigenvalues_).max()
+        < ours.trace_error_
+    )
+    np.testing.assert_allclose(ours.eigenvalues_, exact, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        Nystroem(n_components=9),
+        KernelRidge(kernel="rbf", n_components=9),
+        KernelPCA(2, n_landmarks=9),
+        CURSelector(3),
+    ],
+    ids=repr,
+)
+def test_with_dispatch_arrays_stay_on_their_device(eager, estimator, monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")
+    with config_context(array_api_dispatch=True):
+        estimator.fit(eager.array(X), eager.array(X[:, 0]))
+        assert eager.owns(
+            (getattr(estimator, "predict", None) or estimator.transform)(eager.array(X))
+        )
+
+
+def test_scikit_learns_own_nystroem_tests_pass_with_ours_in_its_place(tmp_path):
+    """All but the one that counts kernel calls, and those that need a GPU."""
+    swap = "import sklearn.kernel_approximation as k, gpucur.sklearn as g; k.Nystroem = g.Nystroem"
+    (tmp_path / "swap.py").write_text(swap)
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "swap",
+        "-p",
+        "no:cacheprovider",
+        "--pyargs",
+    ]
+    command += [
+        "sklearn.tests.test_kernel_approximation",
+        "-k",
+        "nystroem and not test_nystroem_callable and not cupy",
+    ]
+    path = os.pathsep.join(map(str, (tmp_path, Path(__file__).parents[1])))
+    settings = os.environ | {"SCIPY_ARRAY_API": "1", "PYTHONPATH": path}
+    done = subprocess.run(command, cwd=tmp_path, env=settings, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-3000:]

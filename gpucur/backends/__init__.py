@@ -40,6 +40,8 @@ def backend_of(x: Array) -> Backend:
     """The back end for the library and device of the array `x`."""
     if isinstance(x, _NUMPY_TYPES):
         return NUMPY
+    if type(x).__module__.startswith("scipy.sparse"):  # The points of a kernel.
+        return NUMPY
     if array_api_compat.is_jax_array(x):
         from gpucur.backends.jax import BACKEND
 

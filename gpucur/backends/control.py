@@ -54,6 +54,23 @@ class Control:
         """
         return value
 
+    def with_tangent(self, value: Array, function: Callable[..., Array], *arrays: Any) -> Array:
+        """Like `with_derivative`, but `value` is kept: `function` needs only the right slope."""
+        return value
+
+    def recomputed(self, function: Callable[..., T]) -> Callable[..., T]:
+        """`function`, whose temporaries a backward pass computes again instead of keeping."""
+        return function
+
+    def solved(
+        self, matvec: Callable[[Array], Array], b: Array, solve: Callable[[Array], Array]
+    ) -> Array:
+        """`solve(b)`, with the derivatives of the inverse of a Hermitian `matvec`.
+
+        `solve` closes over constants only.
+        """
+        return solve(b)
+
     def captured(self, function: Callable[..., Array], points: Array, values: Any) -> Any:
         """A kernel `function(P, Q, values)` as it is now, in a form that `run` can take."""
         return function

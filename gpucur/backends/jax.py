@@ -98,6 +98,30 @@ class JaxBackend(Backend):
 
         return attached(value, arrays)
 
+    def with_tangent(self, value: Array, function: Callable[..., Array], *arrays: Any) -> Array:
+        @jax.custom_jvp
+        def attached(value: Array, arrays: Any) -> Array:
+            return value
+
+        @attached.defjvp
+        def derivative(primals: Any, tangents: Any) -> Any:
+            with self.context():
+                return attached(*primals), jax.jvp(function, primals[1], tangents[1])[1]
+
+        return attached(value, arrays)
+
+    def recomputed(self, function: Callable[..., T]) -> Callable[..., T]:
+        return lambda start, *fixed: jax.checkpoint(lambda start: function(start, *fixed))(start)
+
+    def solved(
+        self, matvec: Callable[[Array], Array], b: Array, solve: Callable[[Array], Array]
+    ) -> Array:
+        def transposed(_: Any, b: Array) -> Array:
+            with self.context():
+                return solve(b.conj()).conj()
+
+        return lax.custom_linear_solve(matvec, b, lambda _, b: solve(b), transposed)
+
     def captured(self, function: Callable[..., Array], points: Array, values: Any) -> Any:
         return jax_closure.captured(function, points, values)
 
@@ -191,6 +215,9 @@ class JaxBackend(Backend):
             return tree
         result: T = jax.device_put(tree, *like.devices())
         return result
+
+    def double_dtype(self, dtype: Any) -> Any:
+        return jax.dtypes.canonicalize_dtype(jnp.result_type(dtype, np.dtype(float)))
 
     def to_host(self, X: Array) -> Any:
         return np.asarray(X)

@@ -72,6 +72,11 @@ class Backend(Control):
     def single_dtype(self, dtype: Any) -> Any:
         return self.xp.complex64 if self.is_complex(dtype) else self.xp.float32
 
+    def double_dtype(self, dtype: Any) -> Any:
+        """Double precision, if the device has it."""
+        known = self.xp.__array_namespace_info__().dtypes(device=self.device)
+        return known.get("complex128" if self.is_complex(dtype) else "float64", dtype)
+
     def item_bytes(self, dtype: Any) -> int:
         return int(self.xp.finfo(dtype).bits) // (4 if self.is_complex(dtype) else 8)
 

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import importlib.abc
 import sys
 import threading
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from typing import Any, Self, TypeVar
 T = TypeVar("T")
 
 _registered: set[type] = set()
+_waiting: set[type] = set()
 _lock = threading.Lock()
 
 
@@ -21,13 +23,45 @@ def static(**options: Any) -> Any:
 class PyTree:
     """Base of dataclasses whose fields are arrays, other pytrees, or `static`.
 
-    A class is registered when its first instance is made after JAX was imported, by anyone.
+    A class is registered with its first instance, or if JAX comes later, when that is imported.
     """
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        if cls not in _registered and "jax" in sys.modules:
-            _register(cls)
+        if cls not in _registered:
+            _register(cls) if hasattr(sys.modules.get("jax"), "jit") else _await_jax(cls)
         return super().__new__(cls)
+
+
+class _AfterJax(importlib.abc.MetaPathFinder):
+    """Registers the classes that are waiting, as soon as anyone has imported JAX."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+        if name != "jax":
+            return None
+        finders = (finder for finder in sys.meta_path if finder is not self)
+        spec = next(
+            filter(None, (finder.find_spec(name, path, target) for finder in finders)), None
+        )
+        if spec is not None and spec.loader is not None:
+            loader: Any = copy.copy(spec.loader)
+            execute, spec.loader = loader.exec_module, loader
+
+            def execute_and_register(module: Any) -> None:
+                execute(module)
+                del loader.exec_module
+                for cls in list(_waiting):
+                    _register(cls)
+
+            loader.exec_module = execute_and_register
+        return spec
+
+
+def _await_jax(cls: type) -> None:
+    if cls not in _waiting:
+        with _lock:
+            if not _waiting:
+                sys.meta_path.insert(0, _AfterJax())
+            _waiting.add(cls)
 
 
 def map_arrays(tree: T, kind: type, function: Callable[[Any], Any]) -> T:

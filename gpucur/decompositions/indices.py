@@ -107,7 +107,7 @@ def select_both(
 
 def _useful(A: Matrix, count: int, selector: Selector) -> int:
     """No more than min(m, n) columns can be independent."""
-    return count if selector.may_miss else min(count, *A.shape[-2:])
+    return count if selector.may_miss or not selector.reads_all else min(count, *A.shape[-2:])
 
 
 def _completed(

@@ -5,17 +5,22 @@ from functools import partial
 from typing import Any
 
 from gpucur import arguments
-from gpucur.backends import Random, entry_point
+from gpucur.backends import Array, Random, entry_point
 from gpucur.backends.progress import shown
 from gpucur.decompositions.automatic import better_on_sparse
+from gpucur.decompositions.confirmed import confirmed
 from gpucur.decompositions.indices import run_selecting, select_columns
 from gpucur.decompositions.scales import at_every_scale
 from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance
 from gpucur.inputs import as_matrix
+from gpucur.inputs.conversion import working_dtype
+from gpucur.inputs.labels import labels_of, matched
+from gpucur.inputs.operands import beside
 from gpucur.linalg.balance import Balance
 from gpucur.linalg.functions import AXES, checked_rank
 from gpucur.linalg.span import Picks, Span
 from gpucur.matrices import (
+    DenseMatrix,
     Matrix,
     around,
     checked_entries,
@@ -28,7 +33,9 @@ from gpucur.matrices import (
 from gpucur.matrices.protocol import own_threads
 from gpucur.results import Interpolative
 from gpucur.selection import SELECTORS, Selector, as_selector
-from gpucur.typing import AxisName, MatrixLike, Method, Rng
+from gpucur.selection.cross import checked_parts
+from gpucur.selection.targeted import targeted_columns
+from gpucur.typing import ArrayLike, AxisName, MatrixLike, Method, Rng
 
 
 @entry_point
@@ -39,6 +46,7 @@ def interpolative(
     tol: float | None = None,
     axis: AxisName = "columns",
     method: Method | Selector = "auto",
+    target: ArrayLike | None = None,
     rng: Rng = None,
     progress: bool = False,
 ) -> Interpolative:
@@ -57,6 +65,10 @@ def interpolative(
     axis : {"columns", "rows"}
     method : str or Selector
         As for `cur` with the projection core. "maxvol" keeps every coefficient within 1.05.
+        "cross" fits the coefficients on a sample of the rows, and reads little else.
+    target : array, shape (..., m) or (..., m, p), optional
+        Keep the columns whose span best explains it, by forward selection, in up to about
+        `rank + 20` passes over `A`. For rows, it has shape (..., n) or (..., p, n).
     rng : None, int, numpy.random.Generator or JAX key
     progress : bool
         Show a progress bar.
@@ -80,7 +92,17 @@ def interpolative(
     rank = None if rank is None else checked_rank(matrix, rank)
     oriented = matrix if axis == "columns" else matrix.T
     with shown(progress, "interpolative"):
-        if tol is not None:
+        if target is not None:
+            if tol is not None or rank is None or method != "auto":
+                raise ValueError(
+                    "target chooses the columns. Pass it with rank, and no tol or method."
+                )
+            result = _for_target(oriented, _checked_target(oriented, target, axis), rank)
+        elif tol is not None and not selector.reads_all:
+            result = confirmed(
+                oriented, tol, rank, random, partial(_planned, oriented, random, selector)
+            )
+        elif tol is not None:
             result = _to_tolerance(trimmed(oriented, (1, 1)), tol, rank, selector, random)
         elif rank is None:
             raise ValueError("Say how large the result should be: pass rank or tol.")
@@ -88,13 +110,57 @@ def interpolative(
             result = better_on_sparse(oriented, rank, partial(_of_size, oriented, rank, random))
         else:
             with own_threads(oriented, rank):
-                result = _of_size(oriented, rank, random, selector.plan(rank, rank, rank).selector)
+                result = _planned(oriented, random, selector, rank)
     if axis == "columns":
         return result
     skeleton, coefficients = (factor.mT for factor in result._factors())
     return replace(
         result, _skeleton=skeleton, _coefficients=coefficients, axis=axis, _frame=result._frame.T
     )
+
+
+def _checked_target(A: Matrix, target: Any, axis: str) -> Array:
+    """As a matrix with A's rows."""
+    backend, (*batch, m, _), last = (
+        A.backend,
+        A.shape,
+        axis == "rows" or len(labels_of(target)) == 1,
+    )
+    y = beside(
+        matched(target, -1 if last else -2, A.frame.rows.labels, "target"), backend, "target"
+    )
+    given, dtype = tuple(y.shape), working_dtype(y, "target")
+    y = (
+        y[..., None]
+        if given in ((m,), (*batch, m))
+        else y.mT
+        if axis == "rows" and y.ndim > 1
+        else y
+    )
+    if tuple(y.shape[:-1]) not in ((m,), (*batch, m)) or not y.shape[-1]:
+        several = f"({m}, p)" if axis == "columns" else f"(p, {m})"
+        raise ValueError(
+            f"target has shape {given}. Pass shape ({m},) or {several}, after any batch axes."
+        )
+    dtype = (
+        backend.xp.result_type(A.dtype, backend.xp.complex64)
+        if backend.is_complex(dtype)
+        else A.dtype
+    )
+    return backend.xp.broadcast_to(backend.cast(y, dtype), (*batch, *y.shape[-2:]))
+
+
+def _for_target(A: Matrix, target: Array, rank: int) -> Interpolative:
+    backend = A.backend
+    _require_room(A, rank)
+    valid = checked_entries(A.T) & require_finite(DenseMatrix(target).norm(), "target")
+    indices = backend.run(targeted_columns, *backend.constant((A, target)), count=rank)
+    result = backend.run(_assemble, A, Picks(indices), method="target")
+    return replace(result, _coefficients=nan_unless(valid, result._coefficients))
+
+
+def _planned(A: Matrix, random: Random, selector: Selector, rank: int) -> Interpolative:
+    return _of_size(A, rank, random, selector.plan(rank, rank, rank).selector)
 
 
 def _require_room(A: Matrix, size: int, selector: Selector | None = None) -> None:
@@ -124,6 +190,12 @@ def _of_size(A: Matrix, rank: int, random: Random, selector: Selector) -> Interp
     A = trimmed(A, (rank, rank))
     if not (selector.stays_sparse and mostly_zero(A)):
         _require_room(A, rank, selector)
+    if not selector.reads_all:
+        result = run_selecting(selector, _interpolative, A, None, random, rank=rank)
+        return replace(
+            result,
+            _coefficients=nan_unless(checked_parts(*result._factors()), result._coefficients),
+        )
     valid = checked_entries(A.T)
 
     def decompose(A: Matrix, balance: Balance | None) -> Interpolative:
@@ -140,7 +212,7 @@ def _interpolative(
         columns = select_columns(balance.view, random, selector=selector, count=rank)
         return _assemble(A, balance.restored(columns), method=selector.name)
     columns = select_columns(A.backend.constant(A), random, selector=selector, count=rank)
-    part = around(A, columns.indices)
+    part = around(A, columns.indices) if selector.reads_all else A
     _require_room(part, rank)
     return _assemble(part, columns if part is A else columns.moved(A, part), method=selector.name)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpucur.backends import NUMPY, Array, Backend, backend_of, is_array
+from gpucur.fused import as_divisor
 from gpucur.inputs.conversion import as_array, working_dtype
 from gpucur.inputs.labels import labels_of, matched
 from gpucur.matrices.finite import nan_unless
@@ -13,11 +14,21 @@ from gpucur.matrices.frame import WHOLE, Frame
 
 def as_operand(x: Any, backend: Backend, name: str) -> Array:
     """`x` as an array that can be combined with those of `backend`."""
+    if isinstance(x, list | tuple) and any(is_array(y) and backend_of(y) is not NUMPY for y in x):
+        x = backend.xp.stack([backend.asarray(item) for item in x])
     array = as_array(x, name)
     if not is_array(x) and backend is not NUMPY:
         return backend.asarray(array)
     require_same_library(backend_of(array), backend, name)
     return array
+
+
+def beside(x: Any, backend: Backend, name: str) -> Array:
+    """Like `as_operand`, but a NumPy array suits any back end."""
+    array = as_array(x, name)
+    return (
+        backend.asarray(array) if backend_of(array) is NUMPY else as_operand(array, backend, name)
+    )
 
 
 def as_multiplicand(
@@ -45,6 +56,10 @@ def as_parameter(
     A traced value cannot be checked, so a bad one becomes NaN.
     """
     backend = backend_of(like)
+    if isinstance(value, list | tuple) and any(
+        is_array(x) and backend_of(x) is not NUMPY for x in value
+    ):
+        value = as_operand(value, backend, name)
     array = value if is_array(value) else np.asarray(value)
     source = backend_of(array)
     if source is not NUMPY:
@@ -82,3 +97,35 @@ def require_same_library(found: Backend, expected: Backend, name: str) -> None:
             f"{name} is on device {found.device}, but the other arrays are on "
             f"{expected.device}. Move it there first."
         )
+
+
+def as_shifts(
+    shift: Any, like: Array, shape: tuple[int, ...], labels: Any, present: Array = None
+) -> Array:
+    """Positive numbers that broadcast to `shape`, with its number of axes, beside `like`.
+
+    Those of points that are not `present` are not looked at. A bad traced one becomes NaN.
+    """
+    backend = backend_of(like)
+    array = (
+        beside(matched(shift, -1, labels, "shift"), backend, "shift") if _has_axes(shift) else None
+    )
+    if array is None:
+        return backend.xp.reshape(as_parameter(shift, like, "shift"), (1,) * len(shape))
+    given = (1,) * (len(shape) - array.ndim) + tuple(array.shape)
+    if len(given) > len(shape) or any(a not in (1, b) for a, b in zip(given, shape, strict=True)):
+        raise ValueError(
+            f"shift has shape {tuple(array.shape)}. Pass a number, or an array that broadcasts to "
+            f"{shape}: one for each point, or with a last axis of 1, for each batch item."
+        )
+    if not backend.xp.isdtype(array.dtype, ("integral", "real floating")):
+        raise TypeError(f"shift has dtype {array.dtype}. Pass real numbers.")
+    array = backend.cast(backend.xp.reshape(array, given), backend.real_dtype(like.dtype))
+    if present is not None and given[-1] > 1:
+        some = backend.xp.max(backend.xp.where(present, array, 0.0), axis=-1, keepdims=True)
+        array = backend.xp.where(present, array, as_divisor(some))
+    return nan_unless(_require_in_range(array, "an array with other values", "shift", True), array)
+
+
+def _has_axes(x: Any) -> bool:
+    return isinstance(x, list | tuple) or bool(getattr(x, "shape", ()))

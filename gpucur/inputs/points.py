@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 from gpucur.backends import Array, backend_of
-from gpucur.inputs.conversion import require_matrix_shape, working_dtype
+from gpucur.inputs.conversion import as_array, require_matrix_shape, working_dtype
 from gpucur.inputs.labels import matched
 from gpucur.inputs.operands import as_operand
 from gpucur.matrices import DenseMatrix, nan_unless, require_finite
@@ -22,10 +22,31 @@ def as_points(array: Array, name: str, dtype: Any = None) -> Array:
     return points
 
 
+def as_padded_points(X: Any, name: str) -> tuple[Array, bool]:
+    """`as_points`, and whether they have holes that a mask may yet cover.
+
+    Those are values that are not finite, in a batch or in whole rows beside good ones.
+    """
+    array = as_array(X, name)
+    try:
+        return as_points(array, name), False
+    except ValueError:
+        require_matrix_shape(array, name)
+        backend = backend_of(array)
+        xp, points = backend.xp, backend.cast(array, working_dtype(array, name))
+        good = xp.abs(points) < float(xp.finfo(points.dtype).max) / 1e6
+        whole_rows = xp.all(good == good[..., :1])
+        if xp.any(good) and not xp.all(good) and (points.ndim > 2 or whole_rows):
+            return points, True
+        raise
+
+
 def partners(points: Any, X: Array, names: Axis, name: str, dtype: Any = None) -> Array:
     """`points`, checked to be of the same kind as `X`, whose features have these `names`."""
     backend, points = backend_of(X), matched(points, -1, names.labels, name)
     Y = as_operand(points, backend, name)
+    if Y.ndim == 2 < X.ndim:
+        Y = backend.xp.broadcast_to(Y, (*X.shape[:-2], *Y.shape))
     require_matrix_shape(Y, name)
     if (Y.shape[:-2], Y.shape[-1]) != (X.shape[:-2], X.shape[-1]):
         raise ValueError(

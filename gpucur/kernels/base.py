@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-from gpucur.backends import Array, PyTree, static
+from gpucur.backends import Array, PyTree, backend_of, static
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +48,28 @@ class Kernel(PyTree, ABC):
         """`rows @ kernel(X, Y).T`, if there is a better way than forming blocks of the kernel."""
         return None
 
+    def present(self, X: Array) -> Array | None:
+        """Which rows of `X` are no padding; None if all."""
+        return None
+
+    def restricted(self, X: Array, mask: Array) -> "Kernel":
+        """With the defaults that suit the rows of `X` in `mask`. The others are finite."""
+        return self
+
+    @property
+    def definite(self) -> bool:
+        """Whether it is positive semidefinite as long as its diagonal is not negative."""
+        return False
+
     @property
     def thread_safe(self) -> bool:
         return True
 
     def dtype(self, X: Array) -> Any:
         return X.dtype
+
+
+def real_points(kernel: Kernel, X: Array) -> Array:
+    """`X`, with zeros for padding."""
+    present = kernel.present(X)
+    return X if present is None else backend_of(X).xp.where(present[..., None], X, 0.0)

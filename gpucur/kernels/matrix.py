@@ -1,19 +1,20 @@
 """Kernel matrices, evaluated a block at a time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self, cast
 
-from array_api_compat import is_dask_array
+from array_api_compat import array_namespace, is_dask_array
 
 from gpucur.backends import Array, Backend, Random, backend_of, entry_point, static
-from gpucur.fused import adjoint, promoted, times, vector_norms
+from gpucur.fused import adjoint, promoted, times
 from gpucur.fused.triangular import is_lower
 from gpucur.inputs import as_multiplicand
-from gpucur.inputs.conversion import as_array
 from gpucur.inputs.labels import frame_of, matched, unwrapped
-from gpucur.inputs.points import as_points, partners
-from gpucur.kernels.base import Kernel
+from gpucur.inputs.operands import beside
+from gpucur.inputs.points import as_padded_points, as_points, partners
+from gpucur.kernels.algebra import KernelAlgebra, Parts
+from gpucur.kernels.base import Kernel, real_points
 from gpucur.kernels.named import named_kernel
 from gpucur.kernels.user import user_kernel
 from gpucur.matrices import mixed_rows, require_memory
@@ -23,16 +24,16 @@ from gpucur.typing import ArrayLike, KernelName, MatrixLike
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class KernelMatrix(Matrix):
+class KernelMatrix(KernelAlgebra, Matrix):
     """The matrix `K[i, j] = kernel(X[i], Y[j])`, which is never formed.
 
     Pass it to `nystrom`, `cur` or `interpolative`. It holds the points without a copy, and is a
-    JAX pytree.
+    JAX pytree. `c * K`, `K1 + K2`, `K1 * K2` (entry by entry) and `K.masked(mask)` are as lazy.
 
     Parameters
     ----------
     X : array, shape (..., m, d)
-        A Dask array stays on its workers.
+        A Dask array stays on its workers. A SciPy sparse matrix is never made dense.
     Y : array, shape (..., n, d), optional
         By default `X`.
     kernel : str or callable
@@ -63,6 +64,9 @@ class KernelMatrix(Matrix):
     kernel: Kernel
     #: The labels of the features.
     names: Axis = static(default=Axis())
+    #: These two are explained in `algebra.Parts`.
+    flags: int = static(default=0)
+    holes: bool = static(default=False)
 
     def __new__(cls, X: Any = None, Y: Any = None, **options: Any) -> Self:
         if not (is_dask_array(unwrapped(X)) or is_dask_array(unwrapped(Y))):
@@ -87,18 +91,23 @@ class KernelMatrix(Matrix):
             [frame_of(points) for points in (X, X if Y is None else Y)],
             frame_of(X).columns,
         )
-        X = as_points(as_array(X, "X"), "X")
-        if Y is not None:
-            Y = partners(Y, X, names, "Y")
-            X, Y = promoted(X, Y)
+        origins = X, X if Y is None else Y
         make: Any = user_kernel if callable(kernel) else named_kernel
+        if _is_sparse(X) or _is_sparse(Y):
+            from gpucur.kernels.sparse import as_sparse_points, sparse_kernel
+
+            make, X, holes = sparse_kernel, as_sparse_points(X, "X"), False
+        else:
+            X, holes = as_padded_points(X, "X")
+        if Y is not None:
+            Y = _partners(Y, X, names, "Y")
+            X, Y = promoted(X, Y)
         function = make(kernel, X, _in_order(parameters, names))
         frame = Frame(
             sides[0].rows, sides[1].rows, plain=sides[0] != WHOLE, rounding=function.rounding
         )
-        vars(self).update(
-            X=X, Y=Y, kernel=function, names=names, transposed=False, norms={}, frame=frame
-        )
+        vars(self).update(X=X, Y=Y, kernel=function, names=names, flags=0, holes=holes)
+        vars(self).update(transposed=False, norms={}, frame=frame, _origins=origins)
 
     def __repr__(self) -> str:
         return f"KernelMatrix(shape={self.shape}, kernel={self.kernel.name!r}, dtype={self.dtype})"
@@ -106,7 +115,10 @@ class KernelMatrix(Matrix):
     @entry_point
     def __matmul__(self, x: ArrayLike) -> Array:
         x = as_multiplicand(x, self.backend, self.shape, self.dtype, -1, self.frame)
-        product = self.backend.run(_times, self.for_one_call(), x[None, :] if x.ndim == 1 else x.mT)
+        rows, present = x[None, :] if x.ndim == 1 else x.mT, self.T.present()
+        if present is not None:
+            rows = self.backend.xp.where(present[..., None, :], rows, 0.0)
+        product = self.backend.run(rows_times, self.for_one_call(), rows)
         return product[..., 0, :] if x.ndim == 1 else product.mT
 
     premultiply = entry_point(Matrix.premultiply)
@@ -158,6 +170,7 @@ class KernelMatrix(Matrix):
     @entry_point
     def diagonal(self) -> Array:
         backend = self.backend
+        self._require_no_holes()
         if self.Y is None:
             return self.kernel.diagonal(self.X)
         return backend.map_blocks(
@@ -174,39 +187,88 @@ class KernelMatrix(Matrix):
         require_memory(self, self.shape[-2] * self.shape[-1], "The whole kernel matrix")
         K, width = self.for_one_call(), self.workers().block_length(self.shape, least=64)
         if K.workers() is K.backend:
-            return Matrix.to_dense(K)
+            return K.backend.run(Matrix.to_dense, K)
         return K.workers().map_blocks(lambda *part: K.row_block(*part).mT, K.shape[-2], width).mT
 
     def for_one_call(self) -> Self:
+        self._require_no_holes()
         return self.changed(kernel=self.kernel.current(self.X), norms={})
+
+    def present(self) -> Array | None:
+        return self.kernel.present(self._sides[0])
+
+    def known_definite(self) -> bool:
+        return self.Y is None and self.kernel.definite
 
     def workers(self) -> Backend:
         return self.backend.threaded() if self.kernel.thread_safe else self.backend
 
     def probe(self, random: Random) -> tuple[Array, Array]:
         # Reading every entry is what this class exists to avoid. Bad points still give NaN.
-        zero = sum(0 * self.backend.xp.max(vector_norms(side, -1), axis=-1) for side in self._sides)
+        if _is_sparse(self.X):
+            return (self.backend.zeros((), self.dtype),) * 2
+        xp, sides = self.backend.xp, (real_points(self.kernel, side) for side in self._sides)
+        zero = sum(xp.sum(0 * xp.abs(side), axis=(-2, -1)) for side in sides)
         return zero, zero
 
     def landmarks(self, indices: Array) -> "KernelMatrix":
         return self.on(self.backend.take_rows(self._sides[0], indices), None)
 
-    def features(self, points: Any, mixer: Array) -> Array:
-        """`(mixer @ kernel(X, points))^H`, for a user's `points`; lazy if they are."""
-        points = matched(points, -1, self.names.labels, "X_new")
+    def new_points(self, points: Any, name: str) -> Array:
+        """A user's `points`, checked, in the form of `X`. A Dask array stays one."""
+        points, width = matched(points, -1, self.names.labels, name), self.X.shape[-1] - self.flags
         if is_dask_array(points := unwrapped(points)):
-            from gpucur.kernels.dask import features
+            from gpucur.kernels.dask import as_lazy_points
 
-            return features(points, self.X, self.kernel, mixer)
-        backend = self.backend
-        cross = self.on(self.X, partners(points, self.X, Axis(), "X_new", self.X.dtype))
-        return adjoint(backend.run(_mixed, cross.for_one_call(), mixer, lower=is_lower(mixer)))
+            points = as_lazy_points(points, name, width).astype(self.X.dtype)
+        else:
+            points = _partners(
+                points, self.X[..., :width] if self.flags else self.X, Axis(), name, self.X.dtype
+            )
+        if not self.flags:
+            return points
+        xp = array_namespace(points)
+        return xp.concat([points, *[xp.ones_like(points[..., :1])] * self.flags], axis=-1)
+
+    def against(self, points: Array) -> "KernelMatrix":
+        """The kernel between `X` and `points` of the same form."""
+        return self.on(self.X, points).for_one_call()
+
+    def each_point(
+        self,
+        points: Any,
+        function: Callable[..., Array],
+        *arrays: Array,
+        tail: tuple[int, ...],
+        dtype: Any,
+    ) -> Array:
+        """`function(self.against(points), *arrays)` for a user's `points`; lazy if they are.
+
+        It must give `dtype` and the shape `tail` for each point.
+        """
+        points = self.new_points(points, "X_new")
+        if not is_dask_array(points):
+            return self.backend.run(function, self.against(points), *arrays)
+        from gpucur.kernels.dask import lazily
+
+        return lazily(points, self, function, arrays, tail, dtype)
+
+    def features(self, points: Any, mixer: Array) -> Array:
+        """`(mixer @ kernel(X, points))^H`, for a user's `points`."""
+        return self.each_point(
+            points, KernelMatrix.mixed, mixer, tail=mixer.shape[-2:-1], dtype=self.dtype
+        )
+
+    def mixed(self, mixer: Array) -> Array:
+        """`(mixer @ self)^H`."""
+        backend, count = self.backend, mixer.shape[-1]
+        indices = backend.xp.broadcast_to(backend.arange(count), (*mixer.shape[:-2], count))
+        return adjoint(mixed_rows(self, indices, backend.cast(mixer, self.dtype), is_lower(mixer)))
 
     def on(self, X: Array, Y: Array | None) -> "KernelMatrix":
         """The same kernel on other points, which are not checked."""
-        return self.changed(
-            X=X, Y=Y, transposed=False, norms={}, frame=Frame(rounding=self.frame.rounding)
-        )
+        frame, unknown = Frame(rounding=self.frame.rounding), (None, None)
+        return self.changed(X=X, Y=Y, transposed=False, norms={}, frame=frame, _origins=unknown)
 
     @property
     def _sides(self) -> tuple[Array, Array]:
@@ -214,8 +276,56 @@ class KernelMatrix(Matrix):
         Y = self.X if self.Y is None else self.Y
         return (Y, self.X) if self.transposed else (self.X, Y)
 
+    @property
+    def _parts(self) -> Parts:
+        origins = vars(self).get("_origins", (None, None))
+        return Parts(self.X, self.Y, self.kernel, self.flags, self.names, self.holes, origins)
+
+    def _of_parts(self, parts: Parts) -> Self:
+        if self.holes and not parts.holes:
+            as_points(real_points(parts.kernel, parts.X), "The part of X that is not masked")
+        fields, frame = parts._asdict(), replace(self.frame, rounding=parts.kernel.rounding)
+        return self.changed(_origins=fields.pop("origins"), **fields, frame=frame, norms={})
+
+    def _sample(self, points: Array) -> Array:
+        return points
+
+    def _as_mask(self, mask: Any) -> Array:
+        return beside(mask, self.backend, "mask")
+
+    def _equal(self, P: Array, Q: Array, one_origin: bool) -> bool:
+        if _is_sparse(P):
+            return not (P != Q).nnz
+        if self.backend.is_traced(P) or self.backend.is_traced(Q):
+            return one_origin
+        same = self.backend.xp.all((P == Q) | ((P != P) & (Q != Q)))
+        return one_origin if self.backend.is_traced(same) else bool(same)
+
+    def _require_no_holes(self) -> None:
+        if self.holes:
+            raise ValueError(
+                "X contains NaN or infinity. Remove or fill those entries, or if they are padding, "
+                "say so with K.masked(mask)."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_origins"}
+
     def _between(self, down: Array, across: Array) -> Array:
+        self._require_no_holes()
         return self.kernel(across, down).mT if self.transposed else self.kernel(down, across)
+
+
+def _is_sparse(X: Any) -> bool:
+    return type(X).__module__.startswith("scipy.sparse")
+
+
+def _partners(points: Any, X: Array, names: Axis, name: str, dtype: Any = None) -> Array:
+    if not _is_sparse(X):
+        return partners(points, X, names, name, dtype)
+    from gpucur.kernels.sparse import as_sparse_points
+
+    return as_sparse_points(points, name, X)
 
 
 def _in_order(parameters: dict[str, Any], names: Axis) -> dict[str, Any]:
@@ -226,13 +336,7 @@ def _in_order(parameters: dict[str, Any], names: Axis) -> dict[str, Any]:
     }
 
 
-def _mixed(K: KernelMatrix, mixer: Array, *, lower: bool) -> Array:
-    backend, count = K.backend, mixer.shape[-1]
-    indices = backend.xp.broadcast_to(backend.arange(count), (*mixer.shape[:-2], count))
-    return mixed_rows(K, indices, backend.cast(mixer, K.dtype), lower)
-
-
-def _times(K: KernelMatrix, rows: Array) -> Array:
+def rows_times(K: KernelMatrix, rows: Array) -> Array:
     """`rows @ K.T`."""
     backend, (down, across) = K.workers(), K._sides
     if (product := K.kernel.product(down, across, rows)) is not None:

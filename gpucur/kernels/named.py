@@ -3,12 +3,12 @@
 import math
 import numbers
 from abc import abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 from gpucur import arguments
-from gpucur.backends import Array, backend_of
-from gpucur.fused import as_divisor, scaled_norms, squared_norms, vector_norms
+from gpucur.backends import Array, backend_of, static
+from gpucur.fused import as_divisor, scaled_norms, squared_norms, times, vector_norms
 from gpucur.fused.stationary import Profile, stationary, stationary_product
 from gpucur.inputs import as_parameter
 from gpucur.kernels.base import Kernel
@@ -20,6 +20,8 @@ class Stationary(Kernel):
 
     #: A point amid the data, from which the expansion of squared distances measures.
     centre: Array = field(kw_only=True)
+    #: Whether the length scale follows the spread of the points.
+    default: bool = static(default=False, kw_only=True)
 
     accepts = ("gamma", "length_scale")
 
@@ -29,25 +31,46 @@ class Stationary(Kernel):
 
     @classmethod
     def of(cls, X: Array, gamma: Any = None, length_scale: Any = None, **given: Any) -> Self:
-        backend = backend_of(X)
         if gamma is not None and length_scale is not None:
             raise ValueError("gamma and length_scale both set the bandwidth. Pass only one.")
-        # Subtracting a point first keeps the sum accurate far from the origin.
-        offsets = X - X[..., :1, :]
-        shift = backend.xp.mean(offsets, axis=-2, keepdims=True)
+        values = {}
         if gamma is not None:
             values = {"gamma": as_parameter(gamma, X, "gamma")}
         elif length_scale is not None:
             values = {"length_scale": as_parameter(length_scale, X, "length_scale", True, True)}
-        else:
-            spread = as_divisor(cls.spread(offsets - shift))  # Each item of a batch has its own.
-            values = {"length_scale": spread[..., None, None] if X.ndim > 2 else spread}
-        return cls(values, tuple(given.items()), centre=backend.constant(X[..., :1, :] + shift))
+        kernel = cls(values, tuple(given.items()), centre=None, default=not values)
+        return kernel.restricted(X, None)
+
+    def restricted(self, X: Array, mask: Array) -> Self:
+        kernel: Self = backend_of(X).run(type(self)._restricted, self, X, mask)
+        return kernel
+
+    def _restricted(self, X: Array, mask: Array) -> Self:
+        backend = backend_of(X)
+        xp, count, weights = backend.xp, X.shape[-2], 1
+        if mask is not None:
+            weights = backend.cast(mask, X.dtype)[..., None]
+            count = as_divisor(xp.sum(weights, axis=-2, keepdims=True))
+        # Subtracting a point first keeps the sum accurate far from the origin.
+        offsets = X - X[..., :1, :]
+        shift = (
+            xp.sum(offsets if mask is None else offsets * weights, axis=-2, keepdims=True) / count
+        )
+        kernel = replace(self, centre=backend.constant(X[..., :1, :] + shift))
+        if not self.default:
+            return kernel
+        # Each item of a batch has its own.
+        spread = as_divisor(self.spread((offsets - shift) * weights, count))
+        return replace(kernel, values={"length_scale": spread if X.ndim > 2 else spread[0, 0]})
 
     @staticmethod
-    def spread(deviations: Array) -> Array:
-        """The default length scale."""
-        return scaled_norms(vector_norms(deviations, -1), -1) / deviations.shape[-2] ** 0.5
+    def spread(deviations: Array, count: Any) -> Array:
+        """The default length scale, with two axes of length one."""
+        return scaled_norms(vector_norms(deviations, -1), -1)[..., None, None] / count**0.5
+
+    @property
+    def definite(self) -> bool:
+        return True
 
     def __call__(self, X: Array, Y: Array) -> Array:
         return stationary(X, Y, *self._arguments)
@@ -85,9 +108,9 @@ class Laplacian(Stationary):
         return values["gamma"] if "gamma" in values else 1 / values["length_scale"], Profile(1)
 
     @staticmethod
-    def spread(deviations: Array) -> Array:
+    def spread(deviations: Array, count: Any) -> Array:
         xp = backend_of(deviations).xp
-        return math.sqrt(2) * xp.mean(xp.sum(xp.abs(deviations), axis=-1), axis=-1)
+        return math.sqrt(2) * xp.sum(xp.abs(deviations), axis=(-2, -1), keepdims=True) / count
 
 
 class Matern(Stationary):
@@ -117,6 +140,13 @@ class Linear(Kernel):
     def diagonal(self, X: Array) -> Array:
         return squared_norms(X, -1)
 
+    def product(self, X: Array, Y: Array, rows: Array) -> Array:
+        return times(times(rows, Y), X.mT)
+
+    @property
+    def definite(self) -> bool:
+        return True
+
 
 class Cosine(Kernel):
     """`x.y / (|x| |y|)`, and zero for a point that is zero."""
@@ -143,12 +173,12 @@ class Polynomial(Kernel):
         return cls({"gamma": gamma, "coef0": as_parameter(coef0, X, "coef0", False)}, options)
 
     def __call__(self, X: Array, Y: Array) -> Array:
-        return self._of(X @ Y.mT)
+        return self.of_products(X @ Y.mT)
 
     def diagonal(self, X: Array) -> Array:
-        return self._of(squared_norms(X, -1))
+        return self.of_products(squared_norms(X, -1))
 
-    def _of(self, products: Array) -> Array:
+    def of_products(self, products: Array) -> Array:
         base = self.values["gamma"] * products + self.values["coef0"]
         return _power(base, dict(self.options)["degree"])
 

@@ -17,6 +17,8 @@ class Picks(PyTree):
     #: What each column is multiplied by in the intersection core, after a draw by unequal chances.
     scales: Array | None = field(default=None, kw_only=True)
     swaps: int | None = field(default=None, kw_only=True, metadata={"static": True})
+    #: The rows on which the other columns are fitted to these, if not all.
+    fitted_on: "Picks | None" = field(default=None, kw_only=True)
     #: The scale of each row of the matrix, if they differ too much to be treated alike.
     row_sizes: Array | None = field(default=None, kw_only=True)
 
@@ -44,7 +46,7 @@ class Picks(PyTree):
 
     @property
     def _remarks(self) -> dict[str, Any]:
-        return {"scales": self.scales, "swaps": self.swaps, "row_sizes": self.row_sizes}
+        return {name: getattr(self, name) for name in ("scales", "swaps", "fitted_on", "row_sizes")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +80,18 @@ class Span(Picks):
         """This span with its `coordinates`, at the price of one pass over `A` if it has none."""
         if self.coordinates is not None:
             return self
+        if self.fitted_on is not None:
+            return self.fitted(A.rows(self.fitted_on.indices))
         return replace(self, coordinates=A.premultiply(self.projector()))
+
+    def fitted(self, R: Array) -> "Span":
+        """With the `coordinates` that least squares gives on the rows `R` alone."""
+        scales = None if self.fitted_on is None else self.fitted_on.scales
+        R = R if scales is None else R * scales[..., None]
+        sample = row_basis(self.backend, self.backend.take_columns(R, self.indices))
+        return replace(
+            self, coordinates=self.basis.factor.mT @ sample.inverse.mT @ (conj(sample.Q) @ R)
+        )
 
     def projector(self) -> Array:
         """`Qc^H`, with zero rows outside the numerical span of C."""

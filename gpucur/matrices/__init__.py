@@ -12,4 +12,4 @@ from gpucur.matrices.protocol import (
     overridable,
     workers,
 )
-from gpucur.matrices.sparsity import around, mostly_zero, trimmed, within
+from gpucur.matrices.sparsity import around, mostly_zero, present, trimmed, within

@@ -115,6 +115,12 @@ class Frame:
         """The user's shape, for that of what is there."""
         return (*inner[:-2], self.rows.size or inner[-2], self.columns.size or inner[-1])
 
+    def chosen(self, axis: str, indices: Array) -> Any:
+        """The labels of these "rows" or "columns". A labelled matrix numbers a side without any."""
+        labels = getattr(self, axis).named(indices)
+        numbered = labels is None and self.plain
+        return np.array(backend_of(indices).to_host(indices)) if numbered else labels
+
     def own_columns(self, C: Array, indices: Array) -> Any:
         """Columns of the matrix as the user passed it: dense, sparse or labelled."""
         return self._presented(C, self.rows, Axis(labels=self.columns.named(indices)))

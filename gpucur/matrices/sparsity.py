@@ -1,4 +1,4 @@
-"""Leaving out the rows and columns that are zero. Only a sparse matrix does."""
+"""Leaving out the rows and columns that are zero: those of a sparse matrix, and padding."""
 
 from typing import Any
 
@@ -37,3 +37,9 @@ def around(A: Matrix, columns: Array, rows: Array = None) -> Matrix:
 def within(A: Matrix, frame: Frame) -> tuple[Matrix, Frame, Any]:
     """A part that covers `frame`, where that lies in the part, and the norm of the rest."""
     return A, frame, 0.0
+
+
+@overridable
+def present(A: Matrix) -> Array | None:
+    """Which rows are no padding; None if all."""
+    return None

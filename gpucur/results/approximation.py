@@ -85,15 +85,7 @@ class Approximation(PyTree, ABC):
 
     def _labels(self, axis: str) -> Any:
         indices = self._chosen().get(axis)
-        if indices is None:
-            return None
-        labels = getattr(self._frame, axis).named(indices)
-        # A side without labels of its own is numbered, as pandas would have done.
-        return (
-            np.array(self._backend.to_host(indices))
-            if labels is None and self._frame.plain
-            else labels
-        )
+        return None if indices is None else self._frame.chosen(axis, indices)
 
     def _details(self) -> dict[str, Any]:
         return {}

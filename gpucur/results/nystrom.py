@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Backend, backend_of, entry_point, static
 from gpucur.fused import adjoint, conj
-from gpucur.inputs import as_matrix, as_operand, as_parameter, require_same_library
+from gpucur.inputs import as_matrix, as_operand, require_same_library
 from gpucur.inputs.labels import matched
+from gpucur.inputs.operands import as_shifts
 from gpucur.kernels.matrix import KernelMatrix
 from gpucur.linalg.singular import thin_svd
-from gpucur.matrices import DenseMatrix, require_finite
+from gpucur.matrices import DenseMatrix, Matrix, require_finite
+from gpucur.matrices.frame import Frame
 from gpucur.results.approximation import Approximation, Product
 from gpucur.results.shifted import ShiftedInverse
 from gpucur.typing import ArrayLike, MatrixLike
@@ -29,7 +31,7 @@ class Nystrom(Approximation):
     Attributes
     ----------
     indices : integer array, shape (..., k)
-        The landmarks: the columns of K that were kept.
+        The landmarks: the columns of K that were kept. None if they were given as points.
     factor : array, shape (..., n, k)
         Row i holds the features of point i. Columns beyond the numerical rank are zero.
     trace_error : real array, shape (...)
@@ -49,6 +51,9 @@ class Nystrom(Approximation):
     _landmarks: KernelMatrix | None
     method: str = static()
     core: str = static()
+    #: K's diagonal, and which points are no padding. An old file has neither.
+    _diagonal: Array | None = None
+    _present: Array | None = None
 
     @property
     def _backend(self) -> Backend:
@@ -77,7 +82,7 @@ class Nystrom(Approximation):
         return self._local_factor, adjoint(self._local_factor)
 
     def _chosen(self) -> dict[str, Array]:
-        return {"columns": self.indices, "rows": self.indices}
+        return {} if self.indices is None else {"columns": self.indices, "rows": self.indices}
 
     def _details(self) -> dict[str, Any]:
         return {"method": self.method, "core": self.core}
@@ -98,19 +103,7 @@ class Nystrom(Approximation):
         """
         if self._landmarks is not None:
             return self._landmarks.features(X_new, self._mixer)
-        backend = self._backend
-        if isinstance(X_new, list | tuple):
-            X_new = as_operand(X_new, backend, "X_new")
-        if getattr(X_new, "ndim", 2) == 1:
-            raise ValueError("X_new is a vector. Pass one row for each new point: X_new[None].")
-        cross = as_matrix(matched(X_new, -1, self._frame.columns.labels, "X_new"), "X_new")
-        require_same_library(cross.backend, backend, "X_new")
-        if cross.shape[:-2] + cross.shape[-1:] != self.shape[:-1]:
-            raise ValueError(
-                f"X_new has shape {cross.shape}. Pass {self.shape[-1]} columns, one row for each "
-                f"new point, and the batch axes {self.shape[:-2]}."
-            )
-        values = cross.T.rows(self.indices)
+        values = kernel_values(X_new, self._backend, self.shape, self._frame).T.rows(self.indices)
         require_finite(DenseMatrix(values).norm(), "X_new")
         return adjoint(Product((self._mixer,)) @ conj(values))
 
@@ -122,7 +115,8 @@ class Nystrom(Approximation):
     def solve(self, b: ArrayLike, shift: Any) -> Array:
         """`x` with `(factor @ factor^H + shift * I) x = b`, for a vector or matrix `b`.
 
-        It costs O(n k^2). For many solves with one shift, keep `preconditioner(shift)`.
+        `shift` is a number, or broadcasts to (..., n). It costs O(n k^2). For many solves with one
+        shift, keep `preconditioner(shift)`.
         """
         return self.preconditioner(shift).solve(b)
 
@@ -136,7 +130,9 @@ class Nystrom(Approximation):
 
         Pass it as `M` to the conjugate gradients of SciPy or JAX, to solve with `K + shift * I`.
         """
-        shift = as_parameter(shift, self._mixer, "shift")
+        shift = as_shifts(
+            shift, self._mixer, self.shape[:-1], self._frame.rows.labels, self._present
+        )
         return replace(
             self._backend.run(ShiftedInverse.of, self._local_factor, shift), frame=self._frame
         )
@@ -146,3 +142,19 @@ def _eigh(factor: Array) -> Eigh:
     backend = backend_of(factor)
     U, s, _ = thin_svd(backend, factor)
     return Eigh(backend.xp.flip(s**2, axis=-1), backend.xp.flip(U, axis=-1))
+
+
+def kernel_values(X_new: Any, backend: Backend, shape: tuple[int, ...], frame: Frame) -> Matrix:
+    """The kernel between new points and the old ones of a matrix of this shape, checked."""
+    if isinstance(X_new, list | tuple):
+        X_new = as_operand(X_new, backend, "X_new")
+    if getattr(X_new, "ndim", 2) == 1:
+        raise ValueError("X_new is a vector. Pass one row for each new point: X_new[None].")
+    cross = as_matrix(matched(X_new, -1, frame.columns.labels, "X_new"), "X_new")
+    require_same_library(cross.backend, backend, "X_new")
+    if cross.shape[:-2] + cross.shape[-1:] != shape[:-1]:
+        raise ValueError(
+            f"X_new has shape {cross.shape}. Pass {shape[-1]} columns, one row for each "
+            f"new point, and the batch axes {shape[:-2]}."
+        )
+    return cross

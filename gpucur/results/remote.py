@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from gpucur.backends import NUMPY, Array
-from gpucur.inputs import as_multiplicand, as_parameter
+from gpucur.inputs import as_multiplicand
+from gpucur.inputs.operands import as_shifts
 from gpucur.results.nystrom import Nystrom
 
 
@@ -25,24 +26,27 @@ class RemoteNystrom(Nystrom):
 
     def solve(self, b: Any, shift: Any) -> Array:
         """By the Woodbury formula in double precision, refined once, in four or five passes."""
-        shift = float(as_parameter(shift, self._mixer, "shift"))
+        shift = as_shifts(
+            shift, self._mixer, self.shape[:-1], self._frame.rows.labels, self._present
+        )
         b = as_multiplicand(b, NUMPY, self.shape, self.dtype, -1, self._frame)
-        F, shifted = self._double, self._gram + shift * np.eye(self.rank)
-        rest, weights = b, np.zeros(())
+        roots = np.sqrt(shift, dtype=float)[:, None]
+        # In double precision, because the formula squares the condition number.
+        F = self.factor / roots
+        gram = self._gram / roots**2 if len(roots) == 1 else (F.conj().T @ F).compute()
+        rest, weights = b.reshape(len(b), -1) / roots, np.zeros(())
         # The second round removes the rounding error of the first, which 1 / shift would magnify.
         for _ in range(2):
-            step = np.linalg.solve(shifted, (F.conj().T @ rest).compute() - shift * weights)
+            step = np.linalg.solve(
+                gram + np.eye(len(gram)), (F.conj().T @ rest).compute() - weights
+            )
             rest, weights = rest - (F @ step).compute(), weights + step
-        return (rest / shift).astype(b.dtype)
-
-    @property
-    def _double(self) -> Any:
-        # Because the formula squares the condition number.
-        return self.factor.astype(np.result_type(self.dtype, np.float64))
+        return (rest / roots).astype(b.dtype).reshape(b.shape)
 
     @functools.cached_property
     def _gram(self) -> Array:
-        return (self._double.conj().T @ self._double).compute()
+        F = self.factor.astype(np.result_type(self.dtype, np.float64))
+        return (F.conj().T @ F).compute()
 
     @functools.cached_property
     def _local_factor(self) -> Array:

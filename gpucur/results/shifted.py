@@ -16,8 +16,9 @@ from gpucur.matrices.frame import WHOLE, Frame
 class ShiftedInverse(PyTree):
     """The inverse of `F F^H + shift I`. Call it, or use `@`.
 
-    With `[F^H, sqrt(shift) I] = L Q`, the solution for `b` is the top of what is left of `[b; 0]`
-    outside the rows of Q, over `shift`. Unlike the Woodbury formula, this never forms `F^H F`.
+    For a shift of 1 and `[F^H, I] = L Q`, the solution for `b` is the top of what is left of
+    `[b; 0]` outside the rows of Q. Unlike the Woodbury formula, this never forms `F^H F`. Any other
+    shift, which has a last axis for the points, is first divided out of both sides.
     """
 
     Q: Array
@@ -30,8 +31,10 @@ class ShiftedInverse(PyTree):
         backend = backend_of(factor)
         xp = backend.xp
         *batch, _, k = factor.shape
-        ridge = xp.broadcast_to(xp.sqrt(shift) * backend.eye(k, factor.dtype), (*batch, k, k))
-        L, Q = lq(backend, xp.concat([adjoint(factor), ridge], axis=-1))
+        ridge = xp.broadcast_to(backend.eye(k, factor.dtype), (*batch, k, k))
+        L, Q = lq(
+            backend, xp.concat([adjoint(factor) / xp.sqrt(shift)[..., None, :], ridge], axis=-1)
+        )
         return ShiftedInverse(Q, L, shift)
 
     @property
@@ -58,7 +61,7 @@ class ShiftedInverse(PyTree):
         """Of `F F^H + shift I`, not of its inverse."""
         xp = backend_of(self.Q).xp
         inside = 2 * xp.sum(xp.log(xp.abs(xp.linalg.diagonal(self.L))), axis=-1)
-        return inside + (self.shape[-1] - self.L.shape[-1]) * xp.log(self.shift)
+        return inside + self.shape[-1] * xp.mean(xp.log(self.shift), axis=-1)
 
     @entry_point
     def solve(self, b: Any) -> Array:
@@ -82,11 +85,12 @@ def _solve(Q: Array, shift: Array, b: Array) -> Array:
     xp = backend.xp
     Q = backend.cast(Q, b.dtype)
     # By rows, with b conjugated, so that Q is neither conjugated nor copied.
-    rows = conj(b[None, :] if b.ndim == 1 else b.mT)
+    roots = xp.sqrt(backend.cast(shift, backend.real_dtype(b.dtype)))[..., None, :]
+    rows = conj(b[None, :] if b.ndim == 1 else b.mT) / roots
     padding = backend.zeros((*rows.shape[:-1], Q.shape[-2]), b.dtype)
     rows = xp.concat([rows, padding], axis=-1)
     # The second projection removes the rounding error of the first, which 1 / shift would magnify.
     for _ in range(2):
         rows = rows - conj(conj(rows) @ Q.mT) @ Q
-    x = conj(rows[..., : -Q.shape[-2]]) / shift
+    x = conj(rows[..., : -Q.shape[-2]]) / roots
     return x[..., 0, :] if b.ndim == 1 else x.mT

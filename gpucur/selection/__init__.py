@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from gpucur import arguments
+from gpucur.selection.cross import Cross
 from gpucur.selection.deim import DEIM
 from gpucur.selection.dual_set import DualSet
 from gpucur.selection.greedy import Greedy
@@ -33,6 +34,7 @@ SELECTORS: Mapping[str, Selector] = {
         DualSet(),
         NearOptimal(),
         SpectrumRevealing(),
+        Cross(),
     )
 }
 

@@ -7,9 +7,11 @@ largest is accepted. Only the accepted columns of the matrix are ever evaluated.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
-from gpucur.backends import Array, Backend, Random
+from gpucur.backends import Array, Backend, Random, backend_of
+from gpucur.fused import adjoint, as_divisor, real_part
+from gpucur.fused.greedy import PENALTY, Scores, gram_steps
 from gpucur.linalg.sampling import priorities
 
 
@@ -21,14 +23,21 @@ class PivotRule(ABC):
     in_order: ClassVar[bool] = True
 
     @abstractmethod
-    def sizes(self, n: int) -> tuple[int, int]:
+    def sizes(self, n: int, rank: int) -> tuple[int, int]:
         """How many candidates a round proposes, and how many it may accept."""
 
     @abstractmethod
     def propose(
         self, backend: Backend, residual: Array, count: int, random: Random
     ) -> tuple[Array, Array]:
-        """`count` distinct candidates, and their thresholds, from the residual diagonal."""
+        """`count` distinct candidates, and a number for each, from the residual diagonal."""
+
+    def screened(self, block: Array, numbers: Array, floor: Array, steps: int) -> tuple[Any, Array]:
+        """The places of the candidates to try, or None for all; and their thresholds.
+
+        `block` is their part of the residual matrix, and `floor` the noise on its diagonal.
+        """
+        return None, numbers
 
 
 @dataclass(frozen=True)
@@ -41,7 +50,7 @@ class RPCholesky(PivotRule):
 
     name = "rpcholesky"
 
-    def sizes(self, n: int) -> tuple[int, int]:
+    def sizes(self, n: int, rank: int) -> tuple[int, int]:
         # The candidates' own block should cost little beside the accepted columns.
         accepted = min(max(8, n // 96), 128)
         return accepted * 3 // 2, accepted
@@ -62,7 +71,7 @@ class PivotedCholesky(PivotRule):
 
     name, in_order = "pivoted_cholesky", False
 
-    def sizes(self, n: int) -> tuple[int, int]:
+    def sizes(self, n: int, rank: int) -> tuple[int, int]:
         proposed = min(max(8, int(n**0.5)), 256)
         return proposed, min(proposed, 16)
 
@@ -74,3 +83,54 @@ class PivotedCholesky(PivotRule):
         candidates = backend.largest(residual, count)
         last = backend.take(residual, candidates[..., -1:])
         return candidates, last * (1 - backend.eps(residual.dtype))
+
+
+@dataclass(frozen=True)
+class GreedyCholesky(PivotRule):
+    """The pivots that lower the trace most (Fornace and Lindsey, 2024), as a pool estimates it.
+
+    The pool is a priority sample of the residual diagonal (Duffield, Lund and Thorup, 2007). With
+    its residual block H and one over each chance as w, pivot j lowers the trace by about
+    `H_jj + sum over i != j of w_i |H_ij|^2 / H_jj`.
+    """
+
+    name = "greedy_cholesky"
+
+    def sizes(self, n: int, rank: int) -> tuple[int, int]:
+        steps = min(max(-(-rank // 8), 4), 128)
+        # The pool's own work, which grows as its cube, should stay below that of the factor.
+        affordable = int((n * rank * (rank + 200) / 24) ** (1 / 3))
+        return min(max(affordable, 4 * steps, 256), 1024), steps
+
+    def propose(
+        self, backend: Backend, residual: Array, count: int, random: Random
+    ) -> tuple[Array, Array]:
+        """The numbers are the weights."""
+        xp = backend.xp
+        shares = backend.cast(
+            residual / as_divisor(xp.max(residual, axis=-1, keepdims=True)), xp.float32
+        )
+        keys = shares / (1 - random.uniform(residual.shape[-1:], xp.float32))
+        drawn = backend.largest(keys, min(count + 1, keys.shape[-1]))
+        candidates, bar = (
+            drawn[..., :count],
+            backend.take(keys, drawn[..., -1:]) * float(drawn.shape[-1] > count),
+        )
+        weights = xp.clip(bar / as_divisor(backend.take(shares, candidates)), min=1.0)
+        return candidates, backend.cast(weights, residual.dtype)
+
+    def screened(self, block: Array, numbers: Array, floor: Array, steps: int) -> tuple[Any, Array]:
+        backend = backend_of(block)
+        xp, own = backend.xp, real_part(backend.diagonal(block))
+        usable = own > floor
+        top = as_divisor(xp.max(xp.where(usable, own, 0.0), axis=-1, keepdims=True))
+        total = xp.sum(numbers, axis=-1, keepdims=True)
+        weights, H = xp.where(usable, numbers / total, 0.0), block * (1 / top)[..., None]
+        rooted = H * xp.sqrt(weights)[..., None, :]
+        N, g, quadratic = rooted @ adjoint(rooted), own / top, 1 / total - weights
+        # N holds squares, so a pivot that falls far within the round is scored by rounding error.
+        resolved = 10 * backend.eps(H.dtype) ** 0.5
+        f = xp.where(usable, real_part(backend.diagonal(N)) + quadratic * g * g, -2 * PENALTY)
+        noise = xp.where(usable, resolved * g, 1.0)
+        places = gram_steps(H, N, Scores(f, xp.abs(g), noise, 0 * g, quadratic), steps)
+        return places, backend.take(resolved * own, places)

@@ -43,6 +43,9 @@ class Selector(ABC):
     #: True says that on a sparse matrix, it holds nothing of size `count * n`.
     stays_sparse: ClassVar[bool] = False
 
+    #: False says that it reads only a few rows and columns, so the others are not checked either.
+    reads_all: ClassVar[bool] = True
+
     @property
     def name(self) -> str:
         """What results show as their `method`."""

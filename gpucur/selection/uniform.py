@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from gpucur.backends import Array, Random
-from gpucur.matrices import Matrix
+from gpucur.matrices import Matrix, present
 from gpucur.selection.protocol import Selector
 
 
@@ -16,7 +16,10 @@ class Uniform(Selector):
 
     def columns(self, A: Matrix, count: int, random: Random) -> Array:
         backend = A.backend
-        chosen = backend.largest(random.uniform(A.shape[-1:], backend.xp.float32), count)
+        draws, real = random.uniform(A.shape[-1:], backend.xp.float32), present(A.T)
+        chosen = backend.largest(
+            draws if real is None else backend.xp.where(real, draws, -1.0), count
+        )
         return backend.xp.broadcast_to(chosen, (*A.shape[:-2], count))
 
     def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Array, Array]:

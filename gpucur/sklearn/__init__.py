@@ -4,7 +4,9 @@ from gpucur import extras
 
 extras.require("sklearn", "sklearn", "gpucur.sklearn")
 
+from gpucur.sklearn.kernel_pca import KernelPCA  # noqa: E402
+from gpucur.sklearn.kernel_ridge import KernelRidge  # noqa: E402
 from gpucur.sklearn.nystroem import Nystroem  # noqa: E402
 from gpucur.sklearn.selector import CURSelector  # noqa: E402
 
-__all__ = ["CURSelector", "Nystroem"]
+__all__ = ["CURSelector", "KernelPCA", "KernelRidge", "Nystroem"]

@@ -3,7 +3,11 @@
 from typing import Any
 
 import numpy as np
+from sklearn import get_config
+from sklearn.utils.validation import validate_data
 
+from gpucur.backends import backend_of, is_array
+from gpucur.backends.random import host_generator
 from gpucur.inputs.conversion import as_array
 from gpucur.inputs.labels import is_instance
 
@@ -35,3 +39,24 @@ def _converts(column: Any) -> bool:
     except (TypeError, ValueError):
         return False
     return True
+
+
+def samples(estimator: Any, X: Any, **options: Any) -> Any:
+    """`validate_data`, to a floating dtype. With `array_api_dispatch`, `X` stays on its device."""
+    dispatched = get_config()["array_api_dispatch"] and is_array(X)
+    dtypes = [(xp := backend_of(X).xp if dispatched else np).float64, xp.float32]
+    return validate_data(estimator, numeric(X), accept_sparse="csr", dtype=dtypes, **options)
+
+
+def uniform_indices(X: Any, count: int, rng: Any) -> Any:
+    backend = backend_of(X)
+    indices = host_generator(rng).permutation(X.shape[0])[:count]
+    return backend.asarray(indices, backend.default_dtype("indexing"))
+
+
+def with_tags(tags: Any, kernel: Any = None) -> Any:
+    tags.input_tags.sparse = tags.array_api_support = True
+    tags.input_tags.pairwise = kernel == "precomputed"
+    if tags.transformer_tags:
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+    return tags

@@ -2,42 +2,40 @@
 
 import contextlib
 import warnings
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.metrics.pairwise import KERNEL_PARAMS, pairwise_kernels
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from gpucur import arguments
+from gpucur.backends import backend_of
 from gpucur.decompositions.indices import column_indices
 from gpucur.decompositions.nystrom import nystrom
 from gpucur.decompositions.nystrom.definiteness import NotPositiveSemidefinite
+from gpucur.decompositions.nystrom.request import METHODS
 from gpucur.inputs import as_matrix
-from gpucur.inputs.conversion import as_array, with_rounding
+from gpucur.inputs.conversion import with_rounding
 from gpucur.inputs.labels import frame_of, matched
-from gpucur.kernels.matrix import KernelMatrix
+from gpucur.inputs.operands import beside
 from gpucur.matrices import checked_entries
-from gpucur.matrices.frame import WHOLE, Frame
-from gpucur.selection import Selector
-from gpucur.sklearn.arguments import as_rng, numeric
+from gpucur.matrices.frame import WHOLE
+from gpucur.selection import Selector, as_selector
+from gpucur.sklearn.arguments import as_rng, samples, uniform_indices, with_tags
+from gpucur.sklearn.kernels import SampleKernel, rows
 from gpucur.sklearn.normalization import inverse_root
 from gpucur.typing import NystromMethod
 
-_DTYPES = [np.float64, np.float32]
-#: The kernels that `KernelMatrix` evaluates itself, on dense points.
-_OWN = ("rbf", "laplacian", "polynomial", "poly", "linear", "cosine")
-_NEVER_DEFINITE = ("additive_chi2",)
+#: From this many components on, a triangular normalisation is worth being unlike scikit-learn's.
+_TRIANGULAR_FROM = 256
 
 
 class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
-    """scikit-learn's `Nystroem`, with landmarks from randomly pivoted Cholesky.
+    """scikit-learn's `Nystroem`, with the landmarks of `gpucur.nystrom`.
 
-    They approximate the kernel better than uniform ones, for a fit that costs about as much as a
-    transform. A kernel that turns out not to be positive semidefinite, such as "sigmoid", gets
-    uniform landmarks, as in scikit-learn.
+    They approximate the kernel better than uniform ones. A kernel that turns out not to be positive
+    semidefinite, such as "sigmoid", gets uniform landmarks, as in scikit-learn.
 
     Parameters
     ----------
@@ -52,7 +50,8 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
     Attributes
     ----------
     components_, component_indices_, normalization_, n_features_in_, feature_names_in_
-        As in scikit-learn. `component_indices_` is None if `landmarks` were points.
+        As in scikit-learn. `component_indices_` is None if `landmarks` were points. For 256 or
+        more pivots, `normalization_` is triangular, which only rotates the features.
 
     Examples
     --------
@@ -90,117 +89,82 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose the landmarks. `y` is ignored."""
-        precomputed, names = self.kernel == "precomputed", frame_of(X).columns.labels
-        rounding = with_rounding(WHOLE, getattr(X, "dtype", None)).rounding if precomputed else 0.0
-        X = validate_data(self, numeric(X), accept_sparse="csr", dtype=_DTYPES)
-        self._parameters()
-        if precomputed and X.shape[0] != X.shape[1]:
-            raise ValueError(f"A precomputed kernel must be square, got shape {X.shape}.")
-        if np.ndim(self.landmarks) == 2 and not precomputed:
-            self.component_indices_ = None
-            self.components_ = self._points(X, names)
-        else:
-            self.component_indices_ = self._indices(X, rounding)
-            self.components_ = X[self.component_indices_]
-        W = self._against_landmarks(self.components_)
-        noise = max(np.finfo(X.dtype).eps, rounding / 16)
-        self.normalization_ = inverse_root(W, noise).astype(X.dtype)
-        self._n_features_out = len(W)
+        self._fit(X)
         return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """`fit`, and the samples' features, which the choice of landmarks often leaves behind."""
+        X, features = self._fit(X)
+        return self._features(X) if features is None else features
 
     def transform(self, X: Any) -> Any:
         """Features whose inner products approximate the kernel."""
         check_is_fitted(self)
-        X = validate_data(self, numeric(X), accept_sparse="csr", dtype=_DTYPES, reset=False)
-        features = np.empty((X.shape[0], self._n_features_out), X.dtype)
-        step = max(2**20 // self._n_features_out, 2048)
-        for start in range(0, len(features), step):
-            rows = slice(start, start + step)
-            np.matmul(self._against_landmarks(X[rows]), self.normalization_.T, out=features[rows])
-        return features
+        return self._features(samples(self, X, reset=False))
 
-    def _indices(self, X: Any, rounding: float) -> Any:
-        n = X.shape[0]
-        if self.landmarks is not None:
-            return column_indices(as_matrix(np.empty((1, n))), self.landmarks, "landmarks")
-        count = arguments.integer("n_components", self.n_components)
+    def _features(self, X: Any) -> Any:
+        return self._kernel().applied(
+            X, self.components_, self.component_indices_, self.normalization_
+        )
+
+    def _fit(self, X: Any) -> tuple[Any, Any]:
+        kernel, names = self._kernel(), frame_of(X).columns.labels
+        rounding = with_rounding(WHOLE, getattr(X, "dtype", None)).rounding * kernel.precomputed
+        X, f = samples(self, X), None
+        backend, K = backend_of(X), kernel.matrix(X, rounding)
+        if self.landmarks is None:
+            self.component_indices_, f = self._chosen(K, X)
+        elif np.ndim(self.landmarks) != 2 or kernel.precomputed:
+            self.component_indices_ = column_indices(K, self.landmarks, "landmarks")
+        else:
+            self.component_indices_, self.components_ = None, self._points(X, names)
+        if self.component_indices_ is not None:
+            self.components_ = rows(X, self.component_indices_)
+        self._n_features_out = self.components_.shape[0]
+        if f is not None and f.rank >= _TRIANGULAR_FROM and f.method.endswith("cholesky"):
+            self.normalization_ = f._mixer
+            return X, f.factor
+        with backend.context():
+            W = kernel.between(self.components_, self.components_, self.component_indices_)
+            self.normalization_ = inverse_root(W, max(backend.eps(X.dtype), rounding / 16))[0]
+        return X, None
+
+    def _chosen(self, K: Any, X: Any) -> tuple[Any, Any]:
+        """The indices, and the approximation that they came from, if any."""
+        n, count = X.shape[0], arguments.integer("n_components", self.n_components)
+        rng = as_rng(self.random_state)
+        as_selector(self.method, "rpcholesky", METHODS)
         if count > n:
             warnings.warn(
-                f"n_components > n_samples. All {n} samples are used as landmarks.", stacklevel=3
+                f"n_components > n_samples. All {n} samples are used as landmarks.", stacklevel=4
             )
-        rng = as_rng(self.random_state)
-        if self.kernel not in _NEVER_DEFINITE:
-            with contextlib.suppress(NotPositiveSemidefinite):
-                return nystrom(
-                    self._matrix(X, rounding), n_cols=min(count, n), method=self.method, rng=rng
-                ).indices
-        return np.random.default_rng(rng).permutation(n)[:count]
+        if count >= n:
+            return backend_of(X).arange(n), None
+        with contextlib.suppress(NotPositiveSemidefinite):
+            f = nystrom(K, n_cols=count, method=self.method, rng=rng)
+            return f.indices, f
+        return uniform_indices(X, count, rng), None
 
     def _points(self, X: Any, names: Any) -> Any:
         points = matched(self.landmarks, -1, names, "landmarks")
-        points = points.tocsr() if issparse(points) else np.array(as_array(points, "landmarks"))
+        points = points.tocsr() if issparse(points) else beside(points, backend_of(X), "landmarks")
         checked_entries(as_matrix(points, "landmarks"))
         if points.shape[1] != X.shape[1]:
             raise ValueError(
                 f"landmarks has {points.shape[1]} features. Pass {X.shape[1]}, as in X."
             )
-        return points.astype(X.dtype)
+        return backend_of(X).cast(points, X.dtype) * 1
 
-    def _matrix(self, X: Any, rounding: float) -> Any:
-        """The kernel matrix of the samples, never formed."""
-        if self.kernel == "precomputed":
-            return as_matrix(X, "X").changed(frame=Frame(rounding=rounding))
-        if (own := self._own_parameters(X)) is not None:
-            return KernelMatrix(X, kernel=self.kernel, **own)
-
-        def between(P: Any, Q: Any) -> Any:
-            return self._pairwise(*(X[side[:, 0].astype(np.intp)] for side in (P, Q)))
-
-        # The points are the samples' numbers, so that scikit-learn can evaluate any kernel.
-        K = KernelMatrix(np.arange(float(X.shape[0]))[:, None], kernel=between)
-        kernel: Any = K.kernel
-        return K if callable(self.kernel) else K.changed(kernel=replace(kernel, least_block=256))
-
-    def _against_landmarks(self, X: Any) -> Any:
-        if self.kernel == "precomputed":
-            columns = X[:, self.component_indices_]
-            return columns.toarray() if issparse(columns) else columns
-        if not issparse(self.components_) and (own := self._own_parameters(X)) is not None:
-            return KernelMatrix(self.components_, X, kernel=self.kernel, **own).to_dense().T
-        return self._pairwise(X, self.components_)
-
-    def _pairwise(self, X: Any, Y: Any) -> Any:
-        return pairwise_kernels(
-            X, Y, metric=self.kernel, filter_params=True, n_jobs=self.n_jobs, **self._parameters()
-        )
-
-    def _parameters(self) -> dict[str, Any]:
-        parameters = dict(self.kernel_params or {})
+    def _kernel(self) -> SampleKernel:
         named = {name: getattr(self, name) for name in ("gamma", "coef0", "degree")}
         named = {name: value for name, value in named.items() if value is not None}
-        if callable(self.kernel) or self.kernel == "precomputed":
-            if named:
-                raise ValueError(
-                    "Don't pass gamma, coef0 or degree to Nystroem if using a callable or "
-                    "precomputed kernel. Pass kernel_params."
-                )
-            return parameters
-        known = KERNEL_PARAMS[arguments.choice("kernel", self.kernel, KERNEL_PARAMS)]
-        return {name: value for name, value in (parameters | named).items() if name in known}
-
-    def _own_parameters(self, X: Any) -> dict[str, Any] | None:
-        """For `KernelMatrix`, with scikit-learn's defaults; None if it cannot serve."""
-        if issparse(X) or self.kernel not in _OWN:
-            return None
-        parameters = self._parameters()
-        if "gamma" in KERNEL_PARAMS[self.kernel] and parameters.get("gamma") is None:
-            parameters["gamma"] = 1 / X.shape[1]
-        usual = parameters.get("gamma", 1) != 0 and parameters.get("degree", 1) % 1 == 0
-        return parameters if usual else None
+        if named and (callable(self.kernel) or self.kernel == "precomputed"):
+            raise ValueError(
+                "Don't pass gamma, coef0 or degree to Nystroem if using a callable or "
+                "precomputed kernel. Pass kernel_params."
+            )
+        given = dict(self.kernel_params or {})
+        return SampleKernel.of(self.kernel, given | named, given, self.n_jobs)
 
     def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.input_tags.pairwise = self.kernel == "precomputed"
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags
+        return with_tags(super().__sklearn_tags__(), self.kernel)

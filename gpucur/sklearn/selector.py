@@ -3,19 +3,23 @@
 from typing import Any, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpucur import arguments
+from gpucur.backends import backend_of, is_array
 from gpucur.decompositions.interpolative import interpolative
+from gpucur.inputs import as_matrix
+from gpucur.inputs.labels import frame_of, matched
 from gpucur.selection import Selector
-from gpucur.sklearn.arguments import as_rng, numeric
+from gpucur.sklearn.arguments import as_rng, samples, with_tags
 from gpucur.typing import Method
 
 
 class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
-    """Keep the features from which all the others can best be rebuilt. It needs no targets.
+    """Keep the features from which all the others can best be rebuilt; or if asked, the target.
 
     Features are compared as they are: put a `StandardScaler` first if their units differ. The cost
     is that of `gpucur.interpolative`.
@@ -28,6 +32,8 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         Keep about the fewest that rebuild the data to this relative Frobenius error.
     method : str or gpucur.Selector
     random_state : None, int, numpy.random.RandomState or Generator
+    supervised : bool
+        Keep the features whose span best explains `y`, with no intercept.
 
     Attributes
     ----------
@@ -51,30 +57,46 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         tol: float | None = None,
         method: Method | Selector = "auto",
         random_state: Any = None,
+        supervised: bool = False,
     ) -> None:
         self.n_features_to_select = n_features_to_select
         self.tol = tol
         self.method = method
         self.random_state = random_state
+        self.supervised = supervised
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Choose the features. `y` is ignored."""
-        X = validate_data(self, numeric(X), accept_sparse="csr", dtype=[np.float64, np.float32])
+        """Choose the features. `y` is ignored unless `supervised`."""
+        if arguments.flag("supervised", self.supervised):
+            y = matched(y, 0, frame_of(X).rows.labels, "y")
+            X, y = samples(self, X, y=y, multi_output=True, y_numeric=True)
+        else:
+            X, y = samples(self, X), None
         count = self._count(X.shape[1])
         result = interpolative(
             X,
             min(count, X.shape[0]),
             tol=self.tol,
             method=self.method,
+            target=y,
             rng=as_rng(self.random_state),
         )
         self.indices_ = result.indices
         if self.tol is None and count > result.rank:
             # As many features as there are samples rebuild everything. The longest fill the rest.
-            order = np.argsort(-np.ravel(abs(X).sum(axis=0)), kind="stable")
-            rest = order[~np.isin(order, result.indices)]
-            self.indices_ = np.concatenate([result.indices, rest])[:count]
+            backend, lengths = backend_of(X), as_matrix(X).T.row_norms() * 1
+            rest = backend.largest(backend.put(lengths, result.indices, -1.0), count - result.rank)
+            self.indices_ = backend.xp.concat([result.indices, rest])
         return self
+
+    def transform(self, X: Any) -> Any:
+        """The chosen features, in their original order."""
+        if not (get_config()["array_api_dispatch"] and is_array(X)):
+            return super().transform(X)
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=None, reset=False)
+        backend = backend_of(X)
+        return backend.xp.take(X, backend.asarray(self.get_support(indices=True)), axis=1)
 
     def _count(self, n: int) -> int:
         wanted, name = self.n_features_to_select, "n_features_to_select"
@@ -86,10 +108,11 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
     def _get_support_mask(self) -> Any:
         check_is_fitted(self)
-        return np.isin(np.arange(self.n_features_in_), self.indices_)
+        return np.isin(
+            np.arange(self.n_features_in_), backend_of(self.indices_).to_host(self.indices_)
+        )
 
     def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        tags = with_tags(super().__sklearn_tags__())
+        tags.target_tags.required = bool(self.supervised)
         return tags

@@ -51,8 +51,8 @@ def _least_version(part: Any) -> int:
         return max(map(_least_version, part), default=1)
     if not isinstance(part, dict):
         return 1
-    newer = part.get("type") == "Regression" or part.get("kind") == "names"
-    newer = newer or "seconds" in part or "terms" in part
+    kinds = part.get("type") == "Regression" or part.get("kind") == "names" or part.get("points")
+    newer = kinds or part.keys() & {"seconds", "terms", "features"}
     return 2 if newer else _least_version(list(part.values()))
 
 

@@ -48,8 +48,9 @@ def assert_matches_differences(value_and_grad, *arguments):
         ahead, behind = (
             value_and_grad(*arguments[:i], x + d, *arguments[i + 1 :])[0] for d in (step, -step)
         )
+        # The difference itself is only as accurate as the two values.
         assert float(jnp.sum(gradient * step).real) == pytest.approx(
-            float(ahead - behind) / 2, rel=1e-5, abs=0
+            float(ahead - behind) / 2, rel=1e-5, abs=1e-14 * abs(float(ahead))
         )
 
 

@@ -1,11 +1,13 @@
 """The CUR decomposition."""
 
+from functools import partial
 from typing import Any, Literal
 
 from gpucur import arguments
 from gpucur.backends import Array, Random, entry_point
 from gpucur.backends.progress import shown
 from gpucur.decompositions.automatic import better_on_sparse
+from gpucur.decompositions.confirmed import confirmed
 from gpucur.decompositions.cur.cores import assemble, assemble_locally, marked, require_room
 from gpucur.decompositions.indices import (
     column_indices,
@@ -22,7 +24,6 @@ from gpucur.linalg.balance import Balance
 from gpucur.linalg.functions import checked_rank
 from gpucur.linalg.span import Picks, Span, projection_core
 from gpucur.matrices import (
-    DenseMatrix,
     Matrix,
     checked_entries,
     mostly_zero,
@@ -32,6 +33,7 @@ from gpucur.matrices import (
 from gpucur.matrices.protocol import own_threads
 from gpucur.results import CUR
 from gpucur.selection import SELECTORS, Selector, as_selector
+from gpucur.selection.cross import checked_parts
 from gpucur.typing import ArrayLike, MatrixLike, Method, Rng
 
 
@@ -71,9 +73,10 @@ def cur(
         and for "near_optimal", twice as many columns and four times as many rows.
     method : str or Selector
         "greedy", "lu", "qr", "deim", "maxvol", "spectrum_revealing", "uniform", "leverage", "ucs",
-        "dual_set" or "near_optimal". "auto" is "greedy", the most accurate, for the projection
-        core, and "maxvol" for the intersection core; on a sparse matrix, it chooses between
-        "spectrum_revealing" and "greedy". "lu" is the fastest that is reliable.
+        "dual_set", "near_optimal" or "cross". "auto" is "greedy", the most accurate, for the
+        projection core, and "maxvol" for the intersection core; on a sparse matrix, it chooses
+        between "spectrum_revealing" and "greedy". "lu" is the fastest that is reliable. "cross"
+        keeps seven times as many rows, and with the intersection core, reads little else.
     col_indices, row_indices : sequences of int, optional
         Columns or rows to keep, in this order. Only what is missing is chosen.
     core : {"projection", "intersection"}
@@ -108,6 +111,10 @@ def cur(
             n_cols=n_cols, n_rows=n_rows, col_indices=col_indices, row_indices=row_indices
         )
         with shown(progress, "cur"):
+            if not selector.reads_all:
+                return confirmed(
+                    matrix, tol, rank, random, partial(_of_rank, matrix, selector, core, random)
+                )
             return _to_tolerance(trimmed(matrix, (1, 1)), tol, rank, selector, core, random)
     if col_indices is not None:
         col_indices = column_indices(matrix, col_indices, "col_indices")
@@ -129,6 +136,11 @@ def cur(
         if core == "intersection":
             return decompose(SELECTORS["spectrum_revealing"])
         return better_on_sparse(matrix, max(counts), decompose)
+
+
+def _of_rank(A: Matrix, selector: Selector, core: str, random: Random, rank: int) -> CUR:
+    selector, n_cols, n_rows = selector.plan(rank, None, None)
+    return _of_size(A, (n_cols, min(n_rows, A.shape[-2])), None, None, selector, core, random)
 
 
 def _to_tolerance(
@@ -165,29 +177,27 @@ def _of_size(
     ]
     if not (selector.stays_sparse and mostly_zero(A)):
         require_room(A, *counts, selector)
-    valid = _valid(A, given[0], given[1], core)
+    partly = core == "intersection" and (
+        not selector.reads_all or all(x is not None for x in given)
+    )
+    valid = _valid(A, given[0], given[1], partly)
 
     def decompose(A: Matrix, balance: Balance | None) -> CUR:
         return run_selecting(selector, _cur, A, balance, random, *given, counts=counts, core=core)
 
-    if core == "intersection" and col_indices is not None and row_indices is not None:
-        return marked(decompose(A, None), valid)  # The other entries are not to be read.
+    if partly or not selector.reads_all:  # The other entries are not to be read.
+        result = decompose(A, None)
+        return marked(result, valid & checked_parts(result._C, result._R))
     return marked(at_every_scale(A, valid, selector, min(counts), decompose), valid)
 
 
-def _valid(A: Matrix, col_indices: Array | None, row_indices: Array | None, core: str) -> Array:
-    """Check the values that will be read; if they are traced, return the flags."""
-    if core == "intersection" and col_indices is not None and row_indices is not None:
-        read = A.backend.xp.concat(
-            [DenseMatrix(X).row_norms() for X in (A.T.rows(col_indices), A.rows(row_indices))],
-            axis=-1,
-        )
-        valid = require_finite(A.backend.xp.max(read, axis=-1))
-    else:
-        valid = checked_entries(A)
+def _valid(A: Matrix, col_indices: Array | None, row_indices: Array | None, partly: bool) -> Array:
+    """Check the values, or `partly` only the given ones. If they are traced, return the flags."""
+    valid = True if partly else checked_entries(A)
     for side, indices in ((A, col_indices), (A.T, row_indices)):
         if indices is not None:
             valid = valid & in_range(side, indices)
+            valid = valid & checked_parts(side.T.rows(indices)) if partly else valid
     return valid
 
 

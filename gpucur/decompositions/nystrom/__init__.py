@@ -7,10 +7,10 @@ from gpucur.backends import Array, entry_point
 from gpucur.backends.progress import shown
 from gpucur.decompositions.nystrom import definiteness, local, remote
 from gpucur.decompositions.nystrom.factors import Factor
-from gpucur.decompositions.nystrom.request import Request, as_square
+from gpucur.decompositions.nystrom.request import Request, as_square, landmark_points
 from gpucur.decompositions.nystrom.tolerance import warn_if_unmet
-from gpucur.fused import adjoint
-from gpucur.matrices import Matrix, nan_unless, overridable
+from gpucur.fused import adjoint, real_part
+from gpucur.matrices import Matrix, nan_unless, present
 from gpucur.results import Nystrom
 from gpucur.results.remote import RemoteNystrom
 from gpucur.selection import Selector
@@ -26,15 +26,16 @@ def nystrom(
     n_cols: int | None = None,
     method: NystromMethod | Selector = "auto",
     indices: ArrayLike | None = None,
+    landmarks: MatrixLike | None = None,
     core: Literal["standard", "modified"] = "standard",
     rng: Rng = None,
     progress: bool = False,
 ) -> Nystrom:
     """Approximate a positive semidefinite matrix by some of its columns: `K ~ F @ F^H`.
 
-    The default method is accelerated randomly pivoted Cholesky (Epperly, Tropp and Webber, 2024).
-    It evaluates about `(rank + 1) n` entries, and takes O(n rank^2) time and little more memory
-    than the factor.
+    The default method takes the pivots that lower the trace most (Fornace and Lindsey, 2024), as
+    estimated on random pools. It evaluates about `(rank + 1) n` entries beyond the pools' own, and
+    takes O(n rank^2) time and little more memory than the factor.
 
     Parameters
     ----------
@@ -48,10 +49,12 @@ def nystrom(
     n_cols : int, optional
         How many columns to keep. By default `rank`, or twice that for a selector that oversamples.
     method : str or Selector
-        "rpcholesky" (which "auto" means), "pivoted_cholesky" or "uniform"; or a selector of `cur`,
-        which reads all of K several times.
+        "greedy_cholesky" (which "auto" means), "rpcholesky", "pivoted_cholesky" or "uniform"; or a
+        selector of `cur`, which reads all of K several times.
     indices : sequence of int, optional
         The columns to keep, in place of a method.
+    landmarks : array, shape (..., k, d), optional
+        Points to use instead, such as cluster centres. They need not be among those of `K`.
     core : {"standard", "modified"}
         "standard" is `C pinv(W) C^H`, where W is the part of K that C and `C^H` share. "modified"
         is `P K P`, where P projects onto C (Anderson and others, 2015): more accurate, for one
@@ -73,7 +76,12 @@ def nystrom(
     ((2000, 100), True)
     """
     matrix = as_square(K)
-    request = Request.of(matrix, rank, tol, n_cols, method, indices, core, rng)
+    if landmarks is None:
+        request = Request.of(matrix, rank, tol, n_cols, method, indices, core, rng)
+    else:
+        request = Request.on_points(
+            matrix, landmarks, rank, core, tol=tol, n_cols=n_cols, indices=indices
+        )
     path = remote if remote.suits(matrix, request) else local
     path.require_room(matrix, request)
     with shown(progress, "nystrom"):
@@ -82,27 +90,21 @@ def nystrom(
         factor, sound = path.factorise(matrix, diagonal, goal, request)
     if tol is not None and factor.indices.shape[-1] != rank:
         warn_if_unmet(matrix, factor, goal, tol)
-    return _wrapped(matrix, factor, valid & sound, request)
+    return _wrapped(matrix, factor, diagonal, valid & sound, request)
 
 
-def _wrapped(K: Matrix, factor: Factor, valid: Array, request: Request) -> Nystrom:
-    points = landmarks(K, factor.indices)
+def _wrapped(K: Matrix, factor: Factor, diagonal: Array, valid: Array, request: Request) -> Nystrom:
+    points = request.points or landmark_points(K, factor.indices)
     lazy = remote.on_cluster(K) and request.core == "standard"
     return (RemoteNystrom if lazy else Nystrom)(
         factor.indices,
-        cast(Any, K).features(points, factor.mixer)
-        if lazy
-        else adjoint(nan_unless(valid, factor.R)),
+        cast(Any, K).factor(points, factor.mixer) if lazy else adjoint(nan_unless(valid, factor.R)),
         trace_error=nan_unless(valid, K.backend.xp.clip(factor.error, min=0.0)),
         _mixer=factor.mixer,
         _landmarks=points,
+        _diagonal=K.backend.with_derivative(diagonal, lambda K: real_part(K.diagonal()), K),
+        _present=present(K),
         method=request.name,
         core=request.core,
         _frame=replace(K.frame, sparse=None),
     )
-
-
-@overridable
-def landmarks(A: Matrix, indices: Array) -> Any:
-    """What extends the rows at `indices` to new points; None if the matrix has no points."""
-    return None

@@ -49,6 +49,9 @@ def _before(K: Matrix, random: Random) -> tuple[Array, Verdict]:
     *batch, _, n = K.shape
     diagonal = real_part(K.diagonal())
     top = xp.max(xp.abs(diagonal), axis=-1)
+    if known_definite(K):  # Only a negative factor in front can spoil it.
+        finite = xp.isfinite(probe(K, random)[0] + xp.sum(diagonal, axis=-1))
+        return diagonal, Verdict(finite, finite, xp.min(diagonal, axis=-1) >= 0)
     count = min(_SAMPLE, n)
     W = K.submatrix(xp.broadcast_to(backend.arange(count) * (n // count), (*batch, count)))
     defect, gain = probe(K, random)
@@ -58,7 +61,7 @@ def _before(K: Matrix, random: Random) -> tuple[Array, Verdict]:
     W = xp.where(finite[..., None, None], W / scale[..., None, None], 0.0)
     skew = xp.max(xp.abs(W - adjoint(W)), axis=(-2, -1))
     lowest = xp.minimum(backend.eigh(W)[0][..., -1], xp.min(diagonal, axis=-1) / scale)
-    slack = _slack(K)
+    slack = slack_for(K)
     # No eigenvalue of a positive semidefinite matrix exceeds its trace.
     definite = (lowest >= -slack) & (gain <= (1 + slack) * xp.sum(diagonal, axis=-1))
     return diagonal, Verdict(finite, xp.maximum(skew, defect) <= slack, definite)
@@ -69,13 +72,18 @@ def after(K: Matrix, diagonal: Array, lowest: Array) -> Verdict:
     backend = backend_of(diagonal)
     xp = backend.xp
     finite = xp.isfinite(lowest)
-    floor = -_slack(K) * xp.max(diagonal, axis=-1)
+    floor = -slack_for(K) * xp.max(diagonal, axis=-1)
     return Verdict(finite, finite, lowest >= floor)
 
 
-def _slack(K: Matrix) -> float:
+def slack_for(K: Matrix) -> float:
     """The share of its size by which rounding, or a coarser source, may have spoilt a matrix."""
     return max(1e-3, 30 * math.sqrt(K.backend.eps(K.dtype)), min(8 * K.frame.rounding, 0.5))
+
+
+@overridable
+def known_definite(A: Matrix) -> bool:
+    return False
 
 
 @overridable

@@ -67,8 +67,8 @@ def extend(
     backend = K.backend
     xp = backend.xp
     *batch, _, n = K.shape
-    proposed, most = rule.sizes(n)
-    proposed, most = min(proposed, n), min(most, capacity)
+    proposed, most = rule.sizes(n, capacity)
+    proposed, most = min(proposed, n), min(most, capacity, n)
 
     def enlarged(buffer: Array, width: int) -> Array:
         empty = backend.zeros((*batch, capacity, width), buffer.dtype)
@@ -81,9 +81,7 @@ def extend(
     def one_round(state: Partial) -> Partial:
         floor, weights = _floor(K, state), _weights(K, state)
         usable = xp.where(state.residual > floor, state.residual * weights, 0.0)
-        candidates, thresholds = rule.propose(
-            backend, usable, proposed, random.branch(state.rounds)
-        )
+        candidates, numbers = rule.propose(backend, usable, proposed, random.branch(state.rounds))
         known = backend.take_columns(backend.filled(state.R, state.done), candidates)
         roots = xp.sqrt(xp.abs(backend.take(weights, candidates)))
         block = (
@@ -91,8 +89,14 @@ def extend(
             * roots[..., None]
             * roots[..., None, :]
         )
-        floor = backend.take(floor, candidates) * roots**2
-        start = backend.take(usable, candidates)
+        floor, start = backend.take(floor, candidates) * roots**2, backend.take(usable, candidates)
+        kept, thresholds = rule.screened(block, numbers, floor, most)
+        if kept is not None:
+            candidates, roots, floor, start = (
+                backend.take(x, kept) for x in (candidates, roots, floor, start)
+            )
+            known, block = (backend.take_rows(X, kept) for X in (known, block))
+            block = backend.take_columns(block, kept).mT
         shift = _shift(K, state.done + most) * backend.take(state.diagonal, candidates) * roots**2
         places, inverse = eliminate(
             block, start, shift, xp.maximum(thresholds, floor), rule.in_order, most

@@ -1,6 +1,9 @@
 """The arguments of `nystrom`, checked."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from array_api_compat import is_dask_array
 
 from gpucur import arguments
 from gpucur.backends import Array, Random, backend_of
@@ -9,13 +12,16 @@ from gpucur.decompositions.nystrom.factors import CORES
 from gpucur.decompositions.tolerance import checked_tol, require_alone
 from gpucur.inputs import as_matrix
 from gpucur.inputs.labels import frame_of, matched
+from gpucur.kernels.matrix import KernelMatrix
 from gpucur.linalg.functions import checked_rank
 from gpucur.matrices import Matrix
 from gpucur.selection import SELECTORS, Selector, as_selector
-from gpucur.selection.cholesky import PivotedCholesky, PivotRule, RPCholesky
+from gpucur.selection.cholesky import GreedyCholesky, PivotedCholesky, PivotRule, RPCholesky
 
-_METHODS: dict[str, Selector | PivotRule] = {r.name: r for r in (RPCholesky(), PivotedCholesky())}
-_METHODS |= SELECTORS
+METHODS: dict[str, Selector | PivotRule] = {
+    rule.name: rule for rule in (GreedyCholesky(), RPCholesky(), PivotedCholesky())
+}
+METHODS |= SELECTORS
 
 
 def as_square(K: Any) -> Matrix:
@@ -32,6 +38,8 @@ class Request(NamedTuple):
     indices: Array | None
     core: str
     random: Random
+    #: The `KernelMatrix` of landmarks that were given as points.
+    points: Any = None
 
     @staticmethod
     def of(
@@ -44,7 +52,7 @@ class Request(NamedTuple):
                 "gpucur.KernelMatrix(points); for a rectangular matrix, use gpucur.cur."
             )
         core = arguments.choice("core", core, CORES)
-        chooser, random = as_selector(method, "rpcholesky", _METHODS), K.backend.random(rng)
+        chooser, random = as_selector(method, "greedy_cholesky", METHODS), K.backend.random(rng)
         rank = None if rank is None else checked_rank(K, rank)
         if tol is not None:
             require_alone(n_cols=n_cols, indices=indices)
@@ -59,12 +67,43 @@ class Request(NamedTuple):
             chooser, min(count, n) if indices is None else count, None, indices, core, random
         )
 
+    @staticmethod
+    def on_points(K: Matrix, landmarks: Any, rank: Any, core: str, **others: Any) -> "Request":
+        if any(value is not None for value in others.values()) or core != "standard":
+            raise ValueError(
+                f"landmarks are the points to use, so they cannot be combined with "
+                f"{', '.join(others)} or the modified core. Leave those out."
+            )
+        kernel = getattr(K, "local", K)
+        if not isinstance(kernel, KernelMatrix) or cast(Any, K).Y is not None:
+            raise TypeError(
+                "landmarks are points, so K must be the KernelMatrix of one set of points. "
+                "For columns of any other matrix, pass indices."
+            )
+        if is_dask_array(landmarks):
+            landmarks = landmarks.compute()
+        if isinstance(landmarks, np.ndarray):  # As for indices and parameters.
+            landmarks = K.backend.asarray(landmarks)
+        points = kernel.on(kernel.new_points(landmarks, "landmarks"), None)
+        if rank is not None and arguments.integer("rank", rank) != points.shape[-1]:
+            raise ValueError(
+                f"rank is {rank}, but there are {points.shape[-1]} landmarks. Leave rank out."
+            )
+        return Request(
+            RPCholesky(), points.shape[-1], None, None, core, K.backend.random(0), points
+        )
+
     @property
     def name(self) -> str:
-        return self.chooser.name if self.indices is None else "given"
+        return self.chooser.name if self.indices is None and self.points is None else "given"
 
     def goal(self, diagonal: Array, valid: Array) -> Array | None:
         """The trace error to reach."""
         if self.tol is None:
             return None
         return checked_tol(valid, self.tol) * backend_of(diagonal).xp.sum(diagonal, axis=-1)
+
+
+def landmark_points(K: Any, indices: Array) -> Any:
+    """What extends the rows at `indices` to new points; None if the matrix has no points."""
+    return K.landmarks(indices) if hasattr(K, "landmarks") else None

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from gpucur.backends import NUMPY, Array
+from gpucur.backends.progress import counted
 from gpucur.fused.greedy import PARALLEL, PENALTY, Scores
 
 
@@ -41,7 +42,7 @@ def sketch_steps(Y: Array, weights: Array, scores: Scores, count: int) -> Array:
         return NotImplemented
     state, pivots, Y = _Scores(scores), [], np.ascontiguousarray(Y)
     P = np.eye(len(Y), dtype=Y.dtype)
-    for _ in range(count):
+    for _ in counted(range(count), "steps"):
         pivots.append(pivot := state.best())
         u = P.dot(y := Y[:, pivot])
         inside = abs(float(u.dot(y)))

@@ -34,10 +34,13 @@ class Profile(NamedTuple):
 def stationary(X: Array, Y: Array, centre: Array, weights: Array, profile: Profile) -> Array:
     """The kernel between all pairs of rows. `centre` lies amid the points."""
     backend = backend_of(X)
-    if not profile.smooth:
-        return profiled(-distances(X, Y, weights, profile.power), profile)
-    negated = _negated_squares(X, Y, centre, weights)
-    if not profile.root:
+    if profile.power == 1:
+        return profiled(-distances(X, Y, weights, 1), profile)
+    fixed = backend.constant((X, Y, centre, weights))
+    value = _negated_squares(*fixed) if profile.smooth else -distances(*fixed[:2], fixed[3], 2)
+    # The expansion loses digits of the value, but none of the slope.
+    negated = backend.with_tangent(value, _expanded, X, Y, centre, weights)
+    if not profile.linear:
         return profiled(negated, profile)
     value = profiled(backend.constant(negated), profile)
     return backend.with_derivative(value, lambda s: _curved(s, profile), negated)
@@ -74,12 +77,14 @@ def distances(X: Array, Y: Array, weights: Array, power: int) -> Array:
     """`sum(|weights * (x - y)| ** power)` for all pairs of rows, from the differences."""
     backend = backend_of(X)
 
-    def add(feature: Any, total: Array) -> Array:
+    @backend.recomputed
+    def term(feature: Any) -> Array:
         x, y, weight = (backend.slice(Z, feature, 1, -1) for Z in (X, Y, weights))
         difference = (x - y.mT) * weight
-        return total + (backend.xp.abs(difference) if power == 1 else difference * difference)
+        return backend.xp.abs(difference) if power == 1 else difference * difference
 
-    return backend.loop(0, X.shape[-1], add, backend.zeros((*X.shape[:-1], Y.shape[-2]), X.dtype))
+    zero = backend.zeros((*X.shape[:-1], Y.shape[-2]), X.dtype)
+    return backend.loop(0, X.shape[-1], lambda feature, total: total + term(feature), zero)
 
 
 @fused
@@ -91,6 +96,11 @@ def expansion(X: Array, Y: Array, centre: Array, weights: Array) -> tuple[Array,
     return xp.concat([2 * P, -p, -xp.ones_like(p)], axis=-1), xp.concat(
         [Q, xp.ones_like(q), q], axis=-1
     )
+
+
+def _expanded(X: Array, Y: Array, centre: Array, weights: Array) -> Array:
+    left, right = expansion(X, Y, centre, weights)
+    return left @ right.mT
 
 
 def _negated_squares(X: Array, Y: Array, centre: Array, weights: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from gpucur import KernelMatrix, nystrom
+from gpucur.selection.cholesky import GreedyCholesky
 from tests.cases import (
     gaussian,
 )
@@ -19,8 +20,11 @@ def test_about_one_column_is_evaluated_for_each_pivot(n, rank):
         entries.append(len(P) * len(Q))
         return np.exp(-0.2 * ((P[:, None] - Q) ** 2).sum(axis=-1))
 
-    nystrom(KernelMatrix(gaussian((n, 4)), kernel=counting), rank, rng=0)
+    nystrom(KernelMatrix(gaussian((n, 4)), kernel=counting), rank, method="rpcholesky", rng=0)
     assert rank * n <= sum(entries) <= 1.08 * (rank + 1) * n
+    entries.clear()
+    nystrom(KernelMatrix(gaussian((n, 4)), kernel=counting), rank, rng=0)
+    assert sum(entries) <= 1.08 * (rank + 1) * n + 10 * GreedyCholesky().sizes(n, rank)[0] ** 2
 
 
 def test_memory_is_little_more_than_the_factor():

@@ -1,3 +1,4 @@
+import dask.array as da
 import numpy as np
 import pytest
 from scipy.linalg.lapack import dpstrf
@@ -75,7 +76,7 @@ def test_random_pivots_have_the_distribution_of_the_plain_algorithm():
     d = np.diag(A)
     residuals = d - A**2 / d[:, None]
     expected = d / d.sum(), d / d.sum() @ (residuals / residuals.sum(axis=1, keepdims=True))
-    drawn = np.array([nystrom(A, 2, rng=seed).indices for seed in range(1000)])
+    drawn = np.array([nystrom(A, 2, method="rpcholesky", rng=seed).indices for seed in range(1000)])
     for pivots, chances in zip(drawn.T, expected, strict=True):
         observed = np.bincount(pivots, minlength=60) / len(pivots)
         assert np.abs(np.cumsum(observed - chances)).max() < 1.63 / np.sqrt(len(pivots))  # KS, 1%
@@ -95,3 +96,20 @@ def test_the_casp_kernel_is_matched_to_a_millionth():
         pytest.skip("CASP.csv is not in the folder that GPUCUR_DATA names")
     f = nystrom(KernelMatrix(points, gamma=1 / 18), 1000, rng=0)
     assert 0 < 1 - np.vdot(f.factor.T, f.factor.T) / len(points) < 1e-6
+
+
+@pytest.mark.parametrize("points", [np.asarray, lambda X: da.from_array(X, 500)])
+def test_greedy_pivots_leave_less_than_random_ones(points):
+    K = KernelMatrix(points(gaussian((2000, 4))))
+    greedy, random, uniform = (
+        nystrom(K, 50, method=m, rng=0) for m in ("auto", "rpcholesky", "uniform")
+    )
+    assert greedy.method == "greedy_cholesky"
+    assert greedy.trace_error < 0.85 * min(random.trace_error, uniform.trace_error)
+
+
+def test_on_a_pool_of_all_points_each_pivot_lowers_the_trace_most():
+    E = KernelMatrix(gaussian((60, 3))).to_dense()
+    for pivot in nystrom(E, 12, method="greedy_cholesky", rng=0).indices:
+        assert pivot == np.argmax((E**2).sum(axis=0) / (E.diagonal() + 1e-12))
+        E = E - np.outer(E[pivot], E[pivot]) / E[pivot, pivot]

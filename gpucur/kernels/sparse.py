@@ -1,0 +1,109 @@
+"""Named kernels on the rows of a SciPy sparse matrix, which are never made dense."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, issparse
+
+from gpucur.backends import Array
+from gpucur.fused import as_divisor
+from gpucur.fused.stationary import profiled
+from gpucur.inputs import as_matrix
+from gpucur.kernels.base import Kernel
+from gpucur.kernels.named import Cosine, Laplacian, Polynomial, Stationary, named_kernel
+from gpucur.matrices import require_finite
+
+
+@dataclass(frozen=True, eq=False)
+class OnSparse(Kernel):
+    """A named kernel, from inner products in double precision."""
+
+    inner: Kernel = field(kw_only=True)
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.inner.name
+
+    @property
+    def definite(self) -> bool:
+        return self.inner.definite
+
+    def __call__(self, X: Array, Y: Array) -> Array:
+        P, Q, inner = self._scaled(X), self._scaled(Y), self.inner
+        if isinstance(inner, Laplacian):
+            return np.exp(-_manhattan(P, Q)).astype(X.dtype, copy=False)
+        # SciPy converts the right operand, which should be the smaller.
+        products = (P @ Q.T).toarray() if P.nnz > Q.nnz else (Q @ P.T).toarray().T
+        return self._of(products, _squares(P)[:, None], _squares(Q)).astype(X.dtype, copy=False)
+
+    def diagonal(self, X: Array) -> Array:
+        squares = _squares(self._scaled(X))
+        return self._of(squares, squares, squares).astype(X.dtype, copy=False)
+
+    def _of(self, products: Array, p: Array, q: Array) -> Array:
+        inner = self.inner
+        if isinstance(inner, Stationary):
+            return profiled(np.minimum(2 * products - p - q, 0), inner.formula()[1])
+        if isinstance(inner, Cosine):
+            return products / as_divisor(np.sqrt(p)) / as_divisor(np.sqrt(q))
+        return inner.of_products(products) if isinstance(inner, Polynomial) else products
+
+    def _scaled(self, X: Any) -> Any:
+        weights: Any = self.inner.formula()[0] if isinstance(self.inner, Stationary) else 1.0
+        values = X.data.astype(float) * (weights[X.indices] if np.ndim(weights) else weights)
+        return csr_array((values, X.indices, X.indptr), X.shape)
+
+
+def as_sparse_points(X: Any, name: str, like: Any = None) -> Any:
+    """A checked copy in canonical CSR form, with the features and dtype of `like`."""
+    matrix: Any = as_matrix(X if issparse(X) else csr_array(as_matrix(X, name).to_dense()), name)
+    if like is not None and matrix.shape[1] != like.shape[1]:
+        raise ValueError(
+            f"{name} has shape {matrix.shape}. Pass points with {like.shape[1]} features."
+        )
+    if matrix.dtype.kind == "c":
+        raise TypeError(f"{name} is complex. Pass real points.")
+    require_finite(matrix.norm(), name)
+    return csr_array(matrix.forms[False], dtype=matrix.dtype if like is None else like.dtype)
+
+
+def sparse_kernel(name: Any, X: Any, parameters: dict[str, Any]) -> Kernel:
+    """Like `named_kernel`."""
+    if callable(name) or (name == "matern" and parameters.get("nu") == 0.5):
+        raise ValueError(
+            "Sparse points need a named kernel, other than Matern's with nu=0.5. "
+            "Pass one of those, or X.toarray()."
+        )
+    inner = named_kernel(name, np.zeros((1, X.shape[1]), X.dtype), parameters)
+    if isinstance(inner, Stationary) and inner.default:
+        inner.values["length_scale"] = np.asarray(
+            _spread(X, isinstance(inner, Laplacian)) or 1, X.dtype
+        )
+    return OnSparse(inner.values, inner.options, inner=inner)
+
+
+def _spread(X: Any, manhattan: bool) -> float:
+    """As for dense points: the zeros' share of the deviations, and then the entries'."""
+    n, power = X.shape[0], 1 if manhattan else 2
+    mean = np.bincount(X.indices, X.data, X.shape[1]) / n
+    zeros = n - np.bincount(X.indices, minlength=X.shape[1])
+    total = zeros @ np.abs(mean) ** power + np.sum(np.abs(X.data - mean[X.indices]) ** power)
+    return float(2**0.5 * total / n if manhattan else (total / n) ** 0.5)
+
+
+def _squares(X: Any) -> Array:
+    return csr_array((X.data**2, X.indices, X.indptr), X.shape).sum(axis=1)
+
+
+def _manhattan(P: Any, Q: Any) -> Array:
+    """`|p|_1 + |q|_1`, corrected in the features that both have."""
+    if P.shape[0] > Q.shape[0]:
+        return _manhattan(Q, P).T
+    distances, columns = abs(P).sum(axis=1)[:, None] + abs(Q).sum(axis=1), Q.tocsc()
+    for i, row in enumerate(distances):
+        own = slice(P.indptr[i], P.indptr[i + 1])
+        shared = columns[:, P.indices[own]]
+        p, q = np.repeat(P.data[own], np.diff(shared.indptr)), shared.data
+        row += np.bincount(shared.indices, np.abs(p - q) - np.abs(p) - np.abs(q), len(row))
+    return np.maximum(distances, 0)

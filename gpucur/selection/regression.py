@@ -1,0 +1,90 @@
+"""Forward selection for least squares: the columns that explain a target best, one by one."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from gpucur.backends import Array, backend_of
+from gpucur.fused import abs2, adjoint, as_divisor, conj, squared_norms
+from gpucur.fused.greedy import Scores, gram_steps
+
+#: A round steps through a shortlist, which it then brings up to date.
+_ROUNDS = 16
+_SHORTLIST = 256
+#: Each column's own noise, in eps of its squared length: the normal equations resolve no less.
+_NOISE = 32
+
+
+def forward_selection(
+    gram_rows: Callable[[Array], Array],
+    gram_block: Callable[[Array], Array],
+    lengths: Array,
+    overlaps: Array,
+    count: int,
+    pursuit: Array | None = None,
+) -> Array:
+    """`count` columns of a matrix C, for targets Y.
+
+    `lengths` holds their squared norms, and `overlaps` is `C^H Y`. The two functions give rows of
+    `C^H C`, and a principal block of it. With weights for `pursuit`, each step instead takes the
+    largest weighted overlap with the residual, as orthogonal matching pursuit does.
+    """
+    backend = backend_of(lengths)
+    xp = backend.xp
+    *batch, n = lengths.shape
+    steps = (
+        -(-count // _ROUNDS)
+        if count > _ROUNDS and n > _SHORTLIST
+        else 1
+        if n > _SHORTLIST
+        else count
+    )
+    steps = steps if -(-count // steps) * steps <= n and pursuit is None else 1
+    rounds, listed = -(-count // steps), 1 if steps == 1 else min(n, max(_SHORTLIST, 4 * steps))
+    # On unit columns and a unit target, every score lies between 0 and 1.
+    scales = xp.where(lengths > 0, as_divisor(lengths) ** -0.5, 0.0)
+    overlaps = overlaps * scales[..., None]
+    overlaps = overlaps / as_divisor(xp.max(xp.abs(overlaps), axis=(-2, -1), keepdims=True))
+    noise = _NOISE * backend.eps(lengths.dtype) * math.sqrt(count)
+
+    def one_round(i: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        b, g, barred, W, indices = state
+        # Where the target no longer decides, the most independent column goes first.
+        f = squared_norms(b, -1) + (noise * g) ** 2 + barred
+        short = backend.largest(f / (g + noise) if pursuit is None else f * pursuit, listed)
+        own, known = (
+            backend.take(scales, short),
+            backend.take_columns(backend.filled(W, i * steps), short),
+        )
+        H = gram_block(short) * own[..., None] * own[..., None, :] - conj(known) @ known.mT
+        part, zero = backend.take_rows(b, short), 0 * own
+        scores = Scores(
+            backend.take(f, short), backend.take(g, short), zero + noise, zero, zero + noise**2
+        )
+        places = gram_steps(H, part @ adjoint(part), scores, steps)
+        pivots, block = (
+            backend.take(short, places),
+            backend.take_columns(backend.take_rows(H, places), places).mT,
+        )
+        inverse = backend.cholesky_and_inverse(block + noise * backend.eye(steps, H.dtype))[1]
+        inverse = xp.where(xp.isfinite(inverse), inverse, 0.0)
+        rows = gram_rows(pivots) * backend.take(scales, pivots)[..., None] * scales[..., None, :]
+        new = inverse @ (
+            rows - conj(backend.take_rows(known, places)) @ backend.filled(W, i * steps)
+        )
+        return (
+            b - adjoint(new) @ (inverse @ backend.take_rows(b, pivots)),
+            xp.abs(g - xp.sum(abs2(new), axis=-2)),
+            backend.put(barred, pivots, -math.inf),
+            backend.set_rows(W, i * steps, new),
+            backend.set_rows(indices, i, pivots[..., None, :]),
+        )
+
+    start: tuple[Array, ...] = (
+        overlaps,
+        lengths * scales**2,
+        0 * lengths,
+        backend.zeros((*batch, rounds * steps, n), overlaps.dtype),
+        backend.zeros((*batch, rounds, steps), backend.default_dtype("indexing")),
+    )
+    return xp.reshape(backend.loop(0, rounds, one_round, start)[-1], (*batch, -1))[..., :count]

@@ -1,0 +1,198 @@
+"""A replacement for `sklearn.decomposition.KernelPCA`."""
+
+import contextlib
+from typing import Any, Self
+
+from scipy.sparse import issparse
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.exceptions import NotFittedError
+from sklearn.utils.validation import check_is_fitted
+
+from gpucur import arguments
+from gpucur.backends import Array, backend_of
+from gpucur.decompositions.nystrom import nystrom
+from gpucur.decompositions.nystrom.definiteness import NotPositiveSemidefinite
+from gpucur.fused import as_divisor
+from gpucur.sklearn.arguments import as_rng, samples, uniform_indices, with_tags
+from gpucur.sklearn.kernel_ridge import KernelRidge
+from gpucur.sklearn.kernels import SampleKernel, rows
+from gpucur.sklearn.normalization import inverse_root
+
+#: By the bits in a number, the share of the largest eigenvalue that scikit-learn counts as zero.
+_NEGLIGIBLE = {32: 2e-7, 64: 1e-12}
+_LANDMARKS = 500
+
+
+class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+    """scikit-learn's `KernelPCA`, on a Nystrom approximation of the kernel.
+
+    It takes O(n_samples n_landmarks^2) time, and is exact if the landmarks span the kernel.
+
+    Parameters
+    ----------
+    n_components, kernel, gamma, degree, coef0, kernel_params, alpha, fit_inverse_transform
+        As in scikit-learn.
+    remove_zero_eig, random_state, n_jobs
+        As in scikit-learn.
+    eigen_solver, tol, max_iter, iterated_power, copy_X
+        Accepted, and without effect: the eigenproblem is small, and only landmarks are kept.
+    n_landmarks : int, optional
+        By default 500, or twice `n_components` if that is more; at most all the samples.
+
+    Attributes
+    ----------
+    eigenvalues_, eigenvectors_, gamma_, n_features_in_, feature_names_in_
+        As in scikit-learn.
+    X_fit_, landmark_indices_
+        The landmarks, and their places among the samples.
+    trace_error_ : float
+        No eigenvalue is too low by more than this. It is NaN for an indefinite kernel.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucur.sklearn import KernelPCA
+    >>> X = np.random.default_rng(0).normal(size=(5000, 3))
+    >>> KernelPCA(2, kernel="rbf", random_state=0).fit_transform(X).shape
+    (5000, 2)
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        kernel: Any = "linear",
+        gamma: float | None = None,
+        degree: float = 3,
+        coef0: float = 1,
+        kernel_params: dict[str, Any] | None = None,
+        alpha: float = 1.0,
+        fit_inverse_transform: bool = False,
+        eigen_solver: str = "auto",
+        tol: float = 0,
+        max_iter: int | None = None,
+        iterated_power: int | str = "auto",
+        remove_zero_eig: bool = False,
+        random_state: Any = None,
+        copy_X: bool = True,
+        n_jobs: int | None = None,
+        n_landmarks: int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.kernel = kernel
+        self.gamma = gamma
+        self.degree = degree
+        self.coef0 = coef0
+        self.kernel_params = kernel_params
+        self.alpha = alpha
+        self.fit_inverse_transform = fit_inverse_transform
+        self.eigen_solver = eigen_solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.iterated_power = iterated_power
+        self.remove_zero_eig = remove_zero_eig
+        self.random_state = random_state
+        self.copy_X = copy_X
+        self.n_jobs = n_jobs
+        self.n_landmarks = n_landmarks
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components. `y` is ignored."""
+        arguments.choice(
+            "eigen_solver", self.eigen_solver, ("auto", "dense", "arpack", "randomized")
+        )
+        if self.fit_inverse_transform and (self.kernel == "precomputed" or issparse(X)):
+            raise ValueError(
+                "Cannot fit_inverse_transform with a precomputed kernel or sparse samples."
+            )
+        X = samples(self, X)
+        self.gamma_ = 1 / X.shape[1] if self.gamma is None else self.gamma
+        wanted, size = self._sizes(X.shape[0])
+        with backend_of(X).context():
+            F, mixer, signs = self._features(X, size)
+            self._decompose(F, mixer, signs, wanted)
+        self.X_fit_ = rows(X, self.landmark_indices_)
+        if self.fit_inverse_transform:
+            names = ("kernel", "degree", "coef0", "kernel_params", "random_state")
+            options = {name: getattr(self, name) for name in names}
+            self._inverse = KernelRidge(self.alpha, gamma=self.gamma_, n_components=size, **options)
+            self._inverse.fit(self._own_components(), X)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """`fit`, and the samples' own components."""
+        return self.fit(X)._own_components()
+
+    def transform(self, X: Any) -> Any:
+        """The components of new samples."""
+        check_is_fitted(self)
+        X = samples(self, X, reset=False)
+        projected = self._kernel().applied(X, self.X_fit_, self.landmark_indices_, self._mixer)
+        return projected - backend_of(projected).cast(self._offset, projected.dtype)
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Samples that have about these components, by kernel ridge regression."""
+        if not hasattr(self, "_inverse"):
+            raise NotFittedError(
+                "There is no inverse transform. Fit with fit_inverse_transform=True."
+            )
+        return self._inverse.predict(X)
+
+    def _sizes(self, n: int) -> tuple[int | None, int]:
+        wanted = self.n_components
+        wanted = None if wanted is None else min(arguments.integer("n_components", wanted), n)
+        if self.n_landmarks is None:
+            return wanted, min(max(_LANDMARKS, 2 * (wanted or 0)), n)
+        return wanted, min(arguments.integer("n_landmarks", self.n_landmarks, low=wanted or 1), n)
+
+    def _features(self, X: Any, size: int) -> tuple[Array, Array, Array]:
+        """F, its mixer and J, with a kernel of about `F J F^T`. J is None for the identity."""
+        kernel, rng = self._kernel(), as_rng(self.random_state)
+        K = kernel.matrix(X)
+        with contextlib.suppress(NotPositiveSemidefinite):
+            f = nystrom(K, size, rng=rng)
+            self.landmark_indices_, self.trace_error_ = f.indices, float(f.trace_error)
+            return f.factor, f._mixer, None
+        indices = uniform_indices(X, size, rng)
+        self.landmark_indices_, self.trace_error_ = indices, float("nan")
+        root, signs = inverse_root(K.submatrix(indices), K.backend.eps(K.dtype))
+        return kernel.applied(X, rows(X, indices), indices, root), root, signs
+
+    def _decompose(self, F: Array, mixer: Array, signs: Array, wanted: int | None) -> None:
+        backend = backend_of(F)
+        xp, mean = backend.xp, backend.xp.mean(F, axis=0)
+        F -= mean
+        values, axes = backend.eigh(F.mT @ F)
+        if signs is not None:
+            half = axes * xp.sqrt(xp.abs(values))
+            values, turn = backend.eigh(half.mT @ signs @ half)
+            axes = signs @ half @ turn / as_divisor(xp.sqrt(xp.abs(values)))
+        # What centring leaves of a constant kernel is rounding error too.
+        floor = _NEGLIGIBLE[xp.finfo(F.dtype).bits] * values[0] + 10 * backend.eps(
+            F.dtype
+        ) * xp.sum(mean * mean)
+        positive = int(xp.count_nonzero(values > floor))
+        count = (
+            positive
+            if wanted is None
+            else min(wanted, positive)
+            if self.remove_zero_eig
+            else wanted
+        )
+        values = xp.where(values > floor, values, 0.0)[:count]
+        axes = xp.where(values > 0, axes[:, :count], 0.0)
+        vectors = F @ (axes / as_divisor(xp.sqrt(values)))
+        # As in scikit-learn, the largest entry of each eigenvector is positive.
+        flips = xp.sign(backend.take(vectors.mT, xp.argmax(xp.abs(vectors), axis=0)[:, None])).mT
+        self.eigenvalues_, self.eigenvectors_, axes = values, vectors * flips, axes * flips
+        self._mixer, self._offset, self._n_features_out = axes.mT @ mixer, mean @ axes, count
+
+    def _own_components(self) -> Array:
+        return self.eigenvectors_ * backend_of(self.eigenvalues_).xp.sqrt(self.eigenvalues_)
+
+    def _kernel(self) -> SampleKernel:
+        named = {"gamma": self.gamma_, "degree": self.degree, "coef0": self.coef0}
+        return SampleKernel.of(self.kernel, named, self.kernel_params, self.n_jobs)
+
+    def __sklearn_tags__(self) -> Any:
+        return with_tags(super().__sklearn_tags__(), self.kernel)

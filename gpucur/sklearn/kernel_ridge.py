@@ -1,0 +1,197 @@
+"""A replacement for `sklearn.kernel_ridge.KernelRidge`."""
+
+import contextlib
+from typing import Any, Literal, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from gpucur import arguments
+from gpucur.backends import Array, backend_of, is_array
+from gpucur.decompositions.nystrom.definiteness import NotPositiveSemidefinite
+from gpucur.decompositions.regress import regress
+from gpucur.inputs.labels import frame_of, matched
+from gpucur.inputs.operands import beside
+from gpucur.selection import Selector
+from gpucur.sklearn.arguments import as_rng, samples, uniform_indices, with_tags
+from gpucur.sklearn.kernels import SampleKernel, rows
+from gpucur.sklearn.normalization import inverse_root
+from gpucur.typing import NystromMethod
+
+
+class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """scikit-learn's `KernelRidge`, in O(n_samples n_components^2) time, by `gpucur.regress`.
+
+    With no more samples than `n_components`, it is exact. A kernel that turns out not to be
+    positive semidefinite gets uniform landmarks.
+
+    Parameters
+    ----------
+    alpha, kernel, gamma, degree, coef0, kernel_params
+        As in scikit-learn.
+    n_components : int
+        The most landmarks to use.
+    method : str or gpucur.Selector
+        As for `gpucur.regress`.
+    random_state : None, int, numpy.random.RandomState or Generator
+
+    Attributes
+    ----------
+    X_fit_, dual_coef_, component_indices_
+        The landmarks, their coefficients, and their places among the samples. As in scikit-learn,
+        a prediction is `kernel(X, X_fit_) @ dual_coef_`.
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucur.sklearn import KernelRidge
+    >>> X = np.linspace(0, 6, 5000)[:, None]
+    >>> model = KernelRidge(1e-3, kernel="rbf", n_components=30, random_state=0)
+    >>> model.fit(X, np.sin(X[:, 0])).predict([[np.pi / 6]]).round(3)
+    array([0.5])
+    """
+
+    def __init__(
+        self,
+        alpha: Any = 1,
+        *,
+        kernel: Any = "linear",
+        gamma: float | None = None,
+        degree: float = 3,
+        coef0: float = 1,
+        kernel_params: dict[str, Any] | None = None,
+        n_components: int = 1000,
+        method: NystromMethod | Literal["supervised"] | Selector = "auto",
+        random_state: Any = None,
+    ) -> None:
+        self.alpha = alpha
+        self.kernel = kernel
+        self.gamma = gamma
+        self.degree = degree
+        self.coef0 = coef0
+        self.kernel_params = kernel_params
+        self.n_components = n_components
+        self.method = method
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Choose the landmarks and their coefficients. A sample of weight zero is left out."""
+        labels = frame_of(X).rows.labels
+        y, sample_weight = (
+            matched(v, 0, labels, name) for v, name in ((y, "y"), (sample_weight, "sample_weight"))
+        )
+        X, y = samples(self, X, y=y, multi_output=True, y_numeric=True)
+        backend, kernel = backend_of(X), self._kernel()
+        xp, count = backend.xp, arguments.integer("n_components", self.n_components)
+        Y = backend.cast(beside(y, backend, "y"), X.dtype)
+        Y, weights = xp.reshape(Y, (X.shape[0], -1)), _weights(sample_weight, X)
+        (used,) = xp.nonzero(weights)
+        part = X if used.shape[0] == X.shape[0] else rows(X, used)
+        if kernel.precomputed and part is not X:
+            kernel.matrix(X)
+            part = rows(part.T, used).T
+        Y, weights, alphas = (
+            xp.take(Y, used, axis=0),
+            xp.take(weights, used),
+            _alphas(self.alpha, Y),
+        )
+        with backend.context():
+            indices, coefficients = self._solved(
+                kernel.matrix(part), part, Y, weights, alphas, count
+            )
+        self.component_indices_ = xp.take(used, indices)
+        self.X_fit_ = rows(X, self.component_indices_)
+        self.dual_coef_ = coefficients[:, 0] if y.ndim == 1 else coefficients
+        return self
+
+    def predict(self, X: Any) -> Any:
+        """One value, or one row, for each sample."""
+        check_is_fitted(self)
+        X, coefficients = samples(self, X, reset=False), self.dual_coef_
+        mixer = coefficients[None, :] if coefficients.ndim == 1 else coefficients.mT
+        predicted = self._kernel().applied(X, self.X_fit_, self.component_indices_, mixer)
+        return predicted[:, 0] if coefficients.ndim == 1 else predicted
+
+    def _solved(
+        self, K: Any, X: Any, Y: Array, weights: Array, alphas: list[float], count: int
+    ) -> tuple[Array, Array]:
+        """The landmarks and their coefficients. Each distinct alpha takes a solve of its own."""
+        backend, rng = K.backend, as_rng(self.random_state)
+        xp, n = backend.xp, X.shape[0]
+        groups = (
+            [slice(None)] if len(alphas) == 1 else [slice(i, i + 1) for i in range(len(alphas))]
+        )
+        tasks = [
+            (Y[:, group], alpha / weights) for group, alpha in zip(groups, alphas, strict=True)
+        ]
+        if count >= n:
+            dense, identity = K.to_dense(), backend.eye(n, K.dtype)
+            parts = [
+                _least_squares(dense + identity * shifts, y, min(alphas) > 0) for y, shifts in tasks
+            ]
+            return backend.arange(n), xp.concat(parts, axis=1)
+        with contextlib.suppress(NotPositiveSemidefinite):
+            # Zero stands for the least shift that rounding errors allow.
+            least = backend.eps(K.dtype) * float(xp.max(xp.abs(K.diagonal()))) / weights
+            options: dict[str, Any] = {"rank": count, "method": self.method, "rng": rng}
+            if len(tasks) > 1:
+                options = {"indices": regress(K, Y, shift=tasks[0][1] + least, **options).indices}
+            fits = [
+                regress(K, y, shift=shifts if alpha else least, **options)
+                for (y, shifts), alpha in zip(tasks, alphas, strict=True)
+            ]
+            return fits[0].indices, xp.concat([fit._coefficients for fit in fits], axis=1)
+        indices = uniform_indices(X, count, rng)
+        root, signs = inverse_root(K.submatrix(indices), backend.eps(K.dtype))
+        F = self._kernel().applied(X, rows(X, indices), indices, root)
+        gram, weighted = (F.mT * weights) @ F, F.mT * weights
+        parts = [
+            _least_squares(gram + alpha * signs, weighted @ y, False)
+            for (y, _), alpha in zip(tasks, alphas, strict=True)
+        ]
+        return indices, root.mT @ xp.concat(parts, axis=1)
+
+    def _kernel(self) -> SampleKernel:
+        named = {"gamma": self.gamma, "degree": self.degree, "coef0": self.coef0}
+        return SampleKernel.of(self.kernel, named, self.kernel_params)
+
+    def __sklearn_tags__(self) -> Any:
+        return with_tags(super().__sklearn_tags__(), self.kernel)
+
+
+def _least_squares(A: Array, B: Array, regular: bool) -> Array:
+    backend = backend_of(A)
+    if regular:
+        with contextlib.suppress(ValueError, RuntimeError):  # The bases of LinAlgError.
+            return backend.xp.linalg.solve(A, B)
+    return backend.xp.linalg.pinv(A, rtol=A.shape[0] * backend.eps(A.dtype)) @ B
+
+
+def _weights(sample_weight: Any, X: Any) -> Array:
+    backend, n = backend_of(X), X.shape[0]
+    xp, given = (
+        backend.xp,
+        beside(1.0 if sample_weight is None else sample_weight, backend, "sample_weight"),
+    )
+    if tuple(given.shape) not in ((), (n,)):
+        raise ValueError(f"sample_weight has shape {tuple(given.shape)}. Pass {n} weights.")
+    weights = backend.zeros((n,), X.dtype) + backend.cast(given, X.dtype)
+    if not (xp.all(xp.isfinite(weights) & (weights >= 0)) and xp.any(weights > 0)):
+        raise ValueError(
+            "sample_weight must be finite and not negative, and not all weights may be zero."
+        )
+    return weights
+
+
+def _alphas(alpha: Any, Y: Array) -> list[float]:
+    alphas = np.atleast_1d(
+        np.asarray(backend_of(alpha).to_host(alpha) if is_array(alpha) else alpha, float)
+    )
+    if alphas.shape not in ((1,), (Y.shape[1],)) or not ((alphas >= 0) & (alphas < np.inf)).all():
+        raise ValueError(
+            f"alpha is {alpha!r}. Pass one number of 0 or more, or one for each target."
+        )
+    return list(alphas[: 1 if (alphas == alphas[0]).all() else None].tolist())
