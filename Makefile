@@ -1,8 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS ?= dense accuracy nystrom kernels sparse blocks disk papers
 BACKEND ?= numpy
+ifeq ($(BACKEND),numpy)
+BENCHMARKS ?= dense accuracy peers nystrom regression training kernels sparse blocks disk papers
+else
+BENCHMARKS ?= device
+endif
 # One thread for each test process: the matrices are small.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 # Installs skip byte-compiling, so Python has to cache the modules that it does import.
@@ -19,9 +23,9 @@ test: $(VENV)/.test
 test-all: $(VENV)/.test
 	GPUCUR_ALL_CASES=1 $(PYTEST)
 
-# PyTorch, and CuPy's back end on a test double. It installs about 3 GB, and needs g++.
-test-large: $(VENV)/.test-large
-	GPUCUR_LIBRARIES=torch,cupy-double $(PYTEST)
+# PyTorch, and the real CuPy on a stand-in for a GPU. It installs about 4 GB, and needs g++.
+test-large: $(VENV)/.test-large $(VENV)/xla-gpu
+	GPUCUR_XLA_GPU=$(VENV)/xla-gpu GPUCUR_LIBRARIES=torch,cupy-standin $(PYTEST)
 
 # The oldest releases that pyproject.toml allows, in an environment of their own.
 test-floors:
@@ -42,7 +46,7 @@ experiments:
 	$(MAKE) bench BENCHMARKS=papers
 
 # These two variables, where set, force slower BLAS kernels.
-bench: $(VENV)/.bench
+bench: $(VENV)/.bench $(if $(filter cupy torch,$(BACKEND))$(filter launches,$(BENCHMARKS)),$(VENV)/.test-large)
 	for name in $(BENCHMARKS); do \
 	  env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks.$$name \
 	    --backend $(BACKEND) || exit 1; \
@@ -56,6 +60,12 @@ wheel-check:
 	env/bin/python -c "import gpucur; print(gpucur.cur([[1, 2], [2, 4]], 1))" && \
 	test -f env/lib/*/site-packages/gpucur/py.typed && \
 	env/bin/python -c "import gpucur.sklearn" 2>&1 | grep -F 'pip install "gpucur[sklearn]"'
+
+# XLA's GPU compiler, in a folder of its own: JAX would otherwise look for a device at every start.
+$(VENV)/xla-gpu: | $(VENV)/.test-large
+	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
+	$(BIN)/python -m pip install -q --no-compile --no-deps --target $@ \
+	  jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version "nvidia-cuda-nvcc<14" "nvidia-nvvm<14"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

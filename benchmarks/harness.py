@@ -2,6 +2,8 @@
 
 import argparse
 import contextlib
+import importlib
+import subprocess
 import sys
 import time
 import tracemalloc
@@ -21,10 +23,23 @@ def chosen_backend():
     parser = argparse.ArgumentParser()
     parser.add_argument("--backend", choices=BACKENDS, default="numpy")
     _in_use.add(name := parser.parse_args().backend)
+    if name == "cupy" and not _has_gpu():
+        _in_use.add("stand-in")
+        importlib.import_module("tests.cupy.standin").install()
     array = converter(name)
     if "jax" in sys.modules:
         sys.modules["jax"].config.update("jax_enable_x64", True)
     return array
+
+
+def _has_gpu():
+    """Asked in another process, because the stand-in must be in place before CuPy is imported."""
+    code = "import cupy; cupy.zeros(1)"
+    return not subprocess.run([sys.executable, "-c", code], capture_output=True).returncode
+
+
+def on_standin():
+    return "stand-in" in _in_use
 
 
 def host(x):

@@ -4,6 +4,7 @@ It exits with 1 if any result is wrong or any CUDA kernel falls back to the port
 """
 
 import importlib
+import platform
 import sys
 import time
 import warnings
@@ -40,6 +41,11 @@ def _cases(array: Callable[[Any], Array]) -> Iterator[tuple[str, Callable[[], Ar
     kernel = np.exp(-0.5 * ((points[:, None] - points) ** 2).sum(axis=-1))
     K = gpucur.KernelMatrix(array(points), gamma=0.5)
     yield "nystrom", lambda: gpucur.nystrom(K, 120, rng=0).to_dense(), kernel, 1e-4
+    y = np.sin(points[:, 0])
+    fitted = kernel @ np.linalg.solve(kernel + 0.1 * np.eye(len(y)), y)
+    yield "K @ x", lambda: K @ array(y), kernel @ y, 1e-5
+    yield "regress", lambda: gpucur.regress(K, y, 120, shift=0.1, rng=0).predict(K.X), fitted, 3e-3
+
     items = (rng.standard_normal((64, 120, 40)) * 0.5 ** np.arange(40)).astype(np.float32)
     batch = array(items)
     yield "batched svd", lambda: gpucur.linalg.svd(batch).S, np.linalg.svdvals(items), 1e-5
@@ -66,16 +72,33 @@ def _passes(name: str, compute: Callable[[], Array], expected: Any, allowed: flo
     return bool(size <= allowed)
 
 
+def _described(name: str, device: Any) -> str:
+    """What a bug report needs to know of it."""
+    library = sys.modules[name]
+    if name == "cupy":
+        runtime = library.cuda.runtime
+        return (
+            f"{runtime.getDeviceProperties(device.id)['name'].decode()} (compute capability "
+            f"{device.compute_capability}, {device.mem_info[1] / 2**30:.0f} GiB, CUDA driver "
+            f"{runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()})"
+        )
+    if name == "torch" and device.type == "cuda":
+        return f"{library.cuda.get_device_name(device)} (CUDA {library.version.cuda})"
+    return str(getattr(device, "device_kind", device))
+
+
 def main(names: tuple[str, ...] = BACKENDS) -> int:
     """Print a report, and return the exit status."""
     verdicts = []
+    print(f"gpucur {gpucur.__version__}, Python {platform.python_version()}, {platform.platform()}")
     for name in names:
         try:
             array = converter(name)
         except Exception as error:  # A missing driver has an error class in each library.
             print(f"{name}: skipped, {type(error).__name__}: {str(error).partition(chr(10))[0]}")
             continue
-        print(f"{name} on {array(np.zeros(1, np.float32)).device}, float32:")
+        version, device = sys.modules[name].__version__, array(np.zeros(1, np.float32)).device
+        print(f"{name} {version} on {_described(name, device)}, float32:")
         verdicts += [_passes(*case) for case in _cases(array)]
     return 0 if all(verdicts) else 1
 

@@ -15,9 +15,9 @@ if version("jaxlib").startswith("0.10."):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
 
-STRIDES = {"strict": 5, "torch": 7, "cupy-double": 7}
+STRIDES = {"strict": 5, "torch": 7, "cupy-standin": 7}
 
-collect_ignore = [] if "cupy-double" in NAMES else ["cupy"]
+collect_ignore = [] if "cupy-standin" in NAMES else ["cupy"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")

@@ -1,7 +1,7 @@
 """The array libraries that tests run on, behind one small interface.
 
 GPUCUR_LIBRARIES lists those to use. By default these are the light ones and the two real GPU back
-ends, which are skipped where there is no device. "cupy-double" takes the place of CuPy, so it
+ends, which are skipped where there is no device. "cupy-standin" takes the place of CuPy, so it
 cannot share a run with "cupy".
 """
 
@@ -22,8 +22,8 @@ from gpucur.check import converter
 jax.config.update("jax_enable_x64", True)
 
 NAMES = os.environ.get("GPUCUR_LIBRARIES", "numpy,strict,jax,jax-gpu,cupy").split(",")
-if "cupy-double" in NAMES:
-    importlib.import_module("tests.cupy.double").install()
+if "cupy-standin" in NAMES:
+    importlib.import_module("tests.cupy.standin").install()
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def _converter(name):
     if name.startswith("jax"):
         device = jax.devices("gpu" if name == "jax-gpu" else "cpu")[0]
         return functools.partial(jax.numpy.asarray, device=device)
-    return converter(name.removesuffix("-double"))
+    return converter(name.removesuffix("-standin"))
 
 
 @functools.cache

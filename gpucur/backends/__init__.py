@@ -10,7 +10,7 @@ import numpy as np
 from gpucur.backends.control import Array
 from gpucur.backends.numpy import NumPyBackend
 from gpucur.backends.portable import Backend
-from gpucur.backends.pytree import PyTree, static
+from gpucur.backends.pytree import PyTree, map_arrays, static
 from gpucur.backends.random import Random
 
 __all__ = [
@@ -22,6 +22,8 @@ __all__ = [
     "backend_of",
     "entry_point",
     "is_array",
+    "on_device_of",
+    "on_host",
     "static",
 ]
 
@@ -77,3 +79,16 @@ def _backend_in(x: Any) -> Backend:
     if type(x).__module__.startswith("cupyx."):
         x = getattr(x, "data", None)
     return backend_of(x) if is_array(x) and not array_api_compat.is_dask_array(x) else NUMPY
+
+
+def on_device_of(like: Array, function: Callable[..., Any], *arrays: Any) -> Any:
+    """`function(like, *arrays)`, with all the NumPy arrays in them moved to `like`."""
+    backend = backend_of(like)
+    with backend.context():
+        if backend is not NUMPY:
+            function, arrays = map_arrays((function, arrays), _NUMPY_TYPES, backend.asarray)
+        return function(like, *arrays)
+
+
+def on_host(X: Array) -> Array:
+    return backend_of(X).to_host(X)

@@ -75,6 +75,10 @@ class Control:
         """A kernel `function(P, Q, values)` as it is now, in a form that `run` can take."""
         return function
 
+    def known(self, count: Array) -> Any:
+        """`count` as a Python int, if it can be: one wait for the device, not one a use."""
+        return int(count)
+
     def any(self, flags: Array) -> Array:
         """One flag for a `cond` whose true branch is right for every item of a batch."""
         return self.xp.any(flags)

@@ -1,12 +1,14 @@
 """JAX's back end. Imported only once a JAX array has been seen."""
 
 import functools
+import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -51,8 +53,25 @@ def _related(key: Array, offset: Array, word: int) -> Array:
 
 
 @functools.cache
-def _compiled(function: Callable[..., Any], fixed: tuple[str, ...]) -> Any:
-    return jax.jit(function, static_argnames=fixed)
+def _compiled(function: Callable[..., Any], fixed: tuple[str, ...], outermost: bool) -> Any:
+    options = _quick_options() if outermost else None
+    return jax.jit(function, static_argnames=fixed, compiler_options=options)
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any] | None:
+    """On the CPU, these halve the compile time at no cost in speed, if this XLA knows them."""
+    options: dict[str, Any] = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 1,
+    }
+    if jax.default_backend() != "cpu" or "optimization_level" in os.environ.get("XLA_FLAGS", ""):
+        return None
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except Exception:  # The class of the error differs between releases.
+        return None
+    return options
 
 
 @jax.custom_batching.custom_vmap
@@ -62,6 +81,11 @@ def _any(flags: Array) -> Array:
 
 
 _any.def_vmap(lambda size, batched, flags: (_any(flags), False))
+
+
+_trace_state: Any = jax.extend.core.get_opaque_trace_state
+with jax.core.eval_context():
+    _OUTSIDE = _trace_state()
 
 
 class JaxBackend(Backend):
@@ -77,7 +101,9 @@ class JaxBackend(Backend):
         return context
 
     def run(self, function: Callable[..., T], *arrays: Any, **fixed: Any) -> T:
-        result: T = super().run(_compiled(function, tuple(fixed)), *arrays, **fixed)
+        # Only the outermost program can have options of its own.
+        outermost = _trace_state() == _OUTSIDE
+        result: T = super().run(_compiled(function, tuple(fixed), outermost), *arrays, **fixed)
         return result
 
     def is_traced(self, x: Array) -> bool:
@@ -124,6 +150,9 @@ class JaxBackend(Backend):
 
     def captured(self, function: Callable[..., Array], points: Array, values: Any) -> Any:
         return jax_closure.captured(function, points, values)
+
+    def known(self, count: Array) -> Any:
+        return count
 
     def any(self, flags: Array) -> Array:
         return _any(flags)
@@ -217,7 +246,7 @@ class JaxBackend(Backend):
         return result
 
     def double_dtype(self, dtype: Any) -> Any:
-        return jax.dtypes.canonicalize_dtype(jnp.result_type(dtype, np.dtype(float)))
+        return jax.dtypes.canonicalize_dtype(np.result_type(dtype, float))
 
     def to_host(self, X: Array) -> Any:
         return np.asarray(X)

@@ -79,7 +79,15 @@ triangular_inverse = _batch_safe(_invert)
 eigh = _batch_safe(functools.partial(lax.linalg.eigh, symmetrize_input=False))
 qr = _batch_safe(functools.partial(lax.linalg.qr, full_matrices=False))
 lu_permutation = _batch_safe(lambda X: lax.linalg.lu(X)[2])
-_svd = _batch_safe(functools.partial(lax.linalg.svd, full_matrices=False))
+
+
+@_batch_safe
+def _svd(X: Array) -> Any:
+    """On CUDA the default is Jacobi's method, whose vectors are far less orthogonal."""
+    usual = functools.partial(lax.linalg.svd, full_matrices=False)
+    accurate = functools.partial(usual, algorithm=lax.linalg.SvdAlgorithm.QR)
+    return lax.platform_dependent(X, cuda=accurate, default=usual)
+
 
 # The derivatives below use products alone, so they add no LAPACK call.
 

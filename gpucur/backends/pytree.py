@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import importlib.abc
 import sys
 import threading
@@ -64,12 +65,14 @@ def _await_jax(cls: type) -> None:
             _waiting.add(cls)
 
 
-def map_arrays(tree: T, kind: type, function: Callable[[Any], Any]) -> T:
+def map_arrays(tree: T, kind: Any, function: Callable[[Any], Any]) -> T:
     """`tree`, with `function` of each array of this `kind` in it, for a library without pytrees."""
 
     def mapped(node: Any) -> Any:
         if isinstance(node, kind):
             return function(node)
+        if isinstance(node, functools.partial):
+            return functools.partial(node.func, *mapped(node.args), **mapped(node.keywords))
         if isinstance(node, dict):
             return {key: mapped(value) for key, value in node.items()}
         if isinstance(node, tuple | list):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from gpucur.backends import Array
+from gpucur.backends import Array, backend_of
 from gpucur.fused import as_divisor, scaled_norms
 from gpucur.linalg.balance import DIM, Balance, equalising, looks_lopsided, one_sided
 from gpucur.matrices import Matrix
@@ -87,8 +87,13 @@ def _plainly_inexact(result: Approximation, A: Matrix) -> bool:
     """By Pythagoras, with no pass over A."""
     if not isinstance(result, CUR) or result.core != "projection":
         return False
-    kept = scaled_norms(scaled_norms(result._middle, -1), -1) / as_divisor(A.norm())
-    return bool(A.backend.xp.all(kept < 1 - A.backend.eps(A.dtype) ** 0.5))
+    return bool(A.backend.run(_loses_much, *A.backend.constant((result._middle, A.norm()))))
+
+
+def _loses_much(middle: Array, norm: Array) -> Array:
+    backend = backend_of(middle)
+    kept = scaled_norms(scaled_norms(middle, -1), -1) / as_divisor(norm)
+    return backend.xp.all(kept < 1 - backend.eps(middle.dtype) ** 0.5)
 
 
 def _unscaled(result: Any, A: Matrix, down: Array, across: Array) -> Any:

@@ -4,6 +4,8 @@ from gpucur.fused.entrywise import (
     abs2,
     adjoint,
     as_divisor,
+    at_least,
+    at_most,
     conj,
     promoted,
     real_part,

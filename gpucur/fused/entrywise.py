@@ -50,3 +50,12 @@ def times(X: Array, Y: Array) -> Array:
     """`X @ Y`, for any two dtypes."""
     X, Y = promoted(X, Y)
     return X @ Y
+
+
+def at_least(X: Array, low: Any) -> Array:
+    """Unlike the portable `clip`, it never waits for the device."""
+    return backend_of(X).xp.where(low > X, low, X)
+
+
+def at_most(X: Array, high: Any) -> Array:
+    return backend_of(X).xp.where(high < X, high, X)

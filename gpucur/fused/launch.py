@@ -1,7 +1,7 @@
 """How a CUDA kernel is launched, and checked against its portable twin.
 
-Each thread computes one output on its own, with no shared memory and no barrier. So a plain loop
-over the threads runs the same source on a CPU. Arrays are C-contiguous unless strides are passed.
+In most kernels each thread computes one output on its own. A sequential loop instead gets one team
+of threads for each batch item. Arrays are C-contiguous unless strides are passed.
 """
 
 import functools
@@ -18,31 +18,45 @@ from gpucur.backends.control import Array
 from gpucur.fused.dispatch import Operation
 
 _THREADS = 256
-_PRELUDE = """typedef long long I;
-#define THREAD(count) const I t = (I)blockIdx.x * blockDim.x + threadIdx.x; if (t >= (count)) return
-"""
 
 
 def source(folder: str, dtype: str) -> str:
     """The CUDA source in a folder of this package, for "float32" or "float64"."""
-    body = resources.files(f"{__package__}.{folder}").joinpath("kernel.cu").read_text()
-    return f"typedef {'float' if dtype == 'float32' else 'double'} T;\n{_PRELUDE}{body}"
+    prelude, body = (
+        resources.files(__package__).joinpath(path).read_text()
+        for path in ("prelude.cuh", f"{folder}/kernel.cu")
+    )
+    number = "float" if dtype == "float32" else "double"
+    return f"typedef {number} T;\n#define THREADS {_THREADS}\n{prelude}{body}"
 
 
 @functools.cache
-def _kernel(folder: str, dtype: str) -> Any:
-    return cupy.RawKernel(source(folder, dtype), folder)
+def _kernel(name: str, dtype: str) -> Any:
+    """`name` is a folder, or "folder.function" if the function has a name of its own."""
+    return cupy.RawKernel(source(name.partition(".")[0], dtype), name.rpartition(".")[2])
 
 
 def launch(
-    folder: str, shape: tuple[int, ...], like: Array, *arguments: Any, outputs: int = 1
+    name: str,
+    shape: tuple[int, ...],
+    like: Array,
+    *arguments: Any,
+    outputs: int = 1,
+    dtype: Any = None,
 ) -> Array:
-    """Run one thread for each entry of `shape`. Python ints are passed as 64 bits."""
-    out = cupy.empty((outputs, *shape), dtype=like.dtype)
-    count = math.prod(shape)
-    typed = tuple(np.int64(x) if isinstance(x, int) else x for x in (out, count, *arguments))
-    _kernel(folder, like.dtype.name)((-(-count // _THREADS),), (_THREADS,), typed)
+    """Run one thread for each entry of `shape`."""
+    out, count = cupy.empty((outputs, *shape), dtype or like.dtype), math.prod(shape)
+    launch_teams(name, -(-count // _THREADS), like, out, count, *arguments)
     return out
+
+
+def launch_teams(name: str, teams: int, like: Array, *arguments: Any) -> None:
+    """Python ints are passed as 64 bits, and floats as doubles."""
+    typed = (
+        np.int64(x) if isinstance(x, int) else np.float64(x) if isinstance(x, float) else x
+        for x in arguments
+    )
+    _kernel(name, like.dtype.name)((teams,), (_THREADS,), tuple(typed))
 
 
 def packed(*arrays: Array) -> list[Array]:
@@ -63,6 +77,7 @@ def checked_on(samples: Callable[..., Any], twin: Any) -> Callable[[Operation], 
     """
 
     def decorate(launcher: Operation) -> Operation:
+        @functools.wraps(launcher)
         def call(X: Array, *rest: Any) -> Any:
             usable = X.dtype.kind == "f" and verified(launcher, twin, samples, X.device.id, X.dtype)
             return launcher(X, *rest) if usable else NotImplemented
@@ -82,9 +97,10 @@ def verified(launcher: Any, twin: Any, samples: Any, device: int, dtype: Any) ->
 
     try:
         for sample in samples(lambda *shape: cupy.asarray(rng.random(shape), dtype)):
-            found, expected = on_host(launcher(*sample)), on_host(twin.__wrapped__(*sample))
-            if not np.allclose(found, expected, rtol=0, atol=2000 * np.finfo(dtype).eps):
-                raise ArithmeticError("its result is wrong")
+            results = launcher(*sample), getattr(twin, "__wrapped__", twin)(*sample)
+            for found, expected in zip(*map(on_host, results), strict=True):
+                if not np.allclose(found, expected, rtol=0, atol=2000 * np.finfo(dtype).eps):
+                    raise ArithmeticError("its result is wrong")
     except Exception as error:  # The compiler, the driver and the runtime each raise their own.
         warnings.warn(
             f"gpucur's CUDA kernel {launcher.__name__!r} failed its check for {dtype} ({error}). "

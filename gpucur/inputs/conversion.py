@@ -172,3 +172,12 @@ def _object_values(array: Array, name: str) -> Array:
         if not is_complex and not hasattr(value, "__float__"):
             raise ValueError(f"{name} has a missing or non-numeric value, {value!r}. Fill it in.")
     return array.astype(complex if is_complex else float)
+
+
+def fetched(x: Any) -> Any:
+    """A Dask array as a NumPy array, and anything else as it is."""
+    if not array_api_compat.is_dask_array(x):
+        return x
+    from gpucur.matrices.dask import hosted
+
+    return hosted(x).compute()

@@ -8,13 +8,13 @@ from typing import Any, Self, cast
 import dask.array as da
 import numpy as np
 
-from gpucur.backends import NUMPY, Array, Random, is_array
+from gpucur.backends import NUMPY, Array, Random, backend_of, is_array, on_device_of, on_host
 from gpucur.fused import real_part, squared_norms, vector_norms
 from gpucur.inputs import as_multiplicand
 from gpucur.inputs.labels import frame_of, matched, unwrapped
 from gpucur.kernels.algebra import KernelAlgebra, Parts
 from gpucur.kernels.base import Kernel, real_points
-from gpucur.matrices.dask import DaskMatrix
+from gpucur.matrices.dask import DaskMatrix, beside_chunks, hosted
 from gpucur.matrices.finite import require_finite
 from gpucur.matrices.frame import WHOLE, Frame
 from gpucur.matrices.tiled import Job, Output
@@ -106,7 +106,7 @@ class DaskKernelMatrix(DaskMatrix, KernelAlgebra):
         if not self.local.flags:
             return self.local.on(self.chunks.rows(indices), None)
         with self.computing():  # A gather would refuse padding that is not finite.
-            return self.local.on(self.X[indices].compute(), None)
+            return self.local.on(hosted(self.X[indices]).compute(), None)
 
     def beside(self, landmarks: Any) -> "DaskKernelMatrix":
         """The kernel between some points in memory and these."""
@@ -118,7 +118,7 @@ class DaskKernelMatrix(DaskMatrix, KernelAlgebra):
             :: -1 if self.transposed else 1
         ]
         with self.computing():
-            points = da.from_array(down[rows].compute(), -1)
+            points = da.from_array(hosted(down[rows]).compute(), -1)
         X, Y = (points, across)[:: -1 if self.transposed else 1]
         part = _assembled(X, Y, self.local, WHOLE)
         return DaskMatrix._gathered(part.T if self.transposed else part, np.arange(len(rows)))
@@ -169,7 +169,8 @@ class DaskKernelMatrix(DaskMatrix, KernelAlgebra):
         )
 
     def _as_mask(self, mask: Any) -> Array:
-        return da.asarray(unwrapped(mask) if is_array(unwrapped(mask)) else np.asarray(mask))
+        mask = da.asarray(unwrapped(mask) if is_array(unwrapped(mask)) else np.asarray(mask))
+        return beside_chunks(self.X, mask[:, None])[:, 0] if mask.shape == self.shape[:1] else mask
 
     def _equal(self, P: Array, Q: Array, one_origin: bool) -> bool:
         return bool(P.name == Q.name or da.isclose(P, Q, 0, 0, equal_nan=True).all().compute())
@@ -190,7 +191,7 @@ def lazily(
     """`function(landmarks.against(chunk), *arrays)` for each chunk of `X`."""
     work, meta = (
         functools.partial(_on_chunk, function, landmarks, arrays),
-        np.empty((0,) * (1 + len(tail)), dtype),
+        np.empty_like(X._meta, dtype, shape=(0,) * (1 + len(tail))),
     )
     return X.map_blocks(work, chunks=(X.chunks[0], *tail), drop_axis=() if tail else 1, meta=meta)
 
@@ -212,20 +213,37 @@ def _assembled(X: Any, Y: Any, local: Any, frame: Frame) -> DaskKernelMatrix:
 
 
 def _sample(X: Any) -> Array:
-    return X[:: -(-X.shape[0] // _SAMPLE)].compute()
+    return hosted(X[:: -(-X.shape[0] // _SAMPLE)]).compute()
 
 
 def _evaluated(kernel: Kernel, P: Array, Q: Array) -> Array:
-    with NUMPY.context():
+    return _on_a_device(_block, kernel, P, Q)
+
+
+def _on_a_device(
+    function: Callable[..., Array], held: Any, P: Array, Q: Array, *rest: Any
+) -> Array:
+    """`function(held, P, Q, *rest)`, on the device of P, or else of Q. It checks the points."""
+
+    def checked(_: Array, held: Any, P: Array, Q: Array, *rest: Any) -> Array:
         for side in (P, Q):
-            require_real_points(kernel, side)
-        return kernel(P, Q)
+            require_real_points(getattr(held, "kernel", held), side)
+        return function(held, P, Q, *rest)
+
+    if backend_of(P) is not NUMPY and backend_of(Q) != backend_of(P):
+        Q = on_host(Q)
+    return on_device_of(Q if backend_of(P) is NUMPY else P, checked, held, P, Q, *rest)
+
+
+def _block(kernel: Kernel, P: Array, Q: Array) -> Array:
+    return kernel(P, Q)
 
 
 def _product(local: Any, transposed: bool, rows: Array, P: Array, Q: Array) -> Array:
-    for side in (P, Q):
-        require_real_points(local.kernel, side)
-    return ((local.on(Q, P) if transposed else local.on(P, Q).T) @ rows.T).T[None]
+    def product(local: Any, P: Array, Q: Array, rows: Array) -> Array:
+        return on_host((local.on(Q, P) if transposed else local.on(P, Q).T) @ rows.T).T[None]
+
+    return _on_a_device(product, local, P, Q, rows)
 
 
 def _present(kernel: Kernel, P: Array) -> tuple[Array]:
@@ -233,9 +251,10 @@ def _present(kernel: Kernel, P: Array) -> tuple[Array]:
 
 
 def _on_chunk(function: Callable[..., Array], landmarks: Any, arrays: Any, P: Array) -> Array:
-    with NUMPY.context():
-        require_real_points(landmarks.kernel, P)
+    def result(landmarks: Any, P: Array, Z: Array, *arrays: Array) -> Array:
         return function(landmarks.against(P), *arrays)
+
+    return _on_a_device(result, landmarks, P, landmarks.X, *arrays)
 
 
 def _features(K: Any, mixer: Array) -> Array:
@@ -250,4 +269,4 @@ def _unexplained(kernel: Kernel, landmarks: Any, mixer: Array, P: Array) -> tupl
     diagonal = real_part(kernel.diagonal(P))
     if mixer is None:
         return (diagonal,)
-    return (diagonal - NUMPY.map_blocks(block, len(P), max(1, _ENTRIES // len(mixer))),)
+    return (diagonal - backend_of(P).map_blocks(block, len(P), max(1, _ENTRIES // len(mixer))),)

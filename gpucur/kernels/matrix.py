@@ -227,8 +227,8 @@ class KernelMatrix(KernelAlgebra, Matrix):
             )
         if not self.flags:
             return points
-        xp = array_namespace(points)
-        return xp.concat([points, *[xp.ones_like(points[..., :1])] * self.flags], axis=-1)
+        ones = points[..., :1] * 0 + 1
+        return array_namespace(points).concat([points, *[ones] * self.flags], axis=-1)
 
     def against(self, points: Array) -> "KernelMatrix":
         """The kernel between `X` and `points` of the same form."""

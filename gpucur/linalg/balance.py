@@ -10,7 +10,9 @@ from dataclasses import dataclass, replace
 from typing import cast
 
 from gpucur.backends import Array, PyTree, backend_of
-from gpucur.fused import as_divisor, scaled_norms, vector_norms
+from gpucur.fused import as_divisor, at_least, at_most, scaled_norms, vector_norms
+from gpucur.linalg.graded import graded_basis
+from gpucur.linalg.orthogonal import RowBasis
 from gpucur.linalg.span import Picks, Span
 from gpucur.matrices import Matrix, exact_norms
 from gpucur.matrices.scaled import scaled
@@ -48,11 +50,15 @@ class Balance(PyTree):
         if not isinstance(picks, Span):
             return bare
 
-        def again() -> Span:
-            span = Span.of(A, bare)
-            return span if picks.coordinates is None else span.projected(A)
+        kept = replace(picks, row_sizes=bare.row_sizes)
 
-        return backend.cond(self.needed, again, lambda: replace(picks, row_sizes=bare.row_sizes))
+        def again() -> Span:
+            vectors = A.T.rows(picks.indices)
+            basis = RowBasis(*graded_basis(backend, vectors, own))
+            span = replace(kept, vectors=vectors, basis=basis, coordinates=None)
+            return span if kept.coordinates is None else span.projected(A)
+
+        return backend.cond(self.needed, again, lambda: kept)
 
 
 def balanced_view(A: Matrix, count: int) -> Matrix:
@@ -83,7 +89,7 @@ def _inverse(norms: Array) -> Array:
     xp = backend_of(norms).xp
     most = -math.log2(xp.finfo(norms.dtype).smallest_normal) // 2
     shares = as_divisor(norms / as_divisor(xp.max(norms, axis=-1, keepdims=True)))
-    return 2.0 ** xp.clip(xp.round(-xp.log2(shares)), max=most)
+    return 2.0 ** at_most(xp.round(-xp.log2(shares)), most)
 
 
 def looks_lopsided(A: Matrix) -> bool:
@@ -159,4 +165,4 @@ def _weights(norms: Array, count: int) -> Array:
     dim = DIM * eps * scaled_norms(norms * weights, -1)[..., None]
     share = total(dim) / as_divisor(dim)
     weights = xp.where((norms > dim) & (share > 0) & (share < 0.1), weights * share, weights)
-    return xp.clip(weights, min=float(xp.finfo(norms.dtype).smallest_normal) ** 0.5)
+    return at_least(weights, float(xp.finfo(norms.dtype).smallest_normal) ** 0.5)

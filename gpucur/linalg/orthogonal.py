@@ -9,6 +9,7 @@ from gpucur.fused import (
     abs2,
     adjoint,
     as_divisor,
+    at_least,
     householder_lq,
     real_part,
     reduced_svd,
@@ -88,7 +89,7 @@ def _trusted_lengths(backend: Backend, L: Array) -> Array:
     """
     xp, lengths = backend.xp, scaled_norms(L, -1)[..., None]
     longest, info = xp.max(lengths, axis=-2, keepdims=True), xp.finfo(L.dtype)
-    floor = xp.clip(longest * float(info.eps) ** 3, min=float(info.smallest_normal) ** 0.5)
+    floor = at_least(longest * float(info.eps) ** 3, float(info.smallest_normal) ** 0.5)
     return xp.minimum(xp.maximum(_SIMILAR * lengths, floor), as_divisor(longest))
 
 

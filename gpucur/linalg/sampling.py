@@ -1,7 +1,7 @@
 """Random draws of indices, with given weights and a fixed count."""
 
 from gpucur.backends import Array, Backend, Random
-from gpucur.fused import as_divisor
+from gpucur.fused import as_divisor, at_least
 
 #: No sample is scaled as if it were less likely than this share of the average. Its entries may
 #: be rounding error, which a larger scale would magnify.
@@ -41,5 +41,5 @@ def chances(backend: Backend, weights: Array) -> Array:
 
 def unbiased_scales(backend: Backend, chances: Array, drawn: Array) -> Array:
     """`1 / sqrt(count * chance)` for each index drawn, which keeps squared lengths on average."""
-    own = backend.xp.clip(backend.take(chances, drawn), min=_LEAST_CHANCE / chances.shape[-1])
+    own = at_least(backend.take(chances, drawn), _LEAST_CHANCE / chances.shape[-1])
     return (drawn.shape[-1] * own) ** -0.5

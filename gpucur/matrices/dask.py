@@ -9,13 +9,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import dask
+import dask.array
 import numpy as np
+from array_api_compat import is_cupy_array
 from dask.base import get_scheduler
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
-from gpucur.backends import Array, progress
+from gpucur.backends import Array, backend_of, on_device_of, on_host, progress
 from gpucur.backends.shared_setting import SharedSetting
 from gpucur.matrices.fingerprint import fingerprint, require_unchanged
 from gpucur.matrices.tiled import Job, Output, Strip, TiledMatrix, joined, worked
@@ -41,9 +43,9 @@ class DaskMatrix(TiledMatrix):
             raise ValueError(
                 f"{name} has chunks of unknown size. Call {name}.compute_chunk_sizes() first."
             )
-        if not isinstance(array._meta, np.ndarray):
+        if not (isinstance(array._meta, np.ndarray) or is_cupy_array(array._meta)):
             raise TypeError(
-                f"{name} has chunks of {type(array._meta).__name__}. Pass chunks of NumPy arrays."
+                f"{name} has chunks of {type(array._meta).__name__}. Pass NumPy or CuPy chunks."
             )
         return array.rechunk(dict.fromkeys(range(array.ndim - 2), -1))
 
@@ -127,14 +129,37 @@ class DaskMatrix(TiledMatrix):
         return TaskRef((self._optimised.name, *[0] * (self.source.ndim - 2), *numbers))
 
 
+def hosted(X: Any) -> Any:
+    """A Dask array with NumPy chunks. Those of another library are copied where they are used."""
+    return (
+        X.map_blocks(on_host, meta=np.empty((0,) * X.ndim, X.dtype))
+        if is_cupy_array(X._meta)
+        else X
+    )
+
+
+def beside_chunks(X: Any, columns: Any) -> Any:
+    """A Dask array of the rows of `columns`, with each chunk where that of `X` is."""
+    columns = hosted(dask.array.asarray(columns)).rechunk((X.chunks[0], -1))
+    meta = X._meta.astype(columns.dtype)
+    return dask.array.blockwise(
+        _moved, "ij", X, "ik", columns, "ij", concatenate=True, align_arrays=False, meta=meta
+    )
+
+
+def _moved(like: Array, X: Array) -> Array:
+    return on_device_of(like, lambda _, X: X, X)
+
+
 def _worked(
     work: Any, dtype: Any, transposed: bool, rows: Strip, columns: Strip, tile: Any, *parts: Array
 ) -> Any:
     strips = (columns, rows) if transposed else (rows, columns)
     shape = tuple(strip.extent.stop - strip.extent.start for strip in strips)
-    prints = {tuple(strip.number for strip in strips): fingerprint(tile, shape)}
-    if rows.wanted is not None:
-        tile = tile[..., rows.wanted] if transposed else tile[..., rows.wanted, :]
+    with backend_of(tile).context():
+        prints = {tuple(strip.number for strip in strips): fingerprint(tile, shape)}
+        if rows.wanted is not None:
+            tile = tile[..., rows.wanted] if transposed else tile[..., rows.wanted, :]
     return *worked(work, dtype, transposed, tile, *parts), prints
 
 

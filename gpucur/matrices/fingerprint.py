@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucur.backends import Array
+from gpucur.backends import Array, on_host
 
 #: Rows, and columns, that a fingerprint reads of a chunk.
 _LINES = 16
@@ -22,7 +22,7 @@ def fingerprint(chunk: Array, shape: tuple[int, ...]) -> Array:
         raise ValueError(_CHANGED)
     sums, sizes = [], []
     for side in (chunk, chunk.swapaxes(-2, -1)):
-        lines = np.asarray(side[..., :: -(-side.shape[-1] // _LINES)])
+        lines = np.asarray(on_host(side[..., :: -(-side.shape[-1] // _LINES)]))
         with np.errstate(all="ignore"):
             lines = np.nan_to_num(
                 lines.astype(np.result_type(lines.dtype, float)), posinf=0, neginf=0

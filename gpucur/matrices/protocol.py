@@ -149,9 +149,9 @@ def mixed_rows(A: Matrix, indices: Array, mixer: Array, lower: bool = False) -> 
     n = A.shape[-1]
 
     def piece(start: Any, length: int, out: Array) -> Array:
-        return set_mixed(out, start, mixer, A.rows_part(indices, start, length), lower)
+        return set_mixed(out, 0, start, mixer, A.rows_part(indices, start, length), lower)[0]
 
-    size = backend.block_length((*batch, 1, count), least=512)
+    size = backend.block_length((*batch, 1, count), least=1024)
     return backend.fold_blocks(piece, n, size, backend.zeros((*batch, count, n), A.dtype))
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from gpucur.backends import Array, Backend
+from gpucur.fused import at_most
 from gpucur.fused.sparse_product import SparseSketch
 from gpucur.matrices.protocol import Matrix, overridable
 
@@ -61,7 +62,7 @@ class ScaledMatrix(Matrix):
         if len(self.shape) > 2:
             return self.premultiply(S.to_dense(self.shape[-2], self.dtype))
         xp = self.backend.xp
-        sources = xp.reshape(xp.clip(S.sources, max=self.shape[-2] - 1), (-1,))
+        sources = xp.reshape(at_most(S.sources, self.shape[-2] - 1), (-1,))
         weights = S.weights * xp.reshape(xp.take(self.down, sources), S.sources.shape)
         return self.inner.sketch(S._replace(weights=weights)) * self.across
 

@@ -23,10 +23,11 @@ class SparseMatrix(Matrix):
     @staticmethod
     def of(A: Any, dtype: Any, frame: Frame) -> "SparseMatrix":
         """From any format. Duplicates add up in A's own dtype, as in `A.toarray()`."""
-        csr = A.tocsr(copy=True)
+        truth = A.dtype == np.bool_  # CuPy can do next to nothing with booleans.
+        csr = A.astype(dtype).tocsr() if truth else A.tocsr(copy=True)
         csr.sum_duplicates()
-        csr.eliminate_zeros()
-        csr = csr if csr.dtype == dtype else csr.astype(dtype)
+        csr = _without_zeros(csr if csr.dtype == dtype else csr.astype(dtype))
+        csr.data = backend_of(csr.data).xp.sign(csr.data) if truth else csr.data
         return SparseMatrix({False: csr}, frame=replace(frame, sparse=type(csr)))
 
     @property
@@ -184,3 +185,12 @@ class SparseMatrix(Matrix):
         """The largest magnitude, which keeps squares in range."""
         xp, values = self.backend.xp, self._any.data
         return as_divisor(xp.max(xp.abs(values))) if values.shape[0] else 1.0
+
+
+def _without_zeros(csr: Any) -> Any:
+    """Not by `eliminate_zeros`, which in CuPy was reported to drop negative entries."""
+    xp, kept = backend_of(csr.data).xp, csr.data != 0
+    if kept.all():
+        return csr
+    before = xp.cumulative_sum(kept, dtype=csr.indptr.dtype, include_initial=True)
+    return type(csr)((csr.data[kept], csr.indices[kept], before[csr.indptr]), csr.shape)

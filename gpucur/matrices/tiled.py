@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from array_api_compat import is_cupy_array
 
-from gpucur.backends import NUMPY, Array, Backend, static
+from gpucur.backends import NUMPY, Array, Backend, backend_of, on_device_of, on_host, static
 from gpucur.fused import vector_norms
 from gpucur.fused.sparse_product import SparseSketch
 from gpucur.matrices.finite import require_finite
@@ -157,12 +158,13 @@ class TiledMatrix(Matrix):
 def worked(
     work: Callable[..., tuple[Array, ...]], dtype: Any, transposed: bool, tile: Any, *parts: Array
 ) -> tuple[Array, ...]:
-    """`work` on a tile as the source gave it."""
-    if np.ma.is_masked(tile):
+    """`work` on a tile as the source gave it, and on its device. The pieces come to the host."""
+    if isinstance(tile, np.ma.MaskedArray) and np.ma.is_masked(tile):
         raise ValueError("A has masked values. Fill them first.")
-    tile = np.asarray(tile, dtype)
-    with NUMPY.context():
-        return work(tile.mT if transposed else tile, *parts)
+    tile = tile if is_cupy_array(tile) else np.asarray(tile)
+    with backend_of(tile).context():
+        tile = tile.astype(dtype, copy=False)
+        return tuple(map(on_host, on_device_of(tile.mT if transposed else tile, work, *parts)))
 
 
 def joined(lines: list[list[Array]]) -> Array:
@@ -189,7 +191,7 @@ def _itself(tile: Array) -> tuple[Array]:
 
 
 def _diagonal(tile: Array, rows: Array, columns: Array) -> tuple[Array]:
-    values = np.zeros(tile.shape[:-1], tile.dtype)
+    values = backend_of(tile).zeros(tile.shape[:-1], tile.dtype)
     places = np.flatnonzero((rows >= columns[0]) & (rows <= columns[-1]))
     values[..., places] = tile[..., places, rows[places] - columns[0]]
     return (values,)

@@ -73,6 +73,7 @@ class Approximation(PyTree, ABC):
     def _two_factors(self) -> tuple[Array, Array]:
         return _two_factors(self._factors())
 
+    @entry_point
     def _repr_html_(self) -> str:
         facts = {"shape": self.shape, "rank": self.rank, **self._details(), "dtype": self.dtype}
         for name, indices in self._chosen().items():
@@ -156,6 +157,7 @@ class Approximation(PyTree, ABC):
             )
         return matrix
 
+    @entry_point
     def as_linear_operator(self) -> Any:
         """The approximation as a `scipy.sparse.linalg.LinearOperator` on NumPy arrays."""
         from scipy.sparse.linalg import LinearOperator
@@ -189,11 +191,13 @@ class LowRank(Approximation):
     _Vh: Array
 
     @functools.cached_property
+    @entry_point
     def U(self) -> Array:
         """The left singular vectors."""
         return self._frame.rows.scatter(self._U, -2)
 
     @functools.cached_property
+    @entry_point
     def Vh(self) -> Array:
         """The right singular vectors."""
         return self._frame.columns.scatter(self._Vh, -1)
@@ -205,6 +209,11 @@ class LowRank(Approximation):
     def _triplets(self) -> SVD:
         return SVD(self._U, self.S, self._Vh)
 
+    @property
+    def _backend(self) -> Backend:
+        return backend_of(self._U)
+
+    @entry_point
     def _factors(self) -> tuple[Array, ...]:
         diagonal = backend_of(self._U).eye(self.S.shape[-1], self._U.dtype) * self.S[..., None]
         return self._U, diagonal, self._Vh

@@ -51,11 +51,13 @@ class CUR(Approximation):
     blocks: Array | None = None
 
     @functools.cached_property
+    @entry_point
     def C(self) -> Any:
         """The chosen columns: sparse or a DataFrame, if A was."""
         return self._frame.own_columns(self._C, self.col_indices)
 
     @functools.cached_property
+    @entry_point
     def R(self) -> Any:
         """The chosen rows: sparse or a DataFrame, if A was."""
         return self._frame.own_rows(self._R, self.row_indices)

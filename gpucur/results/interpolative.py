@@ -4,7 +4,7 @@ import functools
 from dataclasses import dataclass
 from typing import Any
 
-from gpucur.backends import Array, static
+from gpucur.backends import Array, entry_point, static
 from gpucur.results.approximation import Approximation
 from gpucur.typing import AxisName
 
@@ -36,12 +36,14 @@ class Interpolative(Approximation):
     swaps: int | None = static(default=None)
 
     @functools.cached_property
+    @entry_point
     def skeleton(self) -> Any:
         """The chosen columns or rows: sparse or a DataFrame, if A was."""
         own = self._frame.own_columns if self.axis == "columns" else self._frame.own_rows
         return own(self._skeleton, self.indices)
 
     @functools.cached_property
+    @entry_point
     def coefficients(self) -> Array:
         """The least-squares coefficients, as a dense array."""
         if self.axis == "columns":

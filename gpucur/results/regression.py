@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from array_api_compat import is_dask_array
-
 from gpucur.backends import Array, Backend, PyTree, backend_of, entry_point, static
 from gpucur.fused import adjoint, conj, real_part, squared_norms, times
 from gpucur.fused.triangular import is_lower, mixed
+from gpucur.inputs.conversion import fetched
 from gpucur.kernels.matrix import KernelMatrix, rows_times
 from gpucur.matrices import DenseMatrix, require_finite, require_memory
 from gpucur.matrices.frame import WHOLE, Frame
@@ -117,7 +116,7 @@ class Regression(PyTree):
     def covariance(self, X_new: MatrixLike) -> Array:
         """The covariance of the latent function between new points, shape (..., q, q)."""
         points = self._kernel.new_points(X_new, "X_new")
-        cross = self._kernel.against(points.compute() if is_dask_array(points) else points)
+        cross = self._kernel.against(fetched(points))
         require_memory(cross, 3 * cross.shape[-1] ** 2, "The covariance")
         return self._backend.run(_covariance, cross, self._mixer, self._spread)
 
@@ -129,6 +128,7 @@ class Regression(PyTree):
         facts = ", ".join(f"{name}={value!r}" for name, value in self._facts().items())
         return f"Regression({facts}, dtype={self.dtype})"
 
+    @entry_point
     def _repr_html_(self) -> str:
         facts = self._facts() | {"dtype": self.dtype}
         if self.indices is not None:

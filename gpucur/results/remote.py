@@ -18,7 +18,7 @@ class RemoteNystrom(Nystrom):
 
     def __matmul__(self, x: Any) -> Array:
         x = as_multiplicand(x, NUMPY, self.shape, self.dtype, -1, self._frame)
-        return (self.factor @ (self.factor.conj().T @ x).compute()).compute()
+        return (self._hosted @ (self._hosted.conj().T @ x).compute()).compute()
 
     def __rmatmul__(self, x: Any) -> Array:
         x = as_multiplicand(x, NUMPY, self.shape, self.dtype, -2, self._frame)
@@ -32,7 +32,7 @@ class RemoteNystrom(Nystrom):
         b = as_multiplicand(b, NUMPY, self.shape, self.dtype, -1, self._frame)
         roots = np.sqrt(shift, dtype=float)[:, None]
         # In double precision, because the formula squares the condition number.
-        F = self.factor / roots
+        F = self._hosted / roots
         gram = self._gram / roots**2 if len(roots) == 1 else (F.conj().T @ F).compute()
         rest, weights = b.reshape(len(b), -1) / roots, np.zeros(())
         # The second round removes the rounding error of the first, which 1 / shift would magnify.
@@ -43,11 +43,17 @@ class RemoteNystrom(Nystrom):
             rest, weights = rest - (F @ step).compute(), weights + step
         return (rest / roots).astype(b.dtype).reshape(b.shape)
 
+    @property
+    def _hosted(self) -> Any:
+        from gpucur.matrices.dask import hosted
+
+        return hosted(self.factor)
+
     @functools.cached_property
     def _gram(self) -> Array:
-        F = self.factor.astype(np.result_type(self.dtype, np.float64))
+        F = self._hosted.astype(np.result_type(self.dtype, np.float64))
         return (F.conj().T @ F).compute()
 
     @functools.cached_property
     def _local_factor(self) -> Array:
-        return self.factor.compute()
+        return self._hosted.compute()

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from gpucur.backends import Array, Backend, Random, backend_of
-from gpucur.fused import adjoint, as_divisor, real_part
+from gpucur.fused import adjoint, as_divisor, at_least, real_part
 from gpucur.fused.greedy import PENALTY, Scores, gram_steps
 from gpucur.linalg.sampling import priorities
 
@@ -98,9 +98,9 @@ class GreedyCholesky(PivotRule):
 
     def sizes(self, n: int, rank: int) -> tuple[int, int]:
         steps = min(max(-(-rank // 8), 4), 128)
-        # The pool's own work, which grows as its cube, should stay below that of the factor.
-        affordable = int((n * rank * (rank + 200) / 24) ** (1 / 3))
-        return min(max(affordable, 4 * steps, 256), 1024), steps
+        # The pool's own work grows as its cube, and should stay well below the factor's.
+        affordable = int((n * rank * (rank + 200) / 1000) ** (1 / 3))
+        return min(max(affordable, 3 * steps, 320), 1024), steps
 
     def propose(
         self, backend: Backend, residual: Array, count: int, random: Random
@@ -116,7 +116,7 @@ class GreedyCholesky(PivotRule):
             drawn[..., :count],
             backend.take(keys, drawn[..., -1:]) * float(drawn.shape[-1] > count),
         )
-        weights = xp.clip(bar / as_divisor(backend.take(shares, candidates)), min=1.0)
+        weights = at_least(bar / as_divisor(backend.take(shares, candidates)), 1.0)
         return candidates, backend.cast(weights, residual.dtype)
 
     def screened(self, block: Array, numbers: Array, floor: Array, steps: int) -> tuple[Any, Array]:

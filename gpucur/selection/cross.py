@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from gpucur.backends import Array, Random
-from gpucur.fused import lu_pivots, squared_norms
+from gpucur.fused import at_most, lu_pivots, squared_norms
 from gpucur.linalg.sampling import chances, priorities
 from gpucur.linalg.span import Picks, Span
 from gpucur.matrices import DenseMatrix, Matrix, present, require_finite
@@ -59,7 +59,7 @@ def _crossed(A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Span,
         return columns, Picks(rows), _read(A, rows)
     more, shares = _more_rows(A, columns, rows, n_rows - first, random)
     rows, R = xp.concat([rows, more], axis=-1), xp.concat([R, _read(A, more)], axis=-2)
-    scales = xp.clip(first / m + (n_rows - first) * backend.take(shares, rows), max=1.0) ** -0.5
+    scales = at_most(first / m + (n_rows - first) * backend.take(shares, rows), 1.0) ** -0.5
     return _columns_on(A, R * scales[..., None], n_cols, random), Picks(rows, scales=scales), R
 
 

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from gpucur import arguments
 from gpucur.backends import Array, Backend, Random
-from gpucur.fused import squared_norms
+from gpucur.fused import at_least, squared_norms
 from gpucur.linalg.randomized import column_leverage
 from gpucur.linalg.sampling import chances, draw, unbiased_scales
 from gpucur.linalg.singular import SVD
@@ -75,7 +75,7 @@ class Leverage(Spectral):
         else:
             indices = backend.largest(p / (1 - random.uniform(p.shape[-1:], p.dtype)), count)
         # No index is kept more than once, so none is scaled as if it were.
-        return Picks(indices, scales=backend.xp.clip(unbiased_scales(backend, p, indices), min=1.0))
+        return Picks(indices, scales=at_least(unbiased_scales(backend, p, indices), 1.0))
 
     def _counts(self, p: int) -> tuple[int, int]:
         return p, p

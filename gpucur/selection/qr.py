@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Random
-from gpucur.fused import abs2, as_divisor, conj
+from gpucur.fused import abs2, as_divisor, at_most, conj
 from gpucur.linalg.singular import orthonormal_to
 from gpucur.linalg.span import Span
 from gpucur.matrices import DenseMatrix, Matrix, exactly
@@ -86,7 +86,7 @@ def qr_pivots(A: Matrix, count: int) -> Array:
         return _State(state.done, Q, R, *measured(A.T.residual_norms(R.mT, Q), taken_at), taken_at)
 
     def one_round(state: _State) -> _State:
-        stop = xp.clip(state.done + _STEPS_PER_ROUND, max=count)
+        stop = at_most(state.done + _STEPS_PER_ROUND, count)
         after = backend.loop(state.done, stop, step, state)
         return backend.cond(after.done == stop, lambda: after, lambda: take_back_and_measure(after))
 

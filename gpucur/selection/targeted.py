@@ -1,7 +1,7 @@
 """The columns whose span best explains a target."""
 
 from gpucur.backends import Array
-from gpucur.fused import adjoint, as_divisor, conj, promoted, scaled_norms, times
+from gpucur.fused import adjoint, as_divisor, at_least, conj, promoted, scaled_norms, times
 from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix
 from gpucur.selection.regression import forward_selection
@@ -36,6 +36,6 @@ def targeted_columns(A: Matrix, target: Array, *, count: int) -> Array:
     shares = (norms / xp.max(units, axis=-1, keepdims=True)) ** 2
     first, second = (
         forward_selection(gram_rows, gram_block, lengths, overlaps, count, pursuit)
-        for pursuit in (None, xp.clip(shares, min=1e-30))
+        for pursuit in (None, at_least(shares, 1e-30))
     )
     return xp.where((residual(first) <= residual(second))[..., None], first, second)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpucur.backends import NUMPY, Backend, backend_of, entry_point, is_array
+from gpucur.inputs.conversion import fetched
 from gpucur.results import CUR, Approximation, Interpolative, LowRank, Nystrom, Regression
 from gpucur.storage import archive, frames, kernels
 from gpucur.typing import Shaped
@@ -104,7 +105,7 @@ def save(path: str | os.PathLike[str], result: Approximation | Regression) -> No
         )
 
     def to_host(X: Any) -> Any:
-        return np.asarray(result._backend.to_host(X))
+        return np.asarray(result._backend.to_host(fetched(X)))
 
     shapes, fields = _LAYOUTS[kind]
     held = {name.lstrip("_"): getattr(result, name) for name in shapes}

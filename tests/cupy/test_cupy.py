@@ -1,175 +1,187 @@
-"""The CuPy back end on the test double, and its CUDA source under the real NVRTC."""
+"""The real CuPy on the stand-in: devices, streams, settings, sparse input, Dask and counts."""
 
-import sys
-import warnings
-from pathlib import Path
-
+import cupy
+import cupyx
+import cupyx.scipy.sparse
+import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
-from cupy_backends.cuda.libs import nvrtc
+from cupy._core import _routines_linalg as compute_types
 
 import gpucur
-from gpucur import check
+from benchmarks import device, launches
+from gpucur import KernelMatrix, check
 from gpucur.backends import backend_of
-from gpucur.fused import launch, squared_norms
-from gpucur.fused.greedy import greedy_update
-from gpucur.fused.sparse_product import SparseSketch, sparse_product
-from gpucur.fused.stationary import stationary
-from gpucur.fused.stationary.cuda import PROFILES
-from tests.cases import (
-    PIVOTING,
-    TRACEABLE,
-    assert_close,
-    best_error,
-    eps,
-    gaussian,
-    scattered,
-    with_spectrum,
-)
-from tests.cupy import double, sparse_double
-from tests.libraries import host, library
+from tests.cases import assert_close, best_error, decaying, gaussian, scattered, with_spectrum
+from tests.cupy import standin
+from tests.cupy.standin.runtime import calls, products
+from tests.libraries import host
+
+pytestmark = [pytest.mark.usefixtures("lib"), pytest.mark.timeout(400)]
+
+BLOCKS = {"n_blocks": 2, "block_size": 4, "rng": 0}
 
 
-@pytest.fixture
-def lib():
-    return library("cupy-double")
+def everything(A, path):
+    """Each public function and method, on a square matrix."""
+    K, analysis, linalg = 2 * KernelMatrix(A), gpucur.analysis, gpucur.linalg
+    f, g, n = (
+        gpucur.cur(A, 3, rng=0),
+        gpucur.interpolative(A, 3, method="lu", rng=0),
+        gpucur.nystrom(K, 3, rng=0),
+    )
+    m, low = gpucur.regress(K, A, 3, shift=0.1, exact=True, rng=0), f.truncate(2)
+    gpucur.save(path, m)
+    assert "CUR" in f._repr_html_() + repr(low)
+    yield from (
+        f.C,
+        f.to_dense(),
+        f @ A,
+        f.error(A, 2),
+        f.impute(f.C),
+        low.U,
+        low.to_dense(),
+        g.coefficients,
+    )
+    yield from (K @ A, K.diagonal(), n.transform(A), n.solve(A, 0.1), n.logdet(0.1), n.eigh()[0])
+    yield from (m.predict(A), m.covariance(A), gpucur.load(path, like=A).variance(A))
+    yield from (linalg.qr(A).Q, linalg.svd(A).S, linalg.sketch(A, 2), linalg.randomized_svd(A, 2).S)
+    yield from (gpucur.block_cur(A, 2, **BLOCKS).U, linalg.block_product(A, A, **BLOCKS))
+    yield from (linalg.block_lstsq(A, A, **BLOCKS), gpucur.leverage_scores(A, 2))
+    yield from (analysis.spectrum(A, 2).errors, analysis.coherence(A, 2), analysis.quality(f, A)[0])
 
 
-@pytest.fixture(params=[np.float32, np.float64])
-def real(request):
-    return request.param
+def test_an_array_on_a_device_that_is_not_current(tmp_path):
+    with cupy.cuda.Device(1):
+        A = cupy.asarray(decaying(12, 12))
+    assert {X.device.id for X in everything(A, tmp_path / "f")} == {1}
+    assert cupy.cuda.Device().id == 0
 
 
-def counted(what, function):
-    function()  # The first call checks the kernels.
-    before = double.counts[what]
-    function()
-    return double.counts[what] - before
+def test_all_work_stays_on_the_callers_stream(tmp_path):
+    state = standin.state()
+    with cupy.cuda.Stream(non_blocking=True) as stream:
+        state.stream, state.off_stream, before = stream.ptr, 0, state.launches
+        list(everything(cupy.asarray(decaying(12, 12)), tmp_path / "f"))
+    assert (state.off_stream, state.launches > before + 1000) == (0, True)
+    cupy.ones(3) * 2
+    state.stream = 0
+    assert state.off_stream
 
 
-def test_the_double_is_strict(lib):
-    x = lib.array(np.eye(2))
-    xp = backend_of(x).xp
-    for misuse in (lambda: x + np.eye(2), lambda: np.asarray(x), lambda: xp.linalg.eigh(np.eye(2))):
-        with pytest.raises(TypeError):
-            misuse()
-    with pytest.raises(TypeError, match="upper"):
-        launch.cupy.linalg.cholesky(x, upper=True)
-    with pytest.raises(AttributeError):
-        launch.cupy.random.default_rng(0).choice(3)
-    assert counted("waits", lambda: bool(x[0, 0])) == 1
-    assert counted("batch loops", lambda: xp.linalg.qr(x[None])) == 1
-
-
-def compile_with_nvrtc(source):
-    program = nvrtc.createProgram(source, "kernels.cu", [], [])
+def test_tf32_is_set_aside_and_restored():
+    A = with_spectrum(60, 40, np.ones(4), np.float32)
+    given = cupy.asarray(A)
+    compute_types.set_compute_type("f", compute_types.COMPUTE_TYPE_TF32)
     try:
-        nvrtc.compileProgram(program, ["-arch=sm_80"])
-        return nvrtc.getCUBIN(program)
+        assert_close(gpucur.cur(given, 4, rng=0).to_dense(), A, 1e-5)
+        assert abs(host(given @ given.T) - A @ A.T).max() > 1e-5
     finally:
-        nvrtc.destroyProgram(program)
+        compute_types.set_compute_type("f", compute_types.COMPUTE_TYPE_DEFAULT)
 
 
-def test_nvrtc_compiles_every_kernel(lib, real):
-    folders = [path.parent.name for path in Path(launch.__file__).parent.glob("*/kernel.cu")]
-    assert len(folders) >= 4
-    for folder in folders:
-        source = launch.source(folder, real.__name__)
-        assert folder.encode() in compile_with_nvrtc(source)
-    with pytest.raises(nvrtc.NVRTCError):
-        compile_with_nvrtc(source.replace("THREAD(count);", "undeclared;"))
+def test_a_low_rank_is_no_error_when_cupy_is_told_to_raise():
+    with cupyx.errstate(linalg="raise"):
+        A = cupy.ones((30, 30))
+        assert gpucur.cur(A, 5, rng=0).error(A) < 1e-12 > gpucur.nystrom(A, 5, rng=0).error(A)
+        with pytest.raises(np.linalg.LinAlgError):
+            cupy.linalg.cholesky(-A)
+    assert cupy.isnan(backend_of(A).cholesky_and_inverse(A - 1e-3 * cupy.eye(30))[0]).all()
 
 
-def assert_like_twin(operation, dtype, *arguments):
-    assert counted("launches", lambda: operation(*arguments)) == 1
-    found, expected = operation(*arguments), operation.__wrapped__(*arguments)
-    for x, y in zip(found, expected, strict=True):
-        np.testing.assert_allclose(host(x), host(y), rtol=200 * eps(dtype), atol=200 * eps(dtype))
-
-
-@pytest.mark.parametrize("batch", [(), (2, 3)])
-def test_each_kernels_source_matches_its_twin(lib, real, batch):
-    def draw(*shape, seed=0):
-        return lib.array(gaussian((*batch, *shape), real, seed))
-
-    for profile in PROFILES:
-        points = draw(5, 37).mT, draw(300, 5, seed=1), draw(1, 5), draw(1, 5, seed=2) / 2
-        assert_like_twin(stationary, real, *points, profile)
-    vectors = [draw(300, seed=seed) for seed in range(5)]
-    pivot = lib.array(np.full((*batch, 1), 299))
-    assert_like_twin(greedy_update, real, *vectors, draw(1), pivot, 1e6)
-    sources = np.argsort(gaussian((5, 2, 7))) + 7 * np.arange(5)[:, None, None]
-    sketch = lib.array(sources), lib.array(gaussian(sources.shape, real) * (sources < 33))
-    for X, transposed in ((draw(33, 50), False), (draw(100, 33)[..., ::-2, :], True)):
-        assert_like_twin(sparse_product, real, X, transposed, SparseSketch(*sketch))
-    for X in (draw(3, 9000), draw(70, 90)[..., ::2, ::-3], draw(1, 1)):
-        for axis in (-1, -2):
-            assert_like_twin(squared_norms, real, X, axis)
-
-
-@pytest.mark.parametrize("fault", [("exp(-r)", "exp(r)"), ("exp(-r)", "undeclared")])
-def test_a_faulty_kernel_warns_once_and_its_twin_takes_over(lib, monkeypatch, fault):
-    source = launch.source
-    monkeypatch.setattr(launch, "source", lambda *which: source(*which).replace(*fault))
-    X = gaussian((9, 2))
+def test_the_pools_limit_bounds_requests_and_blocks():
+    pool, K = cupy.get_default_memory_pool(), KernelMatrix(cupy.ones((10**5, 1)))
+    assert K.backend.block_entries == 2**24
+    pool.set_limit(pool.total_bytes() + 2**28)
     try:
-        launch.verified.cache_clear(), launch._kernel.cache_clear()
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            for _ in range(2):
-                found = gpucur.KernelMatrix(lib.array(X), gamma=1).to_dense()
-            status = check.main(("cupy",))
-        assert sum("'stationary' failed its check" in str(w.message) for w in caught) == 1
-        assert_close(found, gpucur.KernelMatrix(X, gamma=1).to_dense(), 1e-14)
-        assert status == 1
+        assert K.backend.block_entries < 2**24
+        with pytest.raises(MemoryError, match="would need"):
+            gpucur.nystrom(K, 10**4)
     finally:
-        launch.verified.cache_clear(), launch._kernel.cache_clear()
+        pool.set_limit(0)
 
 
-def test_the_install_check_passes(lib):
+def test_the_install_check_passes(capsys):
     assert check.main(("cupy", "torch")) == 0
+    assert "a stand-in for a GPU" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("method", ["auto", "greedy", "spectrum_revealing", "near_optimal"])
-def test_a_sparse_matrix_stays_sparse_and_on_the_device(lib, method, monkeypatch):
-    monkeypatch.setitem(sys.modules, "cupyx.scipy.sparse", sparse_double.MODULE)
-    A = scattered(50, 40) * (np.arange(40) > 5)
-    S = sparse_double.csr_matrix(scipy.sparse.csr_matrix(A))
-    f = gpucur.cur(S, 5, method=method, rng=0)
+@pytest.mark.parametrize("method", ["auto", "greedy", "spectrum_revealing"])
+@pytest.mark.parametrize("boolean", [False, True])
+def test_a_sparse_matrix_stays_sparse_and_on_the_device(lib, method, boolean):
+    S = scipy.sparse.csr_matrix(scattered(50, 40) * (np.arange(40) > 5))
+    S.data[::5] = 0
+    S = S.astype(bool if boolean else float)
+    given, A = cupyx.scipy.sparse.csr_matrix(S), S.toarray() * 1.0
+    f = gpucur.cur(given, 5, method=method, rng=0)
     assert lib.owns(f.U)
     np.testing.assert_array_equal(host(f.C.toarray()), A[:, host(f.col_indices)])
-    assert float(f.error(S)) == pytest.approx(np.linalg.norm(A - host(f.to_dense())))
-    assert float(f.error(S)) < 1.2 * best_error(A, 5)
+    assert float(f.error(given)) == pytest.approx(np.linalg.norm(A - host(f.to_dense())))
+    assert float(f.error(given)) < 1.2 * best_error(A, 5)
 
 
-@pytest.mark.parametrize("method", TRACEABLE)
-def test_selection_does_not_wait_at_each_step(lib, method):
-    A = with_spectrum(900, 700, 1 / np.arange(1, 401))
-    given, sizes = lib.array(A), (70, 140) if method in PIVOTING else (10, 30)
-    few, many = (
-        counted("waits", lambda k=k: gpucur.cur(given, k, method=method, rng=0)) for k in sizes
-    )
-    # Pivoted QR looks once in 16 steps, and maxvol once in 4 swaps.
-    assert many - few <= {"qr": 60, "maxvol": 30}.get(method, 0)
-    f = gpucur.cur(given, sizes[0], method=method, rng=0)
-    assert float(f.error(given)) < 2.5 * best_error(A, sizes[0])
+def on_two_devices(X, rows):
+    def moved(chunk, block_id=None):
+        with cupy.cuda.Device(block_id[0] % 2):
+            return cupy.asarray(chunk)
+
+    return da.from_array(X, (rows, -1)).map_blocks(moved, meta=cupy.empty((0, 0)))
 
 
-def test_nystrom_does_not_wait_at_each_pivot(lib):
-    K = gpucur.KernelMatrix(lib.array(gaussian((13000, 8))))
-    assert counted("waits", lambda: gpucur.nystrom(K, 500, rng=0)) < 100
+def test_dask_chunks_stay_on_their_devices():
+    A, X, y = decaying(), gaussian((90, 2)), gaussian(90)
+    calls.clear()
+    assert gpucur.cur(on_two_devices(A, 20), 5, rng=0).error(A) < 2 * best_error(A, 5)
+    assert calls["gemmEx"] >= 9
+    K = KernelMatrix(points := on_two_devices(X, 30), gamma=0.5)
+    f = gpucur.nystrom(K, 9, rng=0)
+    assert f.factor.blocks[1].compute().device.id == 1
+    local = gpucur.nystrom(KernelMatrix(X, gamma=0.5), indices=f.indices)
+    assert_close(f.solve(y, 0.1), local.solve(y, 0.1), 1e-9)
+    for given, exact in ((y, True), (on_two_devices(y[:, None], 45)[:, 0], False)):
+        m = gpucur.regress(K, given, 9, shift=0.1, exact=exact, rng=0)
+        right = gpucur.regress(
+            KernelMatrix(X, gamma=0.5), y, shift=0.1, indices=m.indices, exact=exact
+        )
+        assert_close(m.predict(points).blocks[1].compute(), right.predict(X[30:60]), 1e-8)
 
 
-def test_no_factorisation_loops_over_a_batch(lib):
-    A = lib.array(
+def test_launches_and_waits_stay_within_their_budgets():
+    budgets = (2500, 23), (600, 6), (500, 4), (2500, 60)
+    for (name, found), budget in zip(launches.counts(), budgets, strict=True):
+        assert (np.array(found) <= budget).all(), (name, found)
+
+
+def test_a_product_with_a_kernel_of_few_features_forms_no_block():
+    K, x = KernelMatrix(cupy.asarray(gaussian((700, 3)))), cupy.ones(700)
+    m = gpucur.regress(K, x, 9, shift=0.1, method="uniform", rng=0)
+    K @ x, m.predict(K.X), products.clear()
+    K @ x, m.predict(K.X)
+    assert not products
+    KernelMatrix(cupy.asarray(gaussian((700, 70)))) @ x
+    assert products
+
+
+def test_single_precision_takes_no_large_double_precision_product():
+    X = cupy.asarray(gaussian((6000, 3), np.float32))
+    products.clear()
+    gpucur.nystrom(KernelMatrix(X), 30, rng=0).solve(X, 0.1)
+    gpucur.regress(KernelMatrix(X), X[:, 0], 30, shift=0.1, rng=0).variance(X)
+    assert max(size for size, dtype in products if dtype == np.float64) < 70**3
+
+
+def test_no_factorisation_loops_over_a_batch():
+    A = cupy.asarray(
         np.stack([with_spectrum(90, 60, 0.5 ** np.arange(60), seed=seed) for seed in range(3)])
     )
-    for function in (
-        gpucur.linalg.qr,
-        gpucur.linalg.svd,
-        lambda A: gpucur.cur(A, 40, rng=0),
-        lambda A: gpucur.leverage_scores(A, 40, rng=0),
-        lambda A: gpucur.nystrom(A @ A.mT, 40, core="modified", rng=0),
-    ):
-        assert counted("batch loops", lambda function=function: function(A)) == 0
+    calls.clear()
+    gpucur.linalg.qr(A), gpucur.linalg.svd(A), gpucur.cur(A, 40, rng=0)
+    gpucur.nystrom(A @ A.mT, 40, core="modified", rng=0)
+    assert calls["dsyevjBatched"]
+    assert not {"dgeqrf", "dgesvd", "dpotrf", "xsyevd"} & set(calls)
+
+
+def test_the_device_benchmark_runs_to_its_end(capsys):
+    device.run(cupy.asarray, small=True)
+    assert "regress" in capsys.readouterr().out

@@ -6,7 +6,7 @@ import scipy.linalg
 
 from gpucur.backends import backend_of
 from gpucur.fused import lu_pivots, vector_norms
-from gpucur.fused.factorisations.cuda import batched_lq, batched_svd
+from gpucur.fused.factorisations.batched import batched_lq, batched_svd
 from gpucur.fused.sparse_product import SparseSketch, sparse_product
 from tests.cases import assert_close, eps, gaussian, with_spectrum
 from tests.libraries import host

@@ -9,7 +9,7 @@ from gpucur.decompositions.nystrom import definiteness, local, remote
 from gpucur.decompositions.nystrom.factors import Factor
 from gpucur.decompositions.nystrom.request import Request, as_square, landmark_points
 from gpucur.decompositions.nystrom.tolerance import warn_if_unmet
-from gpucur.fused import adjoint, real_part
+from gpucur.fused import adjoint, at_least, real_part
 from gpucur.matrices import Matrix, nan_unless, present
 from gpucur.results import Nystrom
 from gpucur.results.remote import RemoteNystrom
@@ -99,7 +99,7 @@ def _wrapped(K: Matrix, factor: Factor, diagonal: Array, valid: Array, request: 
     return (RemoteNystrom if lazy else Nystrom)(
         factor.indices,
         cast(Any, K).factor(points, factor.mixer) if lazy else adjoint(nan_unless(valid, factor.R)),
-        trace_error=nan_unless(valid, K.backend.xp.clip(factor.error, min=0.0)),
+        trace_error=nan_unless(valid, at_least(factor.error, 0.0)),
         _mixer=factor.mixer,
         _landmarks=points,
         _diagonal=K.backend.with_derivative(diagonal, lambda K: real_part(K.diagonal()), K),

@@ -5,8 +5,9 @@ import math
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Backend, Random, progress
-from gpucur.fused import as_divisor, conj, squared_norms
+from gpucur.fused import as_divisor, at_least, conj, squared_norms
 from gpucur.fused.elimination import eliminate
+from gpucur.fused.triangular import set_mixed
 from gpucur.matrices import Matrix
 from gpucur.matrices.finite import entry_noise
 from gpucur.matrices.protocol import workers
@@ -79,10 +80,10 @@ def extend(
         return (state.done < capacity) & xp.any(left & (xp.sum(state.residual, axis=-1) > goal))
 
     def one_round(state: Partial) -> Partial:
-        floor, weights = _floor(K, state), _weights(K, state)
+        done, floor, weights = backend.known(state.done), _floor(K, state), _weights(K, state)
         usable = xp.where(state.residual > floor, state.residual * weights, 0.0)
         candidates, numbers = rule.propose(backend, usable, proposed, random.branch(state.rounds))
-        known = backend.take_columns(backend.filled(state.R, state.done), candidates)
+        known = backend.take_columns(backend.filled(state.R, done), candidates)
         roots = xp.sqrt(xp.abs(backend.take(weights, candidates)))
         block = (
             (K.submatrix(candidates) - conj(known) @ known.mT)
@@ -101,10 +102,12 @@ def extend(
         places, inverse = eliminate(
             block, start, shift, xp.maximum(thresholds, floor), rule.in_order, most
         )
-        accepted, places = places >= 0, xp.clip(places, min=0)
+        accepted, places = places >= 0, at_least(places, 0)
         # A finished item accepts nothing, and must not hold the others back.
         counts = xp.sum(backend.cast(accepted, state.done.dtype), axis=-1, dtype=state.done.dtype)
-        count = xp.minimum(xp.min(xp.where(counts > 0, counts, most)), capacity - state.done)
+        count = backend.known(
+            xp.minimum(xp.min(xp.where(counts > 0, counts, most)), capacity - state.done)
+        )
         accepted = accepted & (backend.arange(most) < count)
         inverse = xp.where(
             accepted[..., None], inverse * backend.take(roots, places)[..., None, :], 0.0
@@ -113,9 +116,9 @@ def extend(
         inverse = backend.filled(backend.filled(inverse, count).mT, count).mT
         chosen = backend.take(candidates, xp.where(accepted, places, places[..., :1]))
         overlap = conj(backend.take_rows(known, places))
-        if bar is not None and not backend.is_traced(count):
-            bar.update(int(count))
-        return _appended(K, state, chosen, accepted, overlap, inverse)._replace(
+        if bar is not None and isinstance(count, int):
+            bar.update(count)
+        return _appended(K, state, done, chosen, accepted, overlap, inverse)._replace(
             done=state.done + count, rounds=state.rounds + 1
         )
 
@@ -155,7 +158,7 @@ def _floor(K: Matrix, state: Partial) -> Array:
     """The noise in each residual: rounding, or as large a share as any has gone below zero."""
     xp = K.backend.xp
     worst = -xp.min(state.residual / as_divisor(xp.abs(state.diagonal)), axis=-1, keepdims=True)
-    return xp.clip(worst, min=_ROUNDING * entry_noise(K)) * xp.abs(state.diagonal)
+    return at_least(worst, _ROUNDING * entry_noise(K)) * xp.abs(state.diagonal)
 
 
 def _weights(K: Matrix, state: Partial) -> Array:
@@ -171,24 +174,30 @@ def _weights(K: Matrix, state: Partial) -> Array:
 
 
 def _appended(
-    K: Matrix, state: Partial, chosen: Array, accepted: Array, overlap: Array, inverse: Array
+    K: Matrix,
+    state: Partial,
+    done: Any,
+    chosen: Array,
+    accepted: Array,
+    overlap: Array,
+    inverse: Array,
 ) -> Partial:
     """`state` with the rows `inverse @ (K[chosen, :] - overlap @ R)`, made a piece at a time."""
     backend = workers(K)
     xp = backend.xp
     *batch, _, n = state.R.shape
-    done, count, against = state.done, chosen.shape[-1], -overlap
+    count, against = chosen.shape[-1], -overlap
 
     def piece(start: Any, length: int, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
         R, explained = buffers
         earlier = backend.slice(backend.filled(R, done), start, length, -1)
         residual = against @ earlier
         residual += K.rows_part(chosen, start, length)
-        R, new = backend.set_product(R, done, start, inverse, residual)
+        R, new = set_mixed(R, done, start, inverse, residual, True)
         squares = squared_norms(new, -2)[..., None, :]
         return R, backend.set_block(explained, 0, start, squares)
 
-    size = (2 if backend is K.backend else 1) * backend.block_length((*batch, 1, count), least=256)
+    size = 2 * backend.block_length((*batch, 1, count), least=256)
     explained = backend.zeros((*batch, 1, n), state.residual.dtype)
     R, explained = backend.fold_blocks(piece, n, size, (state.R, explained))
     known = backend.filled(backend.filled(state.mixer, done).mT, done + count).mT

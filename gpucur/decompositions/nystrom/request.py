@@ -3,14 +3,14 @@
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from array_api_compat import is_dask_array
 
 from gpucur import arguments
-from gpucur.backends import Array, Random, backend_of
+from gpucur.backends import Array, Random, backend_of, is_array, on_host
 from gpucur.decompositions.indices import column_indices, requested_count
 from gpucur.decompositions.nystrom.factors import CORES
 from gpucur.decompositions.tolerance import checked_tol, require_alone
 from gpucur.inputs import as_matrix
+from gpucur.inputs.conversion import fetched
 from gpucur.inputs.labels import frame_of, matched
 from gpucur.kernels.matrix import KernelMatrix
 from gpucur.linalg.functions import checked_rank
@@ -80,8 +80,9 @@ class Request(NamedTuple):
                 "landmarks are points, so K must be the KernelMatrix of one set of points. "
                 "For columns of any other matrix, pass indices."
             )
-        if is_dask_array(landmarks):
-            landmarks = landmarks.compute()
+        landmarks = fetched(landmarks)
+        if kernel is not K and is_array(landmarks):
+            landmarks = on_host(landmarks)
         if isinstance(landmarks, np.ndarray):  # As for indices and parameters.
             landmarks = K.backend.asarray(landmarks)
         points = kernel.on(kernel.new_points(landmarks, "landmarks"), None)

@@ -5,8 +5,6 @@ import warnings
 from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
-
 from gpucur import arguments
 from gpucur.backends import Array, backend_of, entry_point
 from gpucur.backends.progress import shown
@@ -19,6 +17,7 @@ from gpucur.decompositions.regress.data import Data, checked_data, checked_targe
 from gpucur.decompositions.regress.landmarks import Supervised, block_of, chosen, pool_size
 from gpucur.decompositions.regress.posterior import Posterior, posterior
 from gpucur.fused import real_part, squared_norms
+from gpucur.inputs.conversion import fetched
 from gpucur.linalg.definite import whitener
 from gpucur.matrices import Matrix, entry_noise, nan_unless, present, require_memory
 from gpucur.results import Nystrom, Regression
@@ -105,7 +104,7 @@ def regress(
             indices = chosen(*backend.constant((matrix, diagonal, data)), request)
         points = request.points or landmark_points(matrix, indices)
         if exact and remote.on_cluster(matrix):
-            data = data._replace(y=checked_targets(np.asarray(data.y), data.present))
+            data = data._replace(y=checked_targets(fetched(data.y), data.present))
         mixer, fit, sound, dual = backend.run(
             _fitted, matrix, diagonal, indices, points, data, exact=exact
         )
@@ -237,5 +236,5 @@ def _made_exact(result: Regression, K: Any, dual: tuple[Array, Array], valid: Ar
 def _all_points(K: Any) -> Any:
     """A copy, so that later changes to the user's array do not reach the model."""
     if hasattr(K, "local"):
-        return K.local.on(K.X.compute(), None)
+        return K.local.on(fetched(K.X), None)
     return K.on(K._sides[1] * 1, None)

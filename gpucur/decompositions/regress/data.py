@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from array_api_compat import is_dask_array
 
-from gpucur.backends import Array, Backend, backend_of
+from gpucur.backends import Array, Backend, backend_of, is_array, on_host
 from gpucur.fused import scaled_norms
-from gpucur.inputs.conversion import working_dtype
+from gpucur.inputs.conversion import fetched, working_dtype
 from gpucur.inputs.labels import labels_of, matched, unwrapped
 from gpucur.inputs.operands import as_shifts, beside
 from gpucur.matrices import require_finite
@@ -54,7 +54,7 @@ def checked_data(
     batched = len(labels_of(y)) == len(shape)
     y = matched(y, -1 if batched or len(labels_of(y)) == 1 else -2, labels, "y")
     on_dask = lazy and is_dask_array(unwrapped(y))
-    y = unwrapped(y) if on_dask else beside(y, backend, "y")
+    y = unwrapped(y) if on_dask else beside(on_host(y) if lazy and is_array(y) else y, backend, "y")
     vector = tuple(y.shape) in (shape, shape[-1:])
     if not vector and (tuple(y.shape[:-1]) not in (shape, shape[-1:]) or not y.shape[-1]):
         raise ValueError(
@@ -65,9 +65,7 @@ def checked_data(
     xp, like = backend.xp, backend.zeros((), K.dtype)
     working_dtype(y._meta if on_dask else y, "y")
     dtype = xp.result_type(K.dtype, xp.complex64) if "complex" in str(y.dtype) else K.dtype
-    shifts = as_shifts(
-        shift.compute() if lazy and is_dask_array(shift) else shift, like, shape, labels, present
-    )
+    shifts = as_shifts(fetched(shift) if lazy else shift, like, shape, labels, present)
     if on_dask:
         return Data(y.astype(dtype), shifts, present), vector
     y = xp.broadcast_to(backend.cast(y, dtype), (*shape, y.shape[-1]))

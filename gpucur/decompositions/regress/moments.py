@@ -101,10 +101,10 @@ def of_factor(F: Array, data: Data, diagonal: Array) -> Moments:
 
 def of_chunks(X: Any, function: Callable[[Array, Data], Moments], data: Data) -> Moments:
     """The sum of `function` over the chunks of a Dask array, and of the data that go with them."""
-    from gpucur.matrices.dask import DaskMatrix
+    from gpucur.matrices.dask import DaskMatrix, beside_chunks
 
     xp, (n, width) = array_namespace(X), X.shape
-    y = xp.asarray(data.y).rechunk((X.chunks[0], -1))
+    y = beside_chunks(X, data.y)
     both = xp.concat([X.astype(y.dtype), y], axis=1).rechunk((X.chunks[0], -1))
     present = np.ones(n, bool) if data.present is None else data.present
     work = functools.partial(_chunk, function, width, X.dtype, data.least)
@@ -131,4 +131,4 @@ def _kernel_chunk(points: Any, mixer: Array, X: Array, data: Data) -> Moments:
 
 
 def _factor_chunk(F: Array, data: Data) -> Moments:
-    return of_factor(F, data, np.zeros(len(F)))
+    return of_factor(F, data, backend_of(F).zeros((len(F),), F.real.dtype))

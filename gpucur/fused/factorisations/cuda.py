@@ -1,81 +1,58 @@
-"""QR and SVD of a batch with no loop over its items, which CuPy's own would make."""
+"""The factorisations on CuPy."""
 
+import math
 from typing import Any
 
-from gpucur.backends import backend_of
-from gpucur.backends.control import Array
-from gpucur.fused.entrywise import adjoint, as_divisor, conj
-from gpucur.fused.norms import scaled_norms
+import cupy
+
+from gpucur.backends import Array
+from gpucur.fused import factorisations
+from gpucur.fused.factorisations.batched import batched_lq, batched_svd
+from gpucur.fused.launch import checked_on, launch, launch_teams
 
 #: cuSOLVER's SVD is batched up to this size.
 _BATCHED_SVD_SIZE = 32
+#: Beyond this length, a row is too much for one thread.
+_LONGEST_ROW = 1024
 
 
 def householder_lq(X: Array) -> Any:
-    return batched_lq(X) if X.ndim > 2 else NotImplemented
+    if X.ndim == 2:
+        return NotImplemented
+    factors = reflections(X) if X.shape[-1] <= _LONGEST_ROW else NotImplemented
+    return batched_lq(X) if factors is NotImplemented else factors
 
 
 def reduced_svd(X: Array) -> Any:
     loops = X.ndim > 2 and max(X.shape[-2:]) > _BATCHED_SVD_SIZE
-    return batched_svd(X) if loops else NotImplemented
+    return batched_svd(X, householder_lq) if loops else NotImplemented
 
 
-def batched_lq(X: Array) -> tuple[Array, Array]:
-    """`X = L Q` by reflections, each applied to the whole batch at once."""
-    backend = backend_of(X)
-    xp = backend.xp
+@checked_on(lambda draw: [(draw(2, 3, 5) - 0.5,), (draw(2, 5, 3) - 0.5,)], batched_lq)
+def reflections(X: Array) -> Any:
     *batch, rows, n = X.shape
-    count = min(rows, n)
-    places = backend.arange(n)
+    L, (Q, mirrors) = cupy.array(X, order="C"), cupy.empty((2, *batch, min(rows, n), n), X.dtype)
+    launch_teams("factorisations.reflections", math.prod(batch), X, L, Q, mirrors, rows, n)
+    return cupy.tril(L[..., : min(rows, n)]), Q
 
-    def reflected(M: Array, v: Array) -> Array:
-        return M - 2 * (M @ adjoint(v)) * v
 
-    def eliminate(i: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        L, mirrors = state
-        row = xp.where(places >= i, backend.slice(L, i, 1, -2), 0.0)
-        # Scaling first keeps the mirror a unit vector even if the row is subnormal.
-        row = row / as_divisor(xp.max(xp.abs(row), axis=-1, keepdims=True))
-        head = as_divisor(backend.slice(row, i, 1, -1))
-        length = scaled_norms(row, -1)[..., None]
-        v = xp.where(places == i, row + head / xp.abs(head) * length, row)
-        v = v / as_divisor(scaled_norms(v, -1))[..., None]
-        return reflected(L, v), backend.set_rows(mirrors, i, v)
+@checked_on(lambda draw: [(draw(4, 9) - 0.5,)], factorisations.lu_pivots)
+def lu_pivots(X: Array) -> Array:
+    """By cuSOLVER itself: CuPy's `lu_factor` would wait for the device, and warn at a low rank."""
+    if X.ndim > 2:
+        return NotImplemented
+    from cupy_backends.cuda.libs import cusolver as solver
 
-    L, mirrors = backend.loop(0, count, eliminate, (X, backend.zeros((*batch, count, n), X.dtype)))
-    identity = backend.cast(backend.arange(count)[:, None] == places, X.dtype)
-    Q = backend.loop(
-        0,
-        count,
-        lambda i, Q: reflected(Q, backend.slice(mirrors, count - 1 - i, 1, -2)),
-        xp.broadcast_to(identity, mirrors.shape),
+    handle = cupy.cuda.device.get_cusolver_handle()
+    # To a routine that stores by columns, this copy is the transpose.
+    (count, n), LU, name = (
+        X.shape,
+        cupy.array(X, order="C"),
+        "sgetrf" if X.itemsize == 4 else "dgetrf",
     )
-    return xp.tril(L[..., :count]), Q
-
-
-def batched_svd(X: Array) -> tuple[Array, Array, Array]:
-    """The reduced SVD, from the eigenvectors of `[[0, L], [L^H, 0]]`, where `X = L Q`.
-
-    Unlike the Gram matrix, this does not square the condition number. Only the vectors of singular
-    values near rounding level come out skew, and reflections straighten them.
-    """
-    backend = backend_of(X)
-    xp = backend.xp
-    if X.shape[-2] > X.shape[-1]:
-        U, s, Vh = batched_svd(X.mT)
-        return Vh.mT, s, U.mT
-    L, Q = batched_lq(X)
-    size = L.shape[-1]
-    scale = as_divisor(xp.max(xp.abs(L), axis=(-2, -1), keepdims=True))
-    L, zero = L / scale, xp.zeros_like(L)
-    halves = xp.concat([zero, L], axis=-1), xp.concat([adjoint(L), zero], axis=-1)
-    values, vectors = backend.eigh(xp.concat(halves, axis=-2))
-
-    def straightened(V: Array) -> Array:
-        triangle, rows = batched_lq(V.mT)
-        turn = as_divisor(backend.diagonal(triangle))[..., None]
-        return rows * (turn / xp.abs(turn))
-
-    U, V = straightened(vectors[..., :size, :size]), straightened(vectors[..., size:, :size])
-    s = xp.where(values[..., :size] > 0, values[..., :size], 0.0) * scale[..., 0]
-    return U.mT, s, conj(V) @ Q
+    size = getattr(solver, f"{name}_bufferSize")(handle, n, count, LU.data.ptr, n)
+    work, swaps, status = cupy.empty(size, X.dtype), cupy.empty(count, "i"), cupy.empty(1, "i")
+    getattr(solver, name)(
+        handle, n, count, LU.data.ptr, n, work.data.ptr, swaps.data.ptr, status.data.ptr
+    )
+    return launch("factorisations.swapped", (count,), X, swaps, dtype=cupy.int64)[0]

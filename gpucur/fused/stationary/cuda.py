@@ -1,8 +1,8 @@
 """Stationary kernels on CuPy."""
 
-from typing import Any
+from typing import Any, cast
 
-import numpy as np
+import cupy
 
 from gpucur.backends import Array
 from gpucur.fused.launch import checked_on, launch, packed
@@ -23,5 +23,43 @@ def stationary(X: Array, Y: Array, centre: Array, weights: Array, profile: Profi
     (*batch, m, d), n = X.shape, Y.shape[-2]
     if d > _FUSED_FEATURES and profile.smooth:
         return NotImplemented
-    arguments = *packed(X, Y, weights), m, n, d, *profile[:2], *map(np.float64, profile[2:])
+    arguments = *packed(X, Y, weights), m, n, d, *profile[:2], *map(float, profile[2:])
     return launch("stationary", (*batch, m, n), X, *arguments)[0]
+
+
+def _by_blocks(
+    X: Array, Y: Array, centre: Array, weights: Array, profile: Profile, rows: Array
+) -> Array:
+    return rows @ cast(Any, twin).__wrapped__(X, Y, centre, weights, profile).mT
+
+
+@checked_on(lambda draw: [(*sample, draw(2, 2, 5)) for sample in _samples(draw)], _by_blocks)
+def stationary_product(
+    X: Array, Y: Array, centre: Array, weights: Array, profile: Profile, rows: Array
+) -> Array:
+    (*batch, m, d), n, vectors = X.shape, Y.shape[-2], rows.shape[-2]
+    if (
+        (d > _FUSED_FEATURES and profile.smooth)
+        or vectors > 8
+        or rows.dtype != X.dtype
+        or rows.ndim > X.ndim
+    ):
+        return NotImplemented
+    # Enough threads to fill a device, even for few rows.
+    parts, rows = (
+        max(1, min(n // 128, 2**18 * d // X.size)),
+        cupy.broadcast_to(rows, (*batch, vectors, n)),
+    )
+    arguments = (
+        *packed(X, Y, weights),
+        m,
+        n,
+        d,
+        *profile[:2],
+        *map(float, profile[2:]),
+        *packed(rows),
+    )
+    sums = launch(
+        "stationary.product", (*batch, parts, m), X, *arguments, vectors, parts, outputs=vectors
+    )
+    return cupy.moveaxis(sums.sum(axis=-2), 0, -2)

@@ -7,15 +7,17 @@ from gpucur.fused.dispatch import fused
 
 
 @fused
-def set_mixed(out: Array, column: Any, mixer: Array, X: Array, lower: bool) -> Array:
-    """`out` with `mixer @ X` from a column on: use only the returned array."""
-    return backend_of(out).set_product(out, 0, column, mixer, X)[0]
+def set_mixed(
+    out: Array, row: Any, column: Any, mixer: Array, X: Array, lower: bool
+) -> tuple[Array, Array]:
+    """`set_product` of the back end: `out` with `mixer @ X` in it, and that product."""
+    return backend_of(out).set_product(out, row, column, mixer, X)
 
 
+@fused
 def mixed(mixer: Array, X: Array, lower: bool) -> Array:
     """`mixer @ X`."""
-    shape = (*mixer.shape[:-1], X.shape[-1])
-    return set_mixed(backend_of(X).zeros(shape, X.dtype), 0, mixer, X, lower)
+    return mixer @ X
 
 
 @fused

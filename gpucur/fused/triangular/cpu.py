@@ -1,5 +1,7 @@
 """Triangular products on NumPy, whose BLAS offers none."""
 
+from typing import Any
+
 import numpy as np
 
 from gpucur.backends import Array
@@ -7,18 +9,26 @@ from gpucur.backends import Array
 _BAND = 128
 
 
-def set_mixed(out: Array, column: int, mixer: Array, X: Array, lower: bool) -> Array:
+def set_mixed(out: Array, row: int, column: int, mixer: Array, X: Array, lower: bool) -> Any:
     if not lower:
         return NotImplemented
-    window = out[..., column : column + X.shape[-1]]
-    for start in range(0, mixer.shape[-2], _BAND):
-        band, known = slice(start, start + _BAND), slice(start + _BAND)
+    count = mixer.shape[-2]
+    window = out[..., row : row + count, column : column + X.shape[-1]]
+    size = _BAND if count > 4 * _BAND else _BAND // 2
+    for start in range(0, count, size):
+        band, known = slice(start, start + size), slice(start + size)
         np.matmul(mixer[..., band, known], X[..., known, :], out=window[..., band, :])
-    return out
+    return out, window
+
+
+def mixed(mixer: Array, X: Array, lower: bool) -> Array:
+    if not lower:
+        return NotImplemented
+    return set_mixed(np.empty((*mixer.shape[:-1], X.shape[-1]), X.dtype), 0, 0, mixer, X, True)[0]
 
 
 def is_lower(mixer: Array) -> bool:
-    bands = range(_BAND, mixer.shape[-1], _BAND)
+    bands = range(_BAND // 2, mixer.shape[-1], _BAND // 2)
     return mixer.shape[-2] == mixer.shape[-1] and not any(
-        mixer[..., stop - _BAND : stop, stop:].any() for stop in bands
+        mixer[..., stop - _BAND // 2 : stop, stop:].any() for stop in bands
     )

@@ -1,7 +1,7 @@
 """Backward elimination: drop, one at a time, the chosen column that is missed least."""
 
 from gpucur.backends import Array, Backend
-from gpucur.fused import as_divisor, conj, scaled_norms
+from gpucur.fused import as_divisor, at_least, conj, scaled_norms
 from gpucur.fused.greedy import backward_steps
 from gpucur.linalg.singular import rough_svd
 
@@ -26,6 +26,6 @@ def by_importance(backend: Backend, factor: Array, target: Array, error: Array, 
     # The coordinates of a column that is zero, or nearly, are rounding error and point anywhere.
     lengths = scaled_norms(factor, -1)
     blur = backend.eps(X.dtype) * xp.max(lengths, axis=-1, keepdims=True)
-    trust = xp.clip(lengths - 4 * blur, min=0.0) / as_divisor(lengths + 100 * blur)
+    trust = at_least(lengths - 4 * blur, 0.0) / as_divisor(lengths + 100 * blur)
     X = X * (trust / as_divisor(scaled_norms(X, -1)))[..., None]
     return backward_steps(X, (s * shrink) ** 2, _NOISE, drop)

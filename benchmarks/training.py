@@ -1,0 +1,118 @@
+"""A gradient step of a sparse Gaussian process under `jit`, against one written by hand."""
+
+import time
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.scipy.linalg import solve_triangular
+
+import gpucur
+from benchmarks import datasets
+from benchmarks.harness import race, table
+
+N, RANK = 4000, 128
+
+
+def rbf(P, Q):
+    return jnp.exp(P @ Q.T - (P**2).sum(1)[:, None] / 2 - (Q**2).sum(1) / 2)
+
+
+def by_hand(parameters, X, y, key, new=None):
+    """Uniform landmarks, two Cholesky factorisations, and Titsias's bound; or the prediction."""
+    scales, amplitude, noise = jnp.exp(parameters[:-2]), *jnp.exp(parameters[-2:])
+    Z, identity = X[:RANK] / scales, jnp.eye(RANK)
+    L = jnp.linalg.cholesky(amplitude * (rbf(Z, Z) + 1e-4 * identity))
+    A = solve_triangular(L, amplitude * rbf(Z, X / scales), lower=True) / jnp.sqrt(noise)
+    gram = A @ A.T
+    M = jnp.linalg.cholesky(identity + gram)
+    c = solve_triangular(M, A @ y, lower=True) / jnp.sqrt(noise)
+    if new is not None:
+        weights = solve_triangular(L.T, solve_triangular(M.T, c))
+        return amplitude * rbf(new / scales, Z) @ weights
+    fit = len(y) * (jnp.log(2 * jnp.pi * noise) + amplitude / noise) + y @ y / noise - c @ c
+    return (fit - jnp.trace(gram)) / 2 + jnp.log(jnp.diagonal(M)).sum()
+
+
+def ours(parameters, X, y, key, new=None, method=None):
+    scales, amplitude, noise = jnp.exp(parameters[:-2]), *jnp.exp(parameters[-2:])
+    given = {"landmarks": {"landmarks": X[:RANK]}, "indices": {"indices": np.arange(RANK)}}
+    options = given.get(method, {"rank": RANK, "method": method, "rng": key})
+    K = amplitude * gpucur.KernelMatrix(X, length_scale=scales)
+    model = gpucur.regress(K, y, shift=noise, **options)
+    return -model.log_likelihood() if new is None else model.predict(new)
+
+
+def compiled(function, *arguments):
+    start = time.perf_counter()
+    return jax.jit(function).lower(*arguments).compile(), time.perf_counter() - start
+
+
+def training_steps():
+    points, target = datasets.casp()
+    order = np.random.default_rng(0).permutation(len(points))
+    points, target = points[order, :8], (target[order] - target.mean()) / target.std()
+    X, y, new, truth = (
+        jnp.asarray(v[part], jnp.float32)
+        for part in (slice(N), slice(N, 2 * N))
+        for v in (points, target)
+    )
+    start, key = jnp.zeros(10), jax.random.key(0)
+    methods = ("landmarks", "indices", "rpcholesky", "greedy_cholesky", "auto")
+    losses = {"by hand": by_hand} | {
+        f"`{method}`": partial(ours, method=method) for method in methods
+    }
+    compiled(jax.grad(lambda x: jnp.linalg.cholesky(x).sum()), jnp.eye(2))  # Starts the compiler.
+    programs = {name: compiled(jax.grad(loss), start, X, y, key) for name, loss in losses.items()}
+    times, _ = race({name: partial(p, start, X, y, key) for name, (p, _) in programs.items()}, 41)
+    rows = []
+    for name, (program, seconds) in programs.items():
+        adam, parameters = optax.adam(0.05), start
+        state = adam.init(parameters)
+        for step in range(150):
+            change, state = adam.update(program(parameters, X, y, jax.random.key(step)), state)
+            parameters += change
+        final = jax.jit(losses[name])
+        bound, error = (
+            -final(parameters, X, y, key) / N,
+            (final(parameters, X, y, key, new) - truth).std(),
+        )
+        ratios = times[name] / times["by hand"], seconds / programs["by hand"][1]
+        rows.append(
+            [name, 1e3 * times[name], ratios[0], seconds, ratios[1], f"{bound:.3f}", f"{error:.3f}"]
+        )
+    header = [
+        "landmarks",
+        "ms",
+        "over by hand",
+        "compile, s",
+        "over by hand",
+        "bound a point",
+        "test error",
+    ]
+    table(f"CASP, {N} x 8 in float32, rank {RANK}; then 150 steps of Adam", header, rows)
+
+
+def compile_times():
+    A, key = jnp.ones((2000, 1000), jnp.float32), jax.random.key(0)
+    calls = {
+        "`cur`": lambda A, key: gpucur.cur(A, 50, rng=key),
+        "`nystrom`": lambda A, key: gpucur.nystrom(gpucur.KernelMatrix(A[:, :8]), 50, rng=key),
+    }
+    rows = []
+    for name, call in calls.items():
+        start = time.perf_counter()
+        jax.block_until_ready(call(jax.random.normal(key, A.shape, A.dtype), key))
+        rows.append([name, time.perf_counter() - start, compiled(call, A, key)[1]])
+    table(
+        "Compile times of the defaults, in seconds",
+        ["call", "first eager call", "under `jit`"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    training_steps()
+    compile_times()
