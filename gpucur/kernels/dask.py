@@ -66,12 +66,12 @@ class DaskKernelMatrix(DaskMatrix, KernelAlgebra):
         down, across = (self.X, self.X if self.Y is None else self.Y)[
             :: -1 if self.transposed else 1
         ]
-        work = functools.partial(_product, self.local, self.transposed)
+        work = functools.partial(_unlisted, _product, self.local, self.transposed)
         lazy = da.from_array(rows, (-1, down.chunks[0]), name=False)
         meta = np.empty((0, 0, 0), np.result_type(rows, self.dtype))
         parts = da.blockwise(
             work, "ipj", lazy, "pi", down, "ik", across, "jk",
-            concatenate=True, align_arrays=False, adjust_chunks={"i": 1}, meta=meta,
+            align_arrays=False, adjust_chunks={"i": 1}, meta=meta,
         )  # fmt: skip
         with self.computing():
             return parts.sum(axis=0).compute()
@@ -190,10 +190,16 @@ def lazily(
 ) -> Any:
     """`function(landmarks.against(chunk), *arrays)` for each chunk of `X`."""
     work, meta = (
-        functools.partial(_on_chunk, function, landmarks, arrays),
+        functools.partial(_unlisted, _on_chunk, function, landmarks, arrays),
         np.empty_like(X._meta, dtype, shape=(0,) * (1 + len(tail))),
     )
-    return X.map_blocks(work, chunks=(X.chunks[0], *tail), drop_axis=() if tail else 1, meta=meta)
+    axes = dict(zip("j", tail, strict=False))
+    return da.blockwise(work, "i" + "".join(axes), X, "ik", new_axes=axes, meta=meta)
+
+
+def _unlisted(function: Callable[..., Array], *arguments: Any) -> Array:
+    """A chunk of points comes in a list of one. Dask's own joining would change its device."""
+    return function(*(x[0] if isinstance(x, list) else x for x in arguments))
 
 
 def require_real_points(kernel: Kernel, P: Array) -> None:
@@ -203,10 +209,13 @@ def require_real_points(kernel: Kernel, P: Array) -> None:
 def _assembled(X: Any, Y: Any, local: Any, frame: Frame) -> DaskKernelMatrix:
     # Each chunk is checked when it is read.
     local = local.on(local.X[:1].copy(), None).changed(holes=False)
-    evaluate, meta = functools.partial(_evaluated, local.kernel), np.empty((0, 0), local.dtype)
+    evaluate, meta = (
+        functools.partial(_unlisted, _evaluated, local.kernel),
+        np.empty((0, 0), local.dtype),
+    )
     source = da.blockwise(
         evaluate, "ij", X, "ik", X if Y is None else Y, "jk",
-        concatenate=True, align_arrays=False, meta=meta,
+        align_arrays=False, meta=meta,
     )  # fmt: skip
     frame, chunks = replace(frame, rounding=local.kernel.rounding), DaskMatrix(X, X.dtype)
     return DaskKernelMatrix(source, local.dtype, X=X, Y=Y, local=local, chunks=chunks, frame=frame)

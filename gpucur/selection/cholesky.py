@@ -14,6 +14,10 @@ from gpucur.fused import adjoint, as_divisor, at_least, real_part
 from gpucur.fused.greedy import PENALTY, Scores, gram_steps
 from gpucur.linalg.sampling import priorities
 
+#: Scores see each residual raised by this multiple of its noise. Without that, a pivot that is
+#: nearly all noise promises the most, by taking more of the trace than there is.
+_CAUTION = 16
+
 
 class PivotRule(ABC):
     """How a partial Cholesky factorisation chooses its pivots."""
@@ -126,8 +130,10 @@ class GreedyCholesky(PivotRule):
         top = as_divisor(xp.max(xp.where(usable, own, 0.0), axis=-1, keepdims=True))
         total = xp.sum(numbers, axis=-1, keepdims=True)
         weights, H = xp.where(usable, numbers / total, 0.0), block * (1 / top)[..., None]
+        ridge = xp.where(usable, _CAUTION * floor / top, 0.0)
+        H = H + backend.eye(H.shape[-1], H.dtype) * ridge[..., None]
         rooted = H * xp.sqrt(weights)[..., None, :]
-        N, g, quadratic = rooted @ adjoint(rooted), own / top, 1 / total - weights
+        N, g, quadratic = rooted @ adjoint(rooted), own / top + ridge, 1 / total - weights
         # N holds squares, so a pivot that falls far within the round is scored by rounding error.
         resolved = 10 * backend.eps(H.dtype) ** 0.5
         f = xp.where(usable, real_part(backend.diagonal(N)) + quadratic * g * g, -2 * PENALTY)

@@ -28,6 +28,6 @@ def test_it_compiles_with_no_host_call_and_little_memory(name):
     done = subprocess.run(command, env=settings, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-2000:]
     plan = json.loads(done.stdout)
-    assert plan["calls"]
+    assert plan["calls"] or name == "nystrom"  # Its few factorisations are loops of XLA's own.
     assert not [call for call in plan["calls"] if re.search("callback|hybrid|lapack|gesvdj", call)]
     assert name != "nystrom" or plan["bytes"] < 1.5 * 4 * 10**6 * 1000

@@ -136,7 +136,7 @@ def test_dask_chunks_stay_on_their_devices():
     assert calls["gemmEx"] >= 9
     K = KernelMatrix(points := on_two_devices(X, 30), gamma=0.5)
     f = gpucur.nystrom(K, 9, rng=0)
-    assert f.factor.blocks[1].compute().device.id == 1
+    assert [chunk.compute().device.id for chunk in f.factor.to_delayed().ravel()] == [0, 1, 0]
     local = gpucur.nystrom(KernelMatrix(X, gamma=0.5), indices=f.indices)
     assert_close(f.solve(y, 0.1), local.solve(y, 0.1), 1e-9)
     for given, exact in ((y, True), (on_two_devices(y[:, None], 45)[:, 0], False)):
@@ -144,7 +144,7 @@ def test_dask_chunks_stay_on_their_devices():
         right = gpucur.regress(
             KernelMatrix(X, gamma=0.5), y, shift=0.1, indices=m.indices, exact=exact
         )
-        assert_close(m.predict(points).blocks[1].compute(), right.predict(X[30:60]), 1e-8)
+        assert_close(m.predict(points).to_delayed()[1].compute(), right.predict(X[30:60]), 1e-8)
 
 
 def test_launches_and_waits_stay_within_their_budgets():

@@ -59,7 +59,8 @@ def test_nvrtc_compiles_every_source(real):
     folders = [path.parent.name for path in Path(launch.__file__).parent.glob("*/kernel.cu")]
     assert len(folders) >= 6
     for folder in folders:
-        assert compile_with_nvrtc(source := launch.source(folder, real.__name__))
+        source = launch.source(folder, real.__name__)
+        assert compile_with_nvrtc(source)
     with pytest.raises(nvrtc.NVRTCError):
         compile_with_nvrtc(f"{source} undeclared;")
 
@@ -123,10 +124,10 @@ def test_each_loop_matches_its_twin_in_any_order_of_its_threads(real):
     for operation, twin, arguments in loops(real):
         assert_like_twin(operation, real, *arguments, twin=twin)
     X, weights = cupy.asarray(gaussian((2, 9, 12), real)), cupy.ones((2, 12), real)
-    arguments = X / cupy.linalg.norm(X, axis=-1, keepdims=True), weights, 1e-3, 4
-    assert_like(
-        greedy.backward_steps(*arguments), greedy.backward_steps.__wrapped__(*arguments), real
-    )
+    X /= cupy.linalg.norm(X, axis=-1, keepdims=True)
+    # In single precision, rounding decides the twin's last step among these dependent rows.
+    right = greedy.backward_steps.__wrapped__(X.astype(float), weights.astype(float), 1e-3, 4)
+    assert_like(greedy.backward_steps(X, weights, 1e-3, 4), right, real)
 
 
 @pytest.mark.parametrize(

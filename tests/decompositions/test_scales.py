@@ -124,9 +124,9 @@ def test_a_polynomial_kernel_of_heavy_tailed_points(lib):
 @pytest.mark.parametrize("method", ["auto", "rpcholesky", "pivoted_cholesky", "uniform"])
 @pytest.mark.parametrize("half", [np.float16, jax.numpy.bfloat16])
 def test_half_precision_is_judged_by_its_own_rounding(half, method):
-    unit = gaussian((200, 8)) + 1
-    K = (unit @ unit.T).astype(half)
-    f = gpucur.nystrom(K, 40, method=method, rng=0)
-    assert own_error(f.to_dense(), unit @ unit.T, 1) < 2 * float(jax.numpy.finfo(half).eps)
+    for seed in range(8):
+        unit = gaussian((200, 8), seed=seed) + 1
+        f = gpucur.nystrom((unit @ unit.T).astype(half), 40, method=method, rng=seed)
+        assert own_error(f.to_dense(), unit @ unit.T, 1) < 2 * float(jax.numpy.finfo(half).eps)
     with pytest.raises(ValueError, match="not positive semidefinite"):
         gpucur.nystrom(np.tanh(unit @ unit.T - 8).astype(half), 40, method=method, rng=0)

@@ -7,6 +7,7 @@ Thrust, cuRAND and cuFFT are test doubles made of NumPy and SciPy.
 
 import functools
 import os
+import sys
 
 from tests.cupy.standin.runtime import counted, state
 
@@ -15,6 +16,7 @@ __all__ = ["counted", "install", "state"]
 
 @functools.cache
 def install():
+    assert "cupy" not in sys.modules, "the stand-in must be installed before CuPy is imported"
     from tests.cupy.standin import compiler, dense, runtime, sparse
 
     os.environ["CUPY_ACCELERATORS"] = ""  # CUB is compiled for a device.

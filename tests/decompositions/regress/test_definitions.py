@@ -82,7 +82,7 @@ def test_a_factor_is_reused_also_from_a_file_without_its_diagonal(eager):
     expected, y = dense(X[host(f.indices)], SHIFTS), eager.array(Y)
     assert_follows(regress(f, y, shift=SHIFTS), expected, eager.array(NEW))
     old = type(f)(**{name: getattr(f, name) for name in vars(f) if name != "_diagonal"})
-    assert regress(old, y, shift=SHIFTS).log_likelihood() < expected[2]
+    assert float(regress(old, y, shift=SHIFTS).log_likelihood()) < expected[2]
 
 
 @pytest.mark.parametrize("exact", [False, True])
