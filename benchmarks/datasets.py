@@ -20,10 +20,29 @@ def decay(m=8000, n=4000):
     return (U / np.arange(1, n // 5 + 1)) @ V.T
 
 
-def abalone(sigma):
+def abalone_points():
+    """Standardised features, and the number of rings."""
     sex = {"M": 1, "F": -1, "I": 0}
-    X = np.loadtxt(DATA / "abalone.data", delimiter=",", converters={0: sex.get})[:, :8]
-    X = (X - X.mean(axis=0)) / X.std(axis=0, ddof=1)
+    table = np.loadtxt(DATA / "abalone.data", delimiter=",", converters={0: sex.get})
+    X = table[:, :8]
+    return (X - X.mean(axis=0)) / X.std(axis=0, ddof=1), table[:, 8]
+
+
+def digits():
+    """Pixels from 0 to 1, and one target for each class."""
+    X, classes = load_digits(return_X_y=True)
+    return X / 16, np.eye(10)[classes]
+
+
+def point_sets():
+    """Names, and points with their targets."""
+    yield from (("CASP", casp()), ("abalone", abalone_points()), ("digits", digits()))
+    channels = named_table("eeg.csv.gz", 16384).reshape(100, 64, 256)[:, :16].mT.reshape(-1, 16)
+    yield "EEG, 16 channels", ((channels - channels.mean(axis=0)) / channels.std(axis=0), None)
+
+
+def abalone(sigma):
+    X = abalone_points()[0]
     K = np.exp(-cdist(X, X, "sqeuclidean") / sigma**2)
     return np.where(K < 1e-100, 0, K)  # Subnormal products would slow every contestant down.
 

@@ -57,17 +57,17 @@ def finished(result):
     return result
 
 
-def race(contestants, rounds=7):
+def race(contestants, rounds=7, warm=True):
     """Median seconds and last result of each function.
 
-    They take turns, so that a slow spell of the machine hits all alike. With several rounds, each
+    They take turns, so that a slow spell of the machine hits all alike. With several rounds and `warm`, each
     timed call follows an untimed one of its own, which absorbs compilation and the other
     libraries' spinning threads.
     """
     times, results = {name: [] for name in contestants}, {}
     for _ in range(rounds):
         for name, function in contestants.items():
-            if rounds > 1:
+            if warm and rounds > 1:
                 finished(function())
             start = time.perf_counter()
             results[name] = finished(function())

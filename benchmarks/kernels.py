@@ -66,7 +66,8 @@ def batches(array):
     rows = []
     for name, given, wrap, svd in (
         ("eager", array(A), lambda function: function, partial(np.linalg.svd, A)),
-        ("JAX, jit", (J := jax.numpy.asarray(A)), jax.jit, partial(jax.numpy.linalg.svd, J)),
+        ("`jit`", (J := jax.numpy.asarray(A)), jax.jit, partial(jax.numpy.linalg.svd, J)),
+        ("`jit(vmap)`", J, lambda f: jax.jit(jax.vmap(f)), partial(jax.numpy.linalg.svd, J)),
     ):
         ours = {
             method: partial(wrap(partial(gpucur.cur, rank=8, method=method, rng=0)), given)

@@ -1,11 +1,10 @@
-"""Nystrom against scikit-learn's: time, error, memory, and kernel ridge regression."""
+"""Nystrom against scikit-learn's: time, error, memory, and preconditioning."""
 
 from functools import partial
 
 import numpy as np
 from scipy.sparse.linalg import cg
 from sklearn.kernel_approximation import Nystroem
-from sklearn.linear_model import Ridge
 
 import gpucur
 from benchmarks import datasets
@@ -40,6 +39,7 @@ def against_scikit_learn(X, array):
             "default": lambda: ours(given, 1000).factor,
             "default, at equal error": lambda: ours(given, tol=equal).factor,
             "default, float32": lambda: ours(single, 1000).factor,
+            "`rpcholesky`": lambda: ours(given, 1000, method="rpcholesky").factor,
             "`pivoted_cholesky`": lambda: ours(given, 1000, method="pivoted_cholesky").factor,
         },
         3,
@@ -69,20 +69,47 @@ def a_million_points(array):
     )
 
 
-def regression(X, y):
-    train, test = np.split(np.random.default_rng(0).permutation(len(X)), [40_000])
-    y = y - y[train].mean()
+def landmarks():
     rows = []
-    for rank in (100, 300, 1000, 2000):
-        f = ours(X[train], rank)
-        mine = f.transform(X[test]) @ (f.factor.T @ f.solve(y[train], SHIFT))
-        features = theirs(rank).fit(X[train])
-        model = Ridge(SHIFT, fit_intercept=False).fit(features.transform(X[train]), y[train])
-        peer = model.predict(features.transform(X[test]))
-        rows.append([rank, *(f"{np.sqrt(np.mean((p - y[test]) ** 2)):.3f}" for p in (mine, peer))])
-    table("Ridge regression on CASP: test RMSE", ["rank", "gpucur", "scikit-learn"], rows)
+    for name, (X, _) in datasets.point_sets():
+        K = gpucur.KernelMatrix(X[:20_000])
+        for rank in (50, 300):
+            default, *others = (
+                np.median([gpucur.nystrom(K, rank, method=m, rng=s).trace_error for s in range(5)])
+                for m in ("auto", "rpcholesky", "uniform")
+            )
+            rows.append([name, rank, *(float(default / other) for other in others)])
+    rows.append(["geometric mean", "", *np.exp(np.log([row[2:] for row in rows]).mean(0)).tolist()])
+    table(
+        "The default's trace error", ["points", "rank", "over `rpcholesky`", "over uniform"], rows
+    )
 
-    X, y = X[train[:5000]], y[train[:5000]]
+
+def against_the_floor():
+    X = np.random.default_rng(0).standard_normal((20_000, 16))
+    F = ours(X, 1000).factor
+    runs = {method: partial(ours, X, 1000, method=method) for method in ("rpcholesky", "auto")}
+    times, results = race({"floor": lambda: F.T @ F, **runs}, 5)
+    table(
+        "Gaussian points, 20000 x 16, rank 1000",
+        ["method", "seconds", "over `F.T @ F`", "relative trace error"],
+        [[m, times[m], times[m] / times["floor"], trace_error(results[m].factor)] for m in runs],
+    )
+
+
+def transforms(X):
+    models = {"scikit-learn": theirs(1000), "gpucur": theirs(1000, gpucur.sklearn.Nystroem)}
+    times, factors = race({name: partial(m.fit(X).transform, X) for name, m in models.items()}, 3)
+    table(
+        "`Nystroem.transform` on CASP",
+        ["library", "seconds", "speed-up", "relative trace error"],
+        [[n, times[n], times["scikit-learn"] / times[n], trace_error(factors[n])] for n in models],
+    )
+
+
+def preconditioning(X, y):
+    chosen = np.random.default_rng(0).permutation(len(X))[:5000]
+    X, y = X[chosen], y[chosen] - y.mean()
     A = gpucur.KernelMatrix(X, gamma=GAMMA).to_dense() + SHIFT * np.eye(len(X))
     rows = []
     for rank in (None, 100, 300, 1000):
@@ -100,10 +127,13 @@ def regression(X, y):
 if __name__ == "__main__":
     array = chosen_backend()
     a_million_points(array)
+    against_the_floor()
     try:
         points, target = datasets.casp()
     except FileNotFoundError:
         print(f"Skipped CASP: it is not in {datasets.DATA}. Set GPUCUR_DATA.")
     else:
         against_scikit_learn(points, array)
-        regression(points, target)
+        transforms(points)
+        landmarks()
+        preconditioning(points, target)

@@ -1,6 +1,5 @@
 """The strongest peers on the CPU: PyKeOps, librla, and the plain SVD of a small matrix."""
 
-import sys
 from functools import partial
 from unittest import mock
 
@@ -123,8 +122,6 @@ def columns():
 
 
 if __name__ == "__main__":
-    for part in (small_matrices, columns, kernel_products):
-        if part.__name__ in sys.argv or not {"small_matrices", "columns", "kernel_products"} & set(
-            sys.argv
-        ):
-            part()
+    small_matrices()
+    columns()
+    kernel_products()

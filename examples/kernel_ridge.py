@@ -16,8 +16,7 @@ if __name__ == "__main__":
     y = y + 0.1 * rng.standard_normal(len(y))
     K = gpucur.KernelMatrix(X, kernel="rbf", gamma=0.5)
     for rank in (25, 100, 400):
-        f = gpucur.nystrom(K, rank, rng=0)
-        dual = f.solve(y, shift=1e-2)
-        predicted = f.transform(X_test) @ (f.factor.T @ dual)
-        error = np.sqrt(np.mean((predicted - y_test) ** 2))
-        print(f"rank {rank:3}: trace error {f.trace_error / len(X):.1e}, test error {error:.4f}")
+        model = gpucur.regress(K, y, rank, shift=1e-2, rng=0)
+        error = np.sqrt(np.mean((model.predict(X_test) - y_test) ** 2))
+        deviation = np.sqrt(model.variance(X_test).mean())
+        print(f"rank {rank:3}: test error {error:.4f}, the model's own estimate {deviation:.4f}")

@@ -1,36 +1,45 @@
-"""Learn a kernel's length scales with JAX, with a Nystrom step inside the compiled loop.
+"""A sparse Gaussian process whose length scales, amplitude and noise are learned with Optax.
 
-The data are simulated: the target depends on the first two of four features.
+The data are the 442 diabetes patients of Efron and others (2004), which come with scikit-learn.
 """
 
 import jax
 import jax.numpy as jnp
+import optax
+from sklearn.datasets import load_diabetes
 
 import gpucur
 
+RANK, STEPS = 32, 150
+ADAM = optax.adam(0.05)
 
-def loss(parameters, X, y, key):
-    """The variational bound on a Gaussian process's negative log-likelihood (Titsias, 2009)."""
-    scales, noise = jnp.exp(parameters[:-1]), jnp.exp(parameters[-1])
-    f = gpucur.nystrom(gpucur.KernelMatrix(X, length_scale=scales), rank=48, rng=key)
-    return (y @ f.solve(y, noise) + f.logdet(noise) + f.trace_error / noise) / (2 * len(y))
+
+def fit(logs, X, y, key):
+    K = jnp.exp(logs["amplitude"]) * gpucur.KernelMatrix(X, length_scale=jnp.exp(logs["scales"]))
+    return gpucur.regress(K, y, RANK, shift=jnp.exp(logs["noise"]), method="rpcholesky", rng=key)
 
 
 @jax.jit
-def train(X, y, key):
-    def step(parameters, key):
-        value, gradient = jax.value_and_grad(loss)(parameters, X, y, key)
-        return parameters - 0.1 * jnp.clip(gradient, -1, 1), value
-
-    return jax.lax.scan(step, jnp.zeros(X.shape[1] + 1), jax.random.split(key, 150))
+def step(logs, state, X, y, key):
+    """Each step draws its landmarks again, which Adam takes for noise in the gradient."""
+    loss, gradient = jax.value_and_grad(lambda p: -fit(p, X, y, key).log_likelihood())(logs)
+    change, state = ADAM.update(gradient, state)
+    return optax.apply_updates(logs, change), state, loss / len(y)
 
 
 if __name__ == "__main__":
-    points, noise, pivots = jax.random.split(jax.random.key(0), 3)
-    X = jax.random.normal(points, (600, 4))
-    y = jnp.sin(2 * X[:, 0]) + X[:, 1] / 2 + 0.1 * jax.random.normal(noise, (600,))
-    parameters, losses = train(X, y, pivots)
-    for step in (0, 10, 50, 149):
-        print(f"step {step:3}: loss {losses[step]:7.3f}")
-    print("length scales:", ", ".join(f"{scale:.1f}" for scale in jnp.exp(parameters[:-1])))
-    assert losses[-1] < losses[0] - 1, "The loss should have fallen."
+    data = load_diabetes()
+    X, y = (jnp.asarray((v - v.mean(0)) / v.std(0), jnp.float32) for v in (data.data, data.target))
+    zero = jnp.zeros((), X.dtype)
+    logs = {"scales": jnp.zeros(X.shape[1], X.dtype), "amplitude": zero, "noise": zero}
+    state = ADAM.init(logs)
+    for i, key in enumerate(jax.random.split(jax.random.key(0), STEPS)):
+        logs, state, loss = step(logs, state, X[:350], y[:350], key)
+        if i % 50 == 0:
+            print(f"step {i:3}: loss {loss:.3f}")
+    for name, scale in zip(data.feature_names, jnp.exp(logs["scales"]), strict=True):
+        print(f"length scale of {name}: {scale:.1f}")
+    predicted = jax.jit(lambda: fit(logs, X[:350], y[:350], key).predict(X[350:]))()
+    error = jnp.sqrt(jnp.mean((predicted - y[350:]) ** 2))
+    print(f"test error {error:.2f}; predicting the mean gives {y[350:].std():.2f}")
+    assert error < 0.8, "The model should explain over a third of the variance."
