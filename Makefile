@@ -12,7 +12,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 
 # Installs skip byte-compiling, so Python has to cache the modules that it does import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-large test-floors lint docs bench experiments wheel-check
+.PHONY: demo test test-all test-large test-floors lint docs notebooks bench experiments wheel-check
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -40,7 +40,12 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 
 docs: $(VENV)/.docs
-	$(BIN)/python -W error::UserWarning -m pdoc -d numpy -o build/api gpucur gpucur.plot gpucur.sklearn
+	$(BIN)/python -m mkdocs build
+
+# Run the notebooks again, and store their output.
+notebooks: $(VENV)/.notebooks
+	PATH=$(abspath $(BIN)):$$PATH $(BIN)/jupyter execute --inplace examples/*.ipynb \
+	  --NotebookClient.record_timing=False
 
 experiments:
 	$(MAKE) bench BENCHMARKS=papers

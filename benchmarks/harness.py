@@ -60,9 +60,9 @@ def finished(result):
 def race(contestants, rounds=7, warm=True):
     """Median seconds and last result of each function.
 
-    They take turns, so that a slow spell of the machine hits all alike. With several rounds and `warm`, each
-    timed call follows an untimed one of its own, which absorbs compilation and the other
-    libraries' spinning threads.
+    They take turns, so that a slow spell of the machine hits all alike. With several rounds and
+    `warm`, each timed call follows an untimed one of its own, which absorbs compilation and the
+    other libraries' spinning threads.
     """
     times, results = {name: [] for name in contestants}, {}
     for _ in range(rounds):

@@ -105,7 +105,7 @@ def kernel_pca():
         for name, m in models.items()
     ]
     rng = np.random.default_rng(0)
-    X = X[rng.integers(len(X), size=500_000)] + 0.05 * rng.standard_normal((500_000, 9))
+    X = X[rng.integers(len(X), size=500_000)] + 0.05 * rng.standard_normal((500_000, X.shape[1]))
     times, _ = race({"": partial(models["gpucur"].fit_transform, X)}, 1)
     rows.append([len(X), "gpucur", times[""], ""])
     header = ["points", "method", "seconds", "worst relative error of 10 eigenvalues"]

@@ -1,8 +1,11 @@
 """The manual and the examples say only what is so."""
 
+import inspect
 import json
+import pydoc
 import re
 import runpy
+import typing
 from pathlib import Path
 
 import dask.array as da
@@ -37,7 +40,9 @@ def test_every_link_leads_somewhere(page):
         assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert anchor in [text.lower().replace(" ", "-").replace("`", "") for text in headings]
+            assert anchor in [
+                re.sub("[`,]", "", text.lower()).replace(" ", "-") for text in headings
+            ]
 
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
@@ -48,14 +53,32 @@ def test_the_examples_run(example, capsys):
     assert "nan" not in printed.split()
 
 
-def test_the_notebook_runs():
-    cells, names = json.loads((ROOT / "examples" / "kernel_matrix.ipynb").read_text())["cells"], {}
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.name)
+def test_a_notebook_runs_and_holds_its_pictures(path):
+    """Each asserts its own claim."""
+    cells = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
     plt.switch_backend("agg")
-    for cell in cells:
-        if cell["cell_type"] == "code":
-            exec("".join(cell["source"]), names)
+    exec("\n".join("".join(cell["source"]) for cell in cells), {})
+    drawn = len(plt.get_fignums())
     plt.close("all")
-    assert float(abs(names["fitted"] - names["y"]).mean()) < 0.1
+    stored = [output.get("data", {}) for cell in cells for output in cell["outputs"]]
+    assert 0 < drawn == sum("image/png" in data for data in stored)
+
+
+def test_the_api_reference_has_every_public_name_and_every_type_returned():
+    listed, modules = [], (gpucur, gpucur.linalg, gpucur.analysis, gpucur.sklearn)
+    for name in re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE):
+        listed.append(found := pydoc.locate(name))
+        listed += [getattr(found, member) for member in getattr(found, "__all__", ())]
+    public = [getattr(module, name) for module in modules for name in module.__all__]
+    assert [x for x in public if x not in listed] == []
+    for result in (gpucur.CUR, gpucur.Interpolative, gpucur.Nystrom, gpucur.Regression):
+        public += [getattr(result, name) for name in dir(result) if not name.startswith("_")]
+    hints = [typing.get_type_hints(f).get("return") for f in public if inspect.isfunction(f)]
+    returned = {kind for hint in hints for kind in typing.get_args(hint) or [hint]}
+    ours = [kind for kind in returned if getattr(kind, "__module__", "").startswith("gpucur")]
+    assert len(ours) > 10
+    assert [kind for kind in ours if kind not in listed] == []
 
 
 KERNEL = gpucur.KernelMatrix(gaussian((12, 2)))

@@ -14,7 +14,7 @@ from gpucur.inputs import as_multiplicand
 from gpucur.inputs.labels import frame_of, matched, unwrapped
 from gpucur.kernels.algebra import KernelAlgebra, Parts
 from gpucur.kernels.base import Kernel, real_points
-from gpucur.matrices.dask import DaskMatrix, beside_chunks, hosted
+from gpucur.matrices.dask import DaskMatrix, beside_chunks, hosted, unlisted
 from gpucur.matrices.finite import require_finite
 from gpucur.matrices.frame import WHOLE, Frame
 from gpucur.matrices.tiled import Job, Output
@@ -66,7 +66,7 @@ class DaskKernelMatrix(DaskMatrix, KernelAlgebra):
         down, across = (self.X, self.X if self.Y is None else self.Y)[
             :: -1 if self.transposed else 1
         ]
-        work = functools.partial(_unlisted, _product, self.local, self.transposed)
+        work = functools.partial(unlisted, _product, self.local, self.transposed)
         lazy = da.from_array(rows, (-1, down.chunks[0]), name=False)
         meta = np.empty((0, 0, 0), np.result_type(rows, self.dtype))
         parts = da.blockwise(
@@ -190,16 +190,11 @@ def lazily(
 ) -> Any:
     """`function(landmarks.against(chunk), *arrays)` for each chunk of `X`."""
     work, meta = (
-        functools.partial(_unlisted, _on_chunk, function, landmarks, arrays),
+        functools.partial(unlisted, _on_chunk, function, landmarks, arrays),
         np.empty_like(X._meta, dtype, shape=(0,) * (1 + len(tail))),
     )
     axes = dict(zip("j", tail, strict=False))
     return da.blockwise(work, "i" + "".join(axes), X, "ik", new_axes=axes, meta=meta)
-
-
-def _unlisted(function: Callable[..., Array], *arguments: Any) -> Array:
-    """A chunk of points comes in a list of one. Dask's own joining would change its device."""
-    return function(*(x[0] if isinstance(x, list) else x for x in arguments))
 
 
 def require_real_points(kernel: Kernel, P: Array) -> None:
@@ -210,7 +205,7 @@ def _assembled(X: Any, Y: Any, local: Any, frame: Frame) -> DaskKernelMatrix:
     # Each chunk is checked when it is read.
     local = local.on(local.X[:1].copy(), None).changed(holes=False)
     evaluate, meta = (
-        functools.partial(_unlisted, _evaluated, local.kernel),
+        functools.partial(unlisted, _evaluated, local.kernel),
         np.empty((0, 0), local.dtype),
     )
     source = da.blockwise(

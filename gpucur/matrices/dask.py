@@ -141,10 +141,13 @@ def hosted(X: Any) -> Any:
 def beside_chunks(X: Any, columns: Any) -> Any:
     """A Dask array of the rows of `columns`, with each chunk where that of `X` is."""
     columns = hosted(dask.array.asarray(columns)).rechunk((X.chunks[0], -1))
-    meta = X._meta.astype(columns.dtype)
-    return dask.array.blockwise(
-        _moved, "ij", X, "ik", columns, "ij", concatenate=True, align_arrays=False, meta=meta
-    )
+    move, meta = functools.partial(unlisted, _moved), X._meta.astype(columns.dtype)
+    return dask.array.blockwise(move, "ij", X, "ik", columns, "ij", align_arrays=False, meta=meta)
+
+
+def unlisted(function: Callable[..., Array], *arguments: Any) -> Array:
+    """A chunk of points comes in a list of one. Dask's own joining would change its device."""
+    return function(*(x[0] if isinstance(x, list) else x for x in arguments))
 
 
 def _moved(like: Array, X: Array) -> Array:

@@ -86,7 +86,7 @@ def _supervised(K: Any, diagonal: Array, data: Data, random: Random, *, count: i
         pivots = _pivots(
             K, diagonal, random, rule=RPCholesky(), count=max(1, count // 2), most=4096
         )
-    draws = 1 + random.uniform((n,), xp.float32) + 0 * backend.cast(diagonal > 0, xp.float32)
+    draws = 1 + random.uniform((n,), xp.float32) + xp.zeros_like(diagonal, dtype=xp.float32)
     draws = xp.where(diagonal > 0, backend.put(draws, pivots, 2.0), 0.0)
     pool = backend.largest(draws, size)
     points = landmark_points(K, pool)
