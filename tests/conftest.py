@@ -1,4 +1,5 @@
 import collections
+import gc
 import os
 from importlib.metadata import version
 
@@ -14,8 +15,13 @@ QUICK = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
+# Under pytest the stack is deep, and JAX would copy it into every operation.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
-STRIDES = {"strict": 5, "torch": 7, "cupy-standin": 7}
+#: Slow libraries: a test with more cases than the first number runs a sample, at this stride.
+SAMPLES = {"jax": (1, 3), "strict": (11, 5), "torch": (11, 7), "cupy-standin": (11, 7)}
+#: On array-api-strict, whose every operation is checked in Python.
+SLOW_METHODS = {"qr", "ucs", "dual_set", "near_optimal"}
 
 collect_ignore = [] if "cupy-standin" in NAMES else ["cupy"]
 
@@ -54,7 +60,7 @@ def pytest_collection_modifyitems(config, items):
 
     NumPy and the GPU libraries run every case that is not marked `exhaustive`. JAX on the CPU
     compiles each case anew, so it meets the whole list of selectors only in the tests that are
-    about JAX. The libraries in STRIDES are slow, and run a sample of a test with many cases. A run
+    about JAX. The libraries in SAMPLES run a sample of a test with many cases. A run
     without NumPy is an extra one, of the tests that take a library.
     """
     everything = os.environ.get("GPUCUR_ALL_CASES")
@@ -62,13 +68,18 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         options = item.callspec.params if hasattr(item, "callspec") else {}
         name = options.get("lib") or options.get("eager")
-        repeats = name == "jax" and options.get("method", "lu") != "lu"
+        method = str(options.get("method", "lu"))
+        repeats = method != "lu" if name == "jax" else name == "strict" and method in SLOW_METHODS
         slow = repeats or item.get_closest_marker("exhaustive")
         slow = slow or ("pytorch" in item.name and name != "torch")
         if (name or "numpy" in NAMES) and (everything or not slow):
             groups[item.nodeid.partition("[")[0], name].append(item)
     chosen = set()
     for (_, name), group in groups.items():
-        whole = everything or len(group) <= 11 or "pytorch" in group[0].name
-        chosen.update(group if whole else group[:: STRIDES.get(name, 1)])
+        most, stride = SAMPLES.get(name, (0, 1))
+        whole = everything or len(group) <= most or "pytorch" in group[0].name
+        chosen.update(group if whole else group[::stride])
     items[:] = [item for item in items if item in chosen]
+    # Tracing makes many objects, and each collection would walk all the imported ones again.
+    gc.freeze()
+    gc.set_threshold(20_000)

@@ -1,4 +1,5 @@
 import ast
+import functools
 import graphlib
 import importlib
 import inspect
@@ -34,6 +35,7 @@ LAYERS = [
 EXTRAS = {"jax", "cupy", "torch", "dask", "pandas", "sklearn", "matplotlib", "tqdm", "h5py", "zarr"}
 
 
+@functools.cache
 def imports():
     """For each module of the package, all that it imports, at any depth."""
     paths = {

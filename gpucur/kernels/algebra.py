@@ -96,13 +96,17 @@ class KernelAlgebra(ABC):
                 f"A mask of shape {tuple(mask.shape)} does not fit a matrix of shape {shape}. "
                 "Pass a square matrix, and one boolean for each of its points."
             )
-        xp = _namespace(parts.X)
-        column = xp.astype(xp.broadcast_to(mask, shape[:-1]), parts.X.dtype)[..., None]
-        X, Y = (None if side is None else xp.concat([side, column], axis=-1) for side in parts[:2])
+        X, Y = (None if side is None else self._flagged(side, mask) for side in parts[:2])
         kernel = Masked.around(parts.kernel, self._sample(X))
         return self._of_parts(
             parts._replace(X=X, Y=Y, kernel=kernel, flags=parts.flags + 1, holes=False)
         )
+
+    def _flagged(self, points: Array, mask: Array) -> Array:
+        """`points`, with the mask as one more column."""
+        xp = _namespace(points)
+        column = xp.astype(xp.broadcast_to(mask, self.shape[:-1]), points.dtype)[..., None]
+        return xp.concat([points, column], axis=-1)
 
     def _combined(self, other: Any, kind: type[Composite]) -> Self:
         self._require_alike(other)

@@ -14,7 +14,7 @@ from gpucur.inputs import as_multiplicand
 from gpucur.inputs.labels import frame_of, matched, unwrapped
 from gpucur.kernels.algebra import KernelAlgebra, Parts
 from gpucur.kernels.base import Kernel, real_points
-from gpucur.matrices.dask import DaskMatrix, beside_chunks, hosted, unlisted
+from gpucur.matrices.dask import DaskMatrix, beside_chunks, hosted, in_dtype, unlisted, whole_rows
 from gpucur.matrices.finite import require_finite
 from gpucur.matrices.frame import WHOLE, Frame
 from gpucur.matrices.tiled import Job, Output
@@ -48,7 +48,7 @@ class DaskKernelMatrix(DaskMatrix, KernelAlgebra):
         local = make_local(
             names, _sample(X), None if Y is None else np.zeros((1, X.shape[1]), Y.dtype)
         )
-        X, Y = (None if side is None else side.astype(local.X.dtype) for side in (X, Y))
+        X, Y = (None if side is None else in_dtype(side, local.X.dtype) for side in (X, Y))
         return _assembled(X, Y, local, Frame(sides[0].rows, sides[1].rows, plain=sides[0] != WHOLE))
 
     def __repr__(self) -> str:
@@ -106,7 +106,7 @@ class DaskKernelMatrix(DaskMatrix, KernelAlgebra):
         if not self.local.flags:
             return self.local.on(self.chunks.rows(indices), None)
         with self.computing():  # A gather would refuse padding that is not finite.
-            return self.local.on(hosted(self.X[indices]).compute(), None)
+            return self.local.on(hosted(self.X)[indices].compute(), None)
 
     def beside(self, landmarks: Any) -> "DaskKernelMatrix":
         """The kernel between some points in memory and these."""
@@ -118,7 +118,7 @@ class DaskKernelMatrix(DaskMatrix, KernelAlgebra):
             :: -1 if self.transposed else 1
         ]
         with self.computing():
-            points = da.from_array(hosted(down[rows]).compute(), -1)
+            points = da.from_array(hosted(down)[rows].compute(), -1)
         X, Y = (points, across)[:: -1 if self.transposed else 1]
         part = _assembled(X, Y, self.local, WHOLE)
         return DaskMatrix._gathered(part.T if self.transposed else part, np.arange(len(rows)))
@@ -169,11 +169,17 @@ class DaskKernelMatrix(DaskMatrix, KernelAlgebra):
         )
 
     def _as_mask(self, mask: Any) -> Array:
-        mask = da.asarray(unwrapped(mask) if is_array(unwrapped(mask)) else np.asarray(mask))
-        return beside_chunks(self.X, mask[:, None])[:, 0] if mask.shape == self.shape[:1] else mask
+        return hosted(
+            da.asarray(unwrapped(mask) if is_array(unwrapped(mask)) else np.asarray(mask))
+        )
+
+    def _flagged(self, points: Array, mask: Array) -> Array:
+        column = beside_chunks(points, mask.astype(points.dtype)[:, None])
+        return da.concatenate([points, column], axis=1)
 
     def _equal(self, P: Array, Q: Array, one_origin: bool) -> bool:
-        return bool(P.name == Q.name or da.isclose(P, Q, 0, 0, equal_nan=True).all().compute())
+        close = da.isclose(hosted(P), hosted(Q), 0, 0, equal_nan=True)
+        return bool(P.name == Q.name or close.all().compute())
 
 
 def as_lazy_points(X: Any, name: str, features: int | None = None) -> Any:
@@ -182,7 +188,7 @@ def as_lazy_points(X: Any, name: str, features: int | None = None) -> Any:
     if X.ndim != 2 or 0 in X.shape or features not in (None, X.shape[1]):
         wanted = f", with {features} features" if features else ""
         raise ValueError(f"{name} has shape {X.shape}. Pass one set of points, as rows{wanted}.")
-    return X.rechunk((tuple(size for size in X.chunks[0] if size), -1))
+    return whole_rows(X.rechunk({0: tuple(size for size in X.chunks[0] if size)}))
 
 
 def lazily(

@@ -60,19 +60,24 @@ def rough_basis(backend: Backend, X: Array) -> Array:
     It is shifted Cholesky QR (Fukaya and others, 2020), repeated while the shift still matters.
     """
     xp, identity = backend.xp, backend.eye(X.shape[-2], X.dtype)
-    tiny = float(xp.finfo(X.dtype).smallest_normal) ** 0.5
+    tiny, least = float(xp.finfo(X.dtype).smallest_normal) ** 0.5, 4 * backend.eps(X.dtype)
 
     def one_round(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        rounds, _, Q = state
+        rounds, _, Q, share = state
         gram = Q @ adjoint(Q)
         top = xp.max(xp.sum(xp.abs(gram), axis=-1, keepdims=True), axis=-2, keepdims=True)
-        shift = 4 * backend.eps(X.dtype) * top + tiny
+        shift = share * top + tiny
         inverse = backend.cholesky_and_inverse(gram + shift * identity)[1]
-        unresolved = xp.sum(abs2(inverse) * shift, axis=(-2, -1)) > 0.01
-        return rounds + 1, backend.any(unresolved), inverse @ Q
+        shifted = xp.sum(abs2(inverse) * shift, axis=(-2, -1), keepdims=True)
+        # On long rows, some libraries round the Gram matrix by more than the shift. Then raise it.
+        sound = shifted < 100 * X.shape[-2]
+        again = backend.any(~(shifted <= 0.01) & ((share > least) | ~sound | (rounds < 2)))
+        Q = xp.where(sound, inverse, identity) @ Q
+        return rounds + 1, again, Q, xp.where(sound, share, 16 * share)
 
-    start: tuple[Array, ...] = backend.asarray(0), backend.asarray(True), X
-    return backend.while_loop(lambda state: (state[0] < 3) & state[1], one_round, start)[2]
+    share = backend.zeros((*X.shape[:-2], 1, 1), backend.real_dtype(X.dtype)) + least
+    start: tuple[Array, ...] = backend.asarray(0), backend.asarray(True), X, share
+    return backend.while_loop(lambda state: (state[0] < 6) & state[1], one_round, start)[2]
 
 
 def rough_svd(backend: Backend, X: Array) -> RoughSVD:

@@ -145,6 +145,32 @@ def beside_chunks(X: Any, columns: Any) -> Any:
     return dask.array.blockwise(move, "ij", X, "ik", columns, "ij", align_arrays=False, meta=meta)
 
 
+def whole_rows(X: Any) -> Any:
+    """`X` in chunks of whole rows, which are joined on their own devices."""
+    if len(X.chunks[1]) > 1 and is_cupy_array(X._meta):
+        width = {"j": X.shape[1]}
+        return dask.array.blockwise(_side_by_side, "ij", X, "ik", new_axes=width, meta=X._meta)
+    return X.rechunk({1: -1})
+
+
+def _side_by_side(chunks: list[Array]) -> Array:
+    backend = backend_of(chunks[0])
+    with backend.context():
+        moved = [X if backend_of(X) == backend else backend.asarray(on_host(X)) for X in chunks]
+        return backend.xp.concat(moved, axis=1)
+
+
+def in_dtype(X: Any, dtype: Any) -> Any:
+    """`X.astype(dtype)`, with each chunk converted on its own device."""
+    if X.dtype == dtype or not is_cupy_array(X._meta):
+        return X.astype(dtype)
+    return X.map_blocks(on_device_of, functools.partial(_cast, dtype), meta=X._meta.astype(dtype))
+
+
+def _cast(dtype: Any, X: Array) -> Array:
+    return X.astype(dtype)
+
+
 def unlisted(function: Callable[..., Array], *arguments: Any) -> Array:
     """A chunk of points comes in a list of one. Dask's own joining would change its device."""
     return function(*(x[0] if isinstance(x, list) else x for x in arguments))

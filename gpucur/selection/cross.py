@@ -59,7 +59,9 @@ def _crossed(A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Span,
         return columns, Picks(rows), _read(A, rows)
     more, shares = _more_rows(A, columns, rows, n_rows - first, random)
     rows, R = xp.concat([rows, more], axis=-1), xp.concat([R, _read(A, more)], axis=-2)
-    scales = at_most(first / m + (n_rows - first) * backend.take(shares, rows), 1.0) ** -0.5
+    chance = at_most(first / m + (n_rows - first) * backend.take(shares, rows), 1.0)
+    # In steps, so that the scales are as constant under a small change of A as the indices.
+    scales = xp.exp(-xp.round(4 * xp.log(chance)) / 8)
     return _columns_on(A, R * scales[..., None], n_cols, random), Picks(rows, scales=scales), R
 
 

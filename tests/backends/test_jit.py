@@ -19,6 +19,7 @@ from tests.cases import (
 )
 
 
+@pytest.mark.parametrize("traceable", cases(TRACEABLE, always=("greedy", "lu", "deim", "uniform")))
 def test_one_compiled_program_meets_the_input_table(traceable):
     compiled = jax.jit(lambda A, key: gpucur.cur(A, 8, method=traceable, rng=key))
     A, key = decaying(dtype=np.complex128), jax.random.key(0)
@@ -59,7 +60,7 @@ def test_spectrum_revealing_runs_eagerly_and_refuses_jit():
         jax.jit(decompose)(A)
 
 
-@pytest.mark.parametrize("traceable", cases(TRACEABLE, always=("greedy", "lu", "ucs", "dual_set")))
+@pytest.mark.parametrize("traceable", cases(TRACEABLE, always=("greedy", "lu")))
 def test_the_program_does_not_grow_with_the_rank(traceable):
     def lines(rank):
         A = jax.ShapeDtypeStruct((4000, 3000), jnp.float32)

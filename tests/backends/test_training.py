@@ -15,7 +15,7 @@ from tests.backends.test_transforms import (
     assert_matches_differences,
     cuda_text,
 )
-from tests.cases import decaying, gaussian
+from tests.cases import cases, decaying, gaussian
 
 X, Z, NEW, y = (
     gaussian((24, 2)),
@@ -47,8 +47,8 @@ def loss_of(kernel, **options):
     ("kernel", "options"),
     [
         ("matern", {}),
-        ("rough", {"indices": [0, 3, 7]}),
-        ("laplacian", {}),
+        pytest.param("rough", {"indices": [0, 3, 7]}, marks=pytest.mark.exhaustive),
+        pytest.param("laplacian", {}, marks=pytest.mark.exhaustive),
         ("rbf", {"rank": 5, "rng": 0}),
         ("rbf", {"indices": [0, 3, 7], "exact": True}),
     ],
@@ -60,7 +60,7 @@ def test_gradients_reach_every_argument_and_stay_finite_at_duplicates(kernel, op
     assert all(np.isfinite(x).all() for x in compiled(X * 0, Z * 0, *ARGUMENTS[2:])[1])
 
 
-@pytest.mark.parametrize("kernel", ["rbf", "matern"])
+@pytest.mark.parametrize("kernel", cases(["rbf", "matern"], always=["matern"]))
 def test_second_derivatives_match_differences(kernel):
     def slope(X, scales):
         gradients = jax.grad(loss_of(kernel, indices=[0, 3, 7]), (0, 4))(

@@ -54,9 +54,7 @@ def assert_matches_differences(value_and_grad, *arguments):
         )
 
 
-@pytest.mark.parametrize(
-    "name", cases(FUNCTIONS, always=("cur", "intersection", "error", "leverage", "nystrom"))
-)
+@pytest.mark.parametrize("name", cases(FUNCTIONS, always=("cur", "leverage", "nystrom")))
 def test_gradients_match_differences_and_stay_finite(name):
     compiled = jax.jit(jax.value_and_grad(scalar(FUNCTIONS[name]), argnums=(0,)))
     assert_matches_differences(compiled, decaying(*SHAPE, np.complex128))
@@ -160,7 +158,7 @@ def assert_fit_for_a_gpu(text):
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
 
-@pytest.mark.parametrize("traceable", cases(TRACEABLE, always=("greedy", "maxvol", "near_optimal")))
+@pytest.mark.parametrize("traceable", cases(TRACEABLE, always=("greedy",)))
 def test_cur_stays_on_the_gpu_at_full_precision(traceable):
     def loss(A):
         f = gpucur.cur(A, 70, method=traceable, rng=0)

@@ -147,6 +147,14 @@ def test_dask_chunks_stay_on_their_devices():
         assert_close(m.predict(points).to_delayed()[1].compute(), right.predict(X[30:60]), 1e-8)
 
 
+def test_dask_chunks_of_another_dtype_or_with_a_mask_stay_on_their_devices():
+    X, y, mask = (9 * gaussian((90, 2))).astype(int), gaussian(90), np.arange(90) % 4 > 0
+    options = {"shift": 0.1, "indices": [1, 2, 35, 70]}
+    K = KernelMatrix(on_two_devices(X, 30), gamma=0.01).masked(mask)
+    right = gpucur.regress(KernelMatrix(X, gamma=0.01).masked(mask), y, **options)
+    assert_close(gpucur.regress(K, y, **options).predict(X), right.predict(X), 1e-9)
+
+
 def test_launches_and_waits_stay_within_their_budgets():
     budgets = (2500, 23), (600, 6), (500, 4), (2500, 60)
     for (name, found), budget in zip(launches.counts(), budgets, strict=True):

@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 
 import gpucur
 from gpucur import linalg
+from gpucur.backends import NUMPY
+from gpucur.linalg.singular import rough_basis
 from tests.cases import DTYPES, assert_close, best_error, decaying, eps, gaussian, with_spectrum
 from tests.libraries import host
 
@@ -122,3 +124,15 @@ def test_ridge_scores_follow_their_definition(lib, rank, tolerance):
     batch = np.stack([A, 1e150 * A, 0 * A])
     scores = gpucur.leverage_scores(lib.array(batch), rank, method="ridge", rng=0)
     assert_close(scores, np.stack([expected, expected, 0 * expected]), tolerance)
+
+
+def test_a_rough_basis_survives_a_gram_matrix_that_is_rounded_by_more_than_its_shift(monkeypatch):
+    factorise = NUMPY.cholesky_and_inverse
+
+    def coarse(self, G):
+        return factorise(G - 200 * np.finfo(float).eps * G.max() * np.eye(len(G)))
+
+    X = gaussian((8, 3)) @ gaussian((3, 500), seed=1) / 100
+    monkeypatch.setattr(type(NUMPY), "cholesky_and_inverse", coarse)
+    Q = rough_basis(NUMPY, X)
+    assert_close(X @ Q.T @ Q, X, 1e-3)

@@ -20,11 +20,11 @@ P, Q = gaussian((900, 3)), gaussian((700, 3), seed=1)
 A = rbf_kernel(P, Q, gamma=0.2)
 
 
-def test_a_cross_is_as_accurate_as_the_default(lib):
-    f = gpucur.cur(lib.array(A), 20, **CROSS)
+def test_a_cross_is_as_accurate_as_the_default(eager):
+    f = gpucur.cur(eager.array(A), 20, **CROSS)
     assert_sound_cur(f, A, 20, 140)
     assert relative_error(f, A) < 1.1 * relative_error(gpucur.cur(A, 20, rng=0), A)
-    g = gpucur.interpolative(lib.array(A), 20, axis="rows", method="cross", rng=0)
+    g = gpucur.interpolative(eager.array(A), 20, axis="rows", method="cross", rng=0)
     assert relative_error(g, A) < 1.5 * relative_error(f, A)
 
 

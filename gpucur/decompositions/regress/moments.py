@@ -101,11 +101,11 @@ def of_factor(F: Array, data: Data, diagonal: Array) -> Moments:
 
 def of_chunks(X: Any, function: Callable[[Array, Data], Moments], data: Data) -> Moments:
     """The sum of `function` over the chunks of a Dask array, and of the data that go with them."""
-    from gpucur.matrices.dask import DaskMatrix, beside_chunks
+    from gpucur.matrices.dask import DaskMatrix, beside_chunks, in_dtype, whole_rows
 
     xp, (n, width) = array_namespace(X), X.shape
     y = beside_chunks(X, data.y)
-    both = xp.concat([X.astype(y.dtype), y], axis=1).rechunk((X.chunks[0], -1))
+    both = whole_rows(xp.concat([in_dtype(X, y.dtype), y], axis=1))
     present = np.ones(n, bool) if data.present is None else data.present
     work = functools.partial(_chunk, function, width, X.dtype, data.least)
     job = Job(work, (Output(True, np.add),) * 4, (np.broadcast_to(data.shifts, (n,)), present))

@@ -12,6 +12,7 @@ from tests.cases import (
     assert_close,
     assert_sound_cur,
     best_error,
+    cases,
     decaying,
     gaussian,
     relative_error,
@@ -129,8 +130,19 @@ def test_a_seed_fixes_the_indices(lib, seed):
     np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
 
 
+def reversed_columns(A):
+    return A[:, ::-1]
+
+
+def integers(A):
+    return (9 * A).astype("i2")
+
+
 @pytest.mark.parametrize(
-    "convert", [np.asarray, np.asfortranarray, lambda A: A[:, ::-1], lambda A: (9 * A).astype("i2")]
+    "convert",
+    cases(
+        [np.asarray, np.asfortranarray, reversed_columns, integers], always=[np.asarray, integers]
+    ),
 )
 def test_no_temporary_is_as_large_as_the_matrix(method, convert):
     A = convert(gaussian((3000, 8)) @ gaussian((8, 3000), seed=1))

@@ -40,9 +40,9 @@ def test_cores_follow_their_definitions(eager, method, core, lazy):
     ("method", "core", "lazy"),
     [
         ("rpcholesky", "standard", True),
-        ("pivoted_cholesky", "standard", False),
         ("uniform", "modified", True),
-        ("lu", "standard", False),
+        pytest.param("pivoted_cholesky", "standard", False, marks=pytest.mark.exhaustive),
+        pytest.param("lu", "standard", False, marks=pytest.mark.exhaustive),
     ],
 )
 def test_cores_follow_their_definitions_on_jax(method, core, lazy):
