@@ -147,8 +147,24 @@ def _cholesky_or(
     count, n = X.shape[-2:]
     if n < (count if X.ndim > 2 else aspect * count):
         return fallback()
-    gram = X @ adjoint(X)
-    L, inverse = backend.cholesky_and_inverse(gram)
+    L, inverse = backend.cholesky_and_inverse(X @ adjoint(X))
+    return backend.shortcut(
+        lambda: xp.any(xp.isnan(L[..., -1, -1])),
+        fallback,
+        lambda: _checked(backend, X, L, inverse, finish, fallback),
+    )
+
+
+def _checked(
+    backend: Backend,
+    X: Array,
+    L: Array,
+    inverse: Array,
+    finish: Callable[[Array, Array, Array], T],
+    fallback: Callable[[], T],
+) -> T:
+    """The rest of `_cholesky_or`, after the first factorisation."""
+    xp, count = backend.xp, X.shape[-2]
     rough = inverse @ X
     rough_gram = rough @ adjoint(rough)
 

@@ -39,6 +39,9 @@ class Picks(PyTree):
         indices = part.frame.columns.inner(A.frame.columns.outer(self.indices))
         return replace(self.bare(), indices=indices)
 
+    def holding(self, vectors: Array) -> "Gathered":
+        return Gathered(self.indices, vectors, **self._remarks)
+
     def spanned(self, vectors: Array) -> "Span":
         """The span of these columns, given as the rows of `vectors`."""
         basis = row_basis(backend_of(vectors), vectors, self.row_sizes)
@@ -50,15 +53,26 @@ class Picks(PyTree):
 
 
 @dataclass(frozen=True, eq=False)
-class Span(Picks):
+class Gathered(Picks):
+    """Picks whose entries have been read."""
+
+    #: `C.T`: one chosen column a row.
+    vectors: Array
+
+
+def gathered(A: Matrix, picks: Picks) -> Gathered:
+    """`picks` of columns of `A`, with their entries."""
+    return picks if isinstance(picks, Gathered) else picks.holding(A.T.rows(picks.indices))
+
+
+@dataclass(frozen=True, eq=False)
+class Span(Gathered):
     """The columns `C = A[:, indices]`. Chosen rows are a span of `A.T`.
 
     Selectors hand these to each other and to the decompositions, so that no gather, QR or pass
     over A is done twice.
     """
 
-    #: `C.T`: one chosen column a row.
-    vectors: Array
     #: Of `vectors`, so `C = Qc @ basis.factor.T` with `Qc = basis.Q.T`.
     basis: RowBasis
     #: `Qc^H A`, zero outside the numerical span of C; None until `projected` is called.
@@ -69,8 +83,8 @@ class Span(Picks):
         """The span of the `chosen` columns of `A`."""
         if isinstance(chosen, Span):
             return chosen
-        picks = Picks.given(chosen)
-        return picks.spanned(A.T.rows(picks.indices))
+        picks = gathered(A, Picks.given(chosen))
+        return picks.spanned(picks.vectors)
 
     @property
     def backend(self) -> Backend:

@@ -36,9 +36,9 @@ class Cross(Selector):
     def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array:
         return _more_rows(A, columns, None, count, random)[0]
 
-    def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Span, Span]:
+    def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Span, Picks]:
         columns, rows, R = _crossed(A, n_cols, n_rows, random)
-        return columns, rows.spanned(R)
+        return columns, rows.holding(R)
 
 
 def checked_parts(*parts: Array) -> Array:

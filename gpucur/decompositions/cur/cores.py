@@ -2,14 +2,17 @@
 
 from dataclasses import replace
 
-from gpucur.backends import Array
+from gpucur.backends import Array, backend_of
 from gpucur.fused import adjoint, as_divisor, conj
 from gpucur.linalg.orthogonal import above_rounding, row_basis
 from gpucur.linalg.singular import thin_svd
-from gpucur.linalg.span import Picks, Span, projection_core
+from gpucur.linalg.span import Gathered, Picks, Span, gathered, projection_core
 from gpucur.matrices import Matrix, around, nan_unless, require_memory
 from gpucur.results import CUR
 from gpucur.selection import Selector
+
+#: From this many rows for each column, only the span of `U @ R` is worth a basis, and not R's.
+_MANY_ROWS = 5
 
 
 def require_room(A: Matrix, n_cols: int, n_rows: int, selector: Selector | None = None) -> None:
@@ -29,7 +32,7 @@ def assemble(
     """
 
     def result(A: Matrix, columns: Picks, rows: Picks) -> CUR:
-        return _from_spans(A, Span.of(A, columns), Span.of(A.T, rows), method, core, rank)
+        return _from_spans(A, Span.of(A, columns), gathered(A.T, rows), method, core, rank)
 
     value = result(A.backend.constant(A), columns, rows)
     return A.backend.with_derivative(value, result, A, columns.bare(), rows.bare())
@@ -55,10 +58,11 @@ def marked(result: CUR, valid: Array) -> CUR:
 
 
 def _from_spans(
-    A: Matrix, columns: Span, rows: Span, method: str, core: str, rank: int | None
+    A: Matrix, columns: Span, rows: Gathered, method: str, core: str, rank: int | None
 ) -> CUR:
     if core == "projection":
-        middle = projection_core(A, columns, rows)
+        rows = Span.of(A.T, rows)
+        middle, basis = projection_core(A, columns, rows), rows.basis
         row_predictor, column_predictor = (
             columns.basis.inverse.mT @ middle,
             middle @ rows.basis.inverse,
@@ -68,7 +72,13 @@ def _from_spans(
         # Each factor of U meets its own side first, which is stable however ill-conditioned W is
         # (Park and Nakatsukasa, 2025).
         left, right = _inverse_of_intersection(columns, rows, rank if core == "truncated" else None)
-        before, after = columns.basis.factor.mT @ left, right @ rows.basis.factor
+        if rows.count >= _MANY_ROWS * columns.count and rows.row_sizes is None:
+            basis = row_basis(A.backend, right @ rows.vectors)
+            after = basis.factor
+        else:
+            basis = Span.of(A.T, rows).basis
+            after = right @ basis.factor
+        before = columns.basis.factor.mT @ left
         middle, U = before @ after, left @ right
         row_predictor, column_predictor = left @ after, before @ right
     return CUR(
@@ -79,7 +89,7 @@ def _from_spans(
         rows.vectors,
         columns.basis.Q.mT,
         middle,
-        rows.basis.Q,
+        basis.Q,
         row_predictor,
         column_predictor,
         method,
@@ -89,7 +99,9 @@ def _from_spans(
     )
 
 
-def _inverse_of_intersection(columns: Span, rows: Span, rank: int | None) -> tuple[Array, Array]:
+def _inverse_of_intersection(
+    columns: Span, rows: Gathered, rank: int | None
+) -> tuple[Array, Array]:
     """Two factors of `Dc pinv(Dr W Dc) Dr`, where the diagonal matrices hold the picks' scales."""
     backend = columns.backend
     down = 1 if rows.scales is None else rows.scales[..., None]
@@ -108,6 +120,10 @@ def _inverse_of_intersection(columns: Span, rows: Span, rank: int | None) -> tup
     return left * across, (right.mT * down).mT
 
 
-def _sizes(span: Span, others: Span) -> Array | None:
+def _sizes(span: Gathered, others: Picks) -> Array | None:
     """The scales of those coordinates of `span` that the `others` share with it."""
-    return None if span.row_sizes is None else span.backend.take(span.row_sizes, others.indices)
+    return (
+        None
+        if span.row_sizes is None
+        else backend_of(span.vectors).take(span.row_sizes, others.indices)
+    )
