@@ -51,11 +51,14 @@ def lq(backend: Backend, X: Array) -> tuple[Array, Array]:
     return backend.with_derivative(value, _moved_lq, X, *value)
 
 
-def row_basis(backend: Backend, X: Array, sizes: Array | None = None) -> RowBasis:
+def row_basis(
+    backend: Backend, X: Array, sizes: Array | None = None, whole: Array | None = None
+) -> RowBasis:
     """An orthonormal basis of the rows of `X` that knows their numerical rank.
 
     Rounding is judged against each row's own length; and against the `sizes` of the columns, if
-    they are given and not all one.
+    they are given and not all one. If the rows are samples of the longer ones in `whole`, it is
+    their lengths that count: a sample that is tiny by chance must not be magnified.
     """
     xp = backend.xp
     fixed = backend.constant(X)
@@ -65,7 +68,7 @@ def row_basis(backend: Backend, X: Array, sizes: Array | None = None) -> RowBasi
 
     def rank_revealing() -> RowBasis:
         L, Q = householder_lq(fixed)
-        lengths = _trusted_lengths(backend, L)
+        lengths = _trusted_lengths(backend, L if whole is None else backend.constant(whole))
         U, s, Wh = reduced_svd(L / lengths)
         in_span = backend.cast(above_rounding(backend, s), s.dtype)
         inverse = adjoint(U) * (in_span / as_divisor(s * in_span))[..., None]
@@ -85,12 +88,14 @@ def row_basis(backend: Backend, X: Array, sizes: Array | None = None) -> RowBasi
 def _trusted_lengths(backend: Backend, L: Array) -> Array:
     """What to divide rows by so that none is lost beside the longest, within the dtype's range.
 
-    Rows of a similar length share one divisor, which keeps the inverse the one of least norm.
+    Rows of a similar length share one divisor, which keeps the inverse the one of least norm. So do
+    rows that count as zero, whose rounding errors in the inverse would otherwise be magnified.
     """
     xp, lengths = backend.xp, scaled_norms(L, -1)[..., None]
     longest, info = xp.max(lengths, axis=-2, keepdims=True), xp.finfo(L.dtype)
     floor = at_least(longest * float(info.eps) ** 3, float(info.smallest_normal) ** 0.5)
-    return xp.minimum(xp.maximum(_SIMILAR * lengths, floor), as_divisor(longest))
+    lengths = xp.where(lengths > floor * float(info.eps) ** 0.5, _SIMILAR * lengths, math.inf)
+    return xp.minimum(xp.maximum(lengths, floor), as_divisor(longest))
 
 
 def displacement(X: Array) -> Array:

@@ -102,7 +102,9 @@ class Span(Gathered):
         """With the `coordinates` that least squares gives on the rows `R` alone."""
         scales = None if self.fitted_on is None else self.fitted_on.scales
         R = R if scales is None else R * scales[..., None]
-        sample = row_basis(self.backend, self.backend.take_columns(R, self.indices))
+        sample = row_basis(
+            self.backend, self.backend.take_columns(R, self.indices), whole=self.vectors
+        )
         return replace(
             self, coordinates=self.basis.factor.mT @ sample.inverse.mT @ (conj(sample.Q) @ R)
         )

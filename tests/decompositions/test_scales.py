@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import gpucur
 from gpucur.sklearn import CURSelector, Nystroem
-from tests.cases import best_error, decaying, gaussian
+from tests.cases import assert_close, best_error, decaying, gaussian
 from tests.libraries import host
 
 LINE = np.linspace(0, 1, 200)[:, None]
@@ -130,3 +130,23 @@ def test_half_precision_is_judged_by_its_own_rounding(half, method):
         assert own_error(f.to_dense(), unit @ unit.T, 1) < 2 * float(jax.numpy.finfo(half).eps)
     with pytest.raises(ValueError, match="not positive semidefinite"):
         gpucur.nystrom(np.tanh(unit @ unit.T - 8).astype(half), 40, method=method, rng=0)
+
+
+@pytest.mark.parametrize("size", [0, 1e-20, 1e-40])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_row_that_is_tiny_only_in_the_intersection_is_not_magnified(size, transposed):
+    A, rows, columns = gaussian((30, 40)), np.arange(8), np.arange(12)
+    A[[0, 3, 4], :12] *= size
+    if transposed:
+        A, rows, columns = A.T, columns, rows
+    f = gpucur.cur(A, col_indices=columns, row_indices=rows, core="intersection")
+    assert_close(f.U, np.linalg.pinv(A[np.ix_(rows, columns)]), 1e-10)
+    assert_close(f.to_dense(), f.C @ f.U @ f.R, 1e-10)
+
+
+@pytest.mark.parametrize("core", ["projection", "intersection"])
+def test_a_chosen_column_of_zeros_has_no_say_in_what_is_imputed(core):
+    A = gaussian((30, 40))
+    A[:, [0, 2, 3]] = 0
+    f = gpucur.cur(A, col_indices=np.arange(8), row_indices=np.arange(12), core=core)
+    assert abs(f.impute(np.eye(8)[[0, 2, 3]])).max() < 1e-12

@@ -112,10 +112,10 @@ def _inverse_of_intersection(
         inverse = backend.xp.where(above_rounding(backend, s), 1 / as_divisor(s), 0.0)
         left, right = adjoint(Vh), adjoint(U) * inverse[..., None]
     elif rows.count <= columns.count:
-        basis = row_basis(backend, W, _sizes(rows, columns))
+        basis = row_basis(backend, W, _sizes(rows, columns), rows.vectors)
         left, right = adjoint(basis.Q), basis.inverse
     else:
-        basis = row_basis(backend, W.mT, _sizes(columns, rows))
+        basis = row_basis(backend, W.mT, _sizes(columns, rows), columns.vectors)
         left, right = basis.inverse.mT, conj(basis.Q)
     return left * across, (right.mT * down).mT
 
