@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BACKEND ?= numpy
 ifeq ($(BACKEND),numpy)
-BENCHMARKS ?= dense accuracy peers nystrom regression cross training kernels sparse blocks disk papers
+BENCHMARKS ?= dense accuracy peers nystrom regression cross training kernels launches sparse blocks disk papers
 else
 BENCHMARKS ?= device
 endif
@@ -40,12 +40,11 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 
 docs: $(VENV)/.docs
-	$(BIN)/python -m mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build
 
 # Run the notebooks again, and store their output.
 notebooks: $(VENV)/.notebooks
-	PATH=$(abspath $(BIN)):$$PATH $(BIN)/jupyter execute --inplace examples/*.ipynb \
-	  --NotebookClient.record_timing=False
+	PATH=$(abspath $(BIN)):$$PATH $(BIN)/jupyter execute --inplace examples/*.ipynb
 
 experiments:
 	$(MAKE) bench BENCHMARKS=papers
