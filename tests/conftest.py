@@ -19,7 +19,7 @@ os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 #: Slow libraries: a test with more cases than the first number runs a sample, at this stride.
-SAMPLES = {"jax": (1, 3), "strict": (11, 5), "torch": (11, 7), "cupy-standin": (11, 7)}
+SAMPLES = {"jax": (1, 3), "strict": (4, 5), "torch": (11, 7), "cupy-standin": (11, 7)}
 #: On array-api-strict, whose every operation is checked in Python.
 SLOW_METHODS = {"qr", "ucs", "dual_set", "near_optimal"}
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import sklearn
 from sklearn import config_context, decomposition, kernel_approximation, kernel_ridge
 from sklearn.datasets import load_digits
 from sklearn.linear_model import RidgeClassifier
@@ -37,7 +38,29 @@ X = np.random.default_rng(0).random((60, 8))
     ids=repr,
 )
 def test_scikit_learns_own_checks_pass(estimator):
-    check_estimator(estimator)
+    check_estimator(estimator, expected_failed_checks={"check_array_api_input": "tested below"})
+
+
+@pytest.mark.skipif(sklearn.__version__ < "1.8", reason="its checks use an older array API")
+def test_scikit_learns_array_api_checks_pass():
+    """In a process of its own, because SciPy reads the setting when it is imported."""
+    code = """if True:
+        from sklearn.utils.estimator_checks import estimator_checks_generator
+        from gpucur.sklearn import CURSelector, KernelPCA, KernelRidge, Nystroem
+        inverting = KernelPCA(3, kernel="rbf", fit_inverse_transform=True)
+        estimators = Nystroem(n_components=9), KernelRidge(), KernelPCA(3), inverting
+        for estimator in (*estimators, CURSelector(), CURSelector(supervised=True)):
+            for _, check in estimator_checks_generator(estimator):
+                if check.keywords.get("array_namespace") == "array_api_strict":
+                    check(estimator)
+                    print("passed")
+    """
+    settings = os.environ | {"SCIPY_ARRAY_API": "1"}
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=settings, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    assert done.stdout.count("passed") >= 6
 
 
 def test_it_has_every_parameter_of_scikit_learns():

@@ -198,6 +198,8 @@ ZONES = {
 
 @pytest.mark.parametrize("zone", ZONES)
 def test_times_in_any_zone_survive_and_open_from_version_1(zone, path):
+    if zone == "dateutil" and pd.__version__.startswith("2.2"):
+        pytest.skip("this pandas cannot read dateutil's form of a slim zone file")
     times = pd.date_range("2017-01-01", periods=3, freq="170D", tz=ZONES[zone])
     gpucur.save(path, gpucur.cur(pd.DataFrame(np.eye(3), times), row_indices=[0, 1, 2]))
     assert [t.isoformat() for t in gpucur.load(path).row_labels] == [t.isoformat() for t in times]

@@ -1,6 +1,7 @@
 """A replacement for `sklearn.decomposition.KernelPCA`."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any, Self
 
 from scipy.sparse import issparse
@@ -130,12 +131,17 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         projected = self._kernel().applied(X, self.X_fit_, self.landmark_indices_, self._mixer)
         return projected - backend_of(projected).cast(self._offset, projected.dtype)
 
-    def inverse_transform(self, X: Any) -> Any:
-        """Samples that have about these components, by kernel ridge regression."""
-        if not hasattr(self, "_inverse"):
+    @property
+    def inverse_transform(self) -> Callable[[Any], Any]:
+        """A method that gives samples with about these components, by kernel ridge regression."""
+        if not self.fit_inverse_transform:  # An AttributeError too, so `hasattr` tells the truth.
             raise NotFittedError(
                 "There is no inverse transform. Fit with fit_inverse_transform=True."
             )
+        return self._inverse_transform
+
+    def _inverse_transform(self, X: Any) -> Any:
+        check_is_fitted(self, "_inverse")
         return self._inverse.predict(X)
 
     def _sizes(self, n: int) -> tuple[int | None, int]:

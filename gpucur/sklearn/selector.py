@@ -98,6 +98,16 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         backend = backend_of(X)
         return backend.xp.take(X, backend.asarray(self.get_support(indices=True)), axis=1)
 
+    def inverse_transform(self, X: Any) -> Any:
+        """`X`, with columns of zeros for the features that were left out."""
+        if not (get_config()["array_api_dispatch"] and is_array(X)):
+            return super().inverse_transform(X)
+        backend, kept = backend_of(X), self.get_support()
+        if X.ndim != 2 or X.shape[1] != kept.sum():
+            raise ValueError(f"X has shape {X.shape}. Pass the {kept.sum()} chosen features.")
+        spread = backend.xp.take(X, backend.asarray(np.maximum(kept.cumsum() - 1, 0)), axis=1)
+        return backend.xp.where(backend.asarray(kept), spread, backend.xp.zeros_like(spread))
+
     def _count(self, n: int) -> int:
         wanted, name = self.n_features_to_select, "n_features_to_select"
         if wanted is None:

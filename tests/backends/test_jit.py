@@ -19,7 +19,7 @@ from tests.cases import (
 )
 
 
-@pytest.mark.parametrize("traceable", cases(TRACEABLE, always=("greedy", "lu", "deim", "uniform")))
+@pytest.mark.parametrize("traceable", cases(TRACEABLE, always=("greedy", "lu")))
 def test_one_compiled_program_meets_the_input_table(traceable):
     compiled = jax.jit(lambda A, key: gpucur.cur(A, 8, method=traceable, rng=key))
     A, key = decaying(dtype=np.complex128), jax.random.key(0)
@@ -60,7 +60,7 @@ def test_spectrum_revealing_runs_eagerly_and_refuses_jit():
         jax.jit(decompose)(A)
 
 
-@pytest.mark.parametrize("traceable", cases(TRACEABLE, always=("greedy", "lu")))
+@pytest.mark.parametrize("traceable", cases(TRACEABLE, always=("greedy",)))
 def test_the_program_does_not_grow_with_the_rank(traceable):
     def lines(rank):
         A = jax.ShapeDtypeStruct((4000, 3000), jnp.float32)
@@ -70,7 +70,7 @@ def test_the_program_does_not_grow_with_the_rank(traceable):
     assert lines(280) < 1.1 * lines(70)
 
 
-@pytest.mark.parametrize("name", ["greedy", "lu"])
+@pytest.mark.parametrize("name", cases(["greedy", "lu"], always=["greedy"]))
 def test_the_compiled_program_holds_no_copy_of_the_matrix(name):
     A = jax.ShapeDtypeStruct((9000, 8000), jnp.float32)
     compiled = jax.jit(lambda A: gpucur.cur(A, 70, method=name, rng=0)).lower(A).compile()

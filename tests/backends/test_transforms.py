@@ -100,7 +100,7 @@ def test_second_derivatives_are_those_of_the_formula():
 
 
 @pytest.mark.parametrize(
-    "name", cases(["cur", "interpolative", "nystrom", "leverage"], always=["interpolative"])
+    "name", cases(["cur", "interpolative", "nystrom", "leverage"], always=["nystrom"])
 )
 def test_transforms_compose(name):
     batch = np.stack([decaying(*SHAPE), 1e9 * decaying(*SHAPE, seed=1), np.ones(SHAPE)])
@@ -118,6 +118,7 @@ def test_transforms_compose(name):
     assert np.isfinite(gradient).all()
 
 
+@pytest.mark.exhaustive
 def test_vmap_returns_a_batched_result():
     batch = jnp.stack([decaying(*SHAPE, seed=seed) for seed in range(3)])
     keys = jax.random.split(jax.random.key(0), 3)

@@ -120,6 +120,7 @@ def test_cur_takes_a_rectangular_kernel(eager, method):
     check_cur(eager, method)
 
 
+@pytest.mark.exhaustive
 def test_cur_takes_a_rectangular_kernel_on_jax():
     check_cur(JAX, "lu")
 

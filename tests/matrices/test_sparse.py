@@ -160,7 +160,7 @@ def test_auto_is_good_on_graphs_and_meshes(name, rank, ratio):
         S = getattr(datasets, name)() if rank == 50 else datasets.suitesparse(name)
     except FileNotFoundError:
         pytest.skip(f"{name} is not in the folder that GPUCUR_DATA names")
-    s = sp.linalg.svds(S, rank, tol=1e-3, rng=0, return_singular_vectors=False)
+    s = sp.linalg.svds(S, rank, tol=1e-3, v0=gaussian(min(S.shape)), return_singular_vectors=False)
     assert gpucur.cur(S, rank, rng=0).error(S) <= ratio * np.sqrt(norm(S) ** 2 - s @ s)
 
 

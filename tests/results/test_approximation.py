@@ -66,7 +66,9 @@ def test_linear_operator_suits_scipy(f):
     dense, operator = host(f.to_dense()), f.as_linear_operator()
     x = gaussian(60, np.complex128)
     assert_close(operator.H @ x, dense.conj().T @ x, 1e-13)
-    assert svds(operator, 1, rng=0)[1][0] == pytest.approx(np.linalg.norm(dense, 2))
+    assert svds(operator, 1, v0=np.ones(min(dense.shape), operator.dtype))[1][0] == pytest.approx(
+        np.linalg.norm(dense, 2)
+    )
 
 
 def test_results_are_immutable_and_print_one_line(f):

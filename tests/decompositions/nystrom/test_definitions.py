@@ -89,6 +89,7 @@ def test_given_indices_are_kept_even_if_repeated(lib):
     assert_close(f.to_dense(), C @ np.linalg.solve(C[[9, 3, 100]], C.T), 1e-12)
 
 
+@pytest.mark.exhaustive
 def test_the_casp_kernel_is_matched_to_a_millionth():
     try:
         points, _ = datasets.casp()
