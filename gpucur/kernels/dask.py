@@ -11,6 +11,7 @@ import numpy as np
 from gpucur.backends import NUMPY, Array, Random, backend_of, is_array, on_device_of, on_host
 from gpucur.fused import real_part, squared_norms, vector_norms
 from gpucur.inputs import as_multiplicand
+from gpucur.inputs.conversion import fetched
 from gpucur.inputs.labels import frame_of, matched, unwrapped
 from gpucur.kernels.algebra import KernelAlgebra, Parts
 from gpucur.kernels.base import Kernel, real_points
@@ -178,8 +179,9 @@ class DaskKernelMatrix(DaskMatrix, KernelAlgebra):
         return da.concatenate([points, column], axis=1)
 
     def _equal(self, P: Array, Q: Array, one_origin: bool) -> bool:
-        close = da.isclose(hosted(P), hosted(Q), 0, 0, equal_nan=True)
-        return bool(P.name == Q.name or close.all().compute())
+        if P.name == Q.name:
+            return True
+        return bool(da.isclose(hosted(P), hosted(Q), 0, 0, equal_nan=True).all().compute())
 
 
 def as_lazy_points(X: Any, name: str, features: int | None = None) -> Any:
@@ -223,7 +225,7 @@ def _assembled(X: Any, Y: Any, local: Any, frame: Frame) -> DaskKernelMatrix:
 
 
 def _sample(X: Any) -> Array:
-    return hosted(X[:: -(-X.shape[0] // _SAMPLE)]).compute()
+    return fetched(X[:: -(-X.shape[0] // _SAMPLE)])
 
 
 def _evaluated(kernel: Kernel, P: Array, Q: Array) -> Array:

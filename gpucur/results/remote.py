@@ -8,6 +8,7 @@ import numpy as np
 
 from gpucur.backends import NUMPY, Array
 from gpucur.inputs import as_multiplicand
+from gpucur.inputs.conversion import fetched
 from gpucur.inputs.operands import as_shifts
 from gpucur.results.nystrom import Nystrom
 
@@ -56,4 +57,4 @@ class RemoteNystrom(Nystrom):
 
     @functools.cached_property
     def _local_factor(self) -> Array:
-        return self._hosted.compute()
+        return fetched(self.factor)
