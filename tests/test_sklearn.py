@@ -45,15 +45,18 @@ def test_scikit_learns_own_checks_pass(estimator):
 def test_scikit_learns_array_api_checks_pass():
     """In a process of its own, because SciPy reads the setting when it is imported."""
     code = """if True:
+        import contextlib
+        from unittest import SkipTest
         from sklearn.utils.estimator_checks import estimator_checks_generator
         from gpucur.sklearn import CURSelector, KernelPCA, KernelRidge, Nystroem
         inverting = KernelPCA(3, kernel="rbf", fit_inverse_transform=True)
         estimators = Nystroem(n_components=9), KernelRidge(), KernelPCA(3), inverting
         for estimator in (*estimators, CURSelector(), CURSelector(supervised=True)):
             for _, check in estimator_checks_generator(estimator):
-                if check.keywords.get("array_namespace") == "array_api_strict":
-                    check(estimator)
-                    print("passed")
+                if "array_api_strict" in str(check.keywords):
+                    with contextlib.suppress(SkipTest):  # It needs a library that is not here.
+                        check(estimator)
+                        print("passed")
     """
     settings = os.environ | {"SCIPY_ARRAY_API": "1"}
     done = subprocess.run(

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn import get_config
 from sklearn.utils.validation import validate_data
 
-from gpucur.backends import backend_of, is_array
+from gpucur.backends import NUMPY, backend_of, is_array, on_host
 from gpucur.backends.random import host_generator
 from gpucur.inputs.conversion import as_array
 from gpucur.inputs.labels import is_instance
@@ -46,6 +46,34 @@ def samples(estimator: Any, X: Any, **options: Any) -> Any:
     dispatched = get_config()["array_api_dispatch"] and is_array(X)
     dtypes = [(xp := backend_of(X).xp if dispatched else np).float64, xp.float32]
     return validate_data(estimator, numeric(X), accept_sparse="csr", dtype=dtypes, **options)
+
+
+def new_samples(estimator: Any, X: Any, fitted: Any, method: str) -> Any:
+    """`samples` after the fit. `fitted` is one of the arrays that the fit left."""
+    X = samples(estimator, X, reset=False)
+    require_as_fitted(estimator, X, fitted, method)
+    return X
+
+
+def require_as_fitted(estimator: Any, X: Any, fitted: Any, method: str) -> None:
+    if (found := _place(X)) != (expected := _place(fitted)):
+        raise ValueError(
+            f"Samples for {type(estimator).__name__}.{method}() must use the same namespace and "
+            f"device as those of the fit, {expected}, but are {found}. Move them there, and set "
+            "array_api_dispatch as for the fit."
+        )
+
+
+def _place(X: Any) -> str:
+    backend = backend_of(X) if is_array(X) else NUMPY
+    return backend.name if backend.device is None else f"{backend.name} on {backend.device}"
+
+
+def following(X: Any, values: Any) -> Any:
+    """With `array_api_dispatch`, targets and weights go to the library and device of `X`."""
+    if get_config()["array_api_dispatch"] and is_array(values) and _place(values) != _place(X):
+        return (backend_of(X) if is_array(X) else NUMPY).asarray(on_host(values))
+    return values
 
 
 def uniform_indices(X: Any, count: int, rng: Any) -> Any:

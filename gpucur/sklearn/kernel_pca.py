@@ -14,7 +14,7 @@ from gpucur.backends import Array, backend_of
 from gpucur.decompositions.nystrom import nystrom
 from gpucur.decompositions.nystrom.definiteness import NotPositiveSemidefinite
 from gpucur.fused import as_divisor
-from gpucur.sklearn.arguments import as_rng, samples, uniform_indices, with_tags
+from gpucur.sklearn.arguments import as_rng, new_samples, samples, uniform_indices, with_tags
 from gpucur.sklearn.kernel_ridge import KernelRidge
 from gpucur.sklearn.kernels import SampleKernel, rows
 from gpucur.sklearn.normalization import inverse_root
@@ -127,7 +127,7 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def transform(self, X: Any) -> Any:
         """The components of new samples."""
         check_is_fitted(self)
-        X = samples(self, X, reset=False)
+        X = new_samples(self, X, self._mixer, "transform")
         projected = self._kernel().applied(X, self.X_fit_, self.landmark_indices_, self._mixer)
         return projected - backend_of(projected).cast(self._offset, projected.dtype)
 
@@ -174,17 +174,11 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             values, turn = backend.eigh(half.mT @ signs @ half)
             axes = signs @ half @ turn / as_divisor(xp.sqrt(xp.abs(values)))
         # What centring leaves of a constant kernel is rounding error too.
-        floor = _NEGLIGIBLE[xp.finfo(F.dtype).bits] * values[0] + 10 * backend.eps(
-            F.dtype
-        ) * xp.sum(mean * mean)
+        centring = 10 * backend.eps(F.dtype) * xp.sum(mean * mean)
+        floor = _NEGLIGIBLE[xp.finfo(F.dtype).bits] * values[0] + centring
         positive = int(xp.count_nonzero(values > floor))
-        count = (
-            positive
-            if wanted is None
-            else min(wanted, positive)
-            if self.remove_zero_eig
-            else wanted
-        )
+        count = wanted or positive
+        count = min(count, positive) if self.remove_zero_eig else count
         values = xp.where(values > floor, values, 0.0)[:count]
         axes = xp.where(values > 0, axes[:, :count], 0.0)
         vectors = F @ (axes / as_divisor(xp.sqrt(values)))

@@ -14,7 +14,14 @@ from gpucur.decompositions.regress import regress
 from gpucur.inputs.labels import frame_of, matched
 from gpucur.inputs.operands import beside
 from gpucur.selection import Selector
-from gpucur.sklearn.arguments import as_rng, samples, uniform_indices, with_tags
+from gpucur.sklearn.arguments import (
+    as_rng,
+    following,
+    new_samples,
+    samples,
+    uniform_indices,
+    with_tags,
+)
 from gpucur.sklearn.kernels import SampleKernel, rows
 from gpucur.sklearn.normalization import inverse_root
 from gpucur.typing import NystromMethod
@@ -80,9 +87,8 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Choose the landmarks and their coefficients. A sample of weight zero is left out."""
         labels = frame_of(X).rows.labels
-        y, sample_weight = (
-            matched(v, 0, labels, name) for v, name in ((y, "y"), (sample_weight, "sample_weight"))
-        )
+        y = following(X, matched(y, 0, labels, "y"))
+        sample_weight = following(X, matched(sample_weight, 0, labels, "sample_weight"))
         X, y = samples(self, X, y=y, multi_output=True, y_numeric=True)
         backend, kernel = backend_of(X), self._kernel()
         xp, count = backend.xp, arguments.integer("n_components", self.n_components)
@@ -110,7 +116,8 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
     def predict(self, X: Any) -> Any:
         """One value, or one row, for each sample."""
         check_is_fitted(self)
-        X, coefficients = samples(self, X, reset=False), self.dual_coef_
+        coefficients = self.dual_coef_
+        X = new_samples(self, X, coefficients, "predict")
         mixer = coefficients[None, :] if coefficients.ndim == 1 else coefficients.mT
         predicted = self._kernel().applied(X, self.X_fit_, self.component_indices_, mixer)
         return predicted[:, 0] if coefficients.ndim == 1 else predicted

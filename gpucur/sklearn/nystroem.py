@@ -22,7 +22,7 @@ from gpucur.inputs.operands import beside
 from gpucur.matrices import checked_entries
 from gpucur.matrices.frame import WHOLE
 from gpucur.selection import Selector, as_selector
-from gpucur.sklearn.arguments import as_rng, samples, uniform_indices, with_tags
+from gpucur.sklearn.arguments import as_rng, new_samples, samples, uniform_indices, with_tags
 from gpucur.sklearn.kernels import SampleKernel, rows
 from gpucur.sklearn.normalization import inverse_root
 from gpucur.typing import NystromMethod
@@ -100,7 +100,7 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
     def transform(self, X: Any) -> Any:
         """Features whose inner products approximate the kernel."""
         check_is_fitted(self)
-        return self._features(samples(self, X, reset=False))
+        return self._features(new_samples(self, X, self.normalization_, "transform"))
 
     def _features(self, X: Any) -> Any:
         return self._kernel().applied(

@@ -14,7 +14,7 @@ from gpucur.decompositions.interpolative import interpolative
 from gpucur.inputs import as_matrix
 from gpucur.inputs.labels import frame_of, matched
 from gpucur.selection import Selector
-from gpucur.sklearn.arguments import as_rng, samples, with_tags
+from gpucur.sklearn.arguments import as_rng, following, require_as_fitted, samples, with_tags
 from gpucur.typing import Method
 
 
@@ -68,7 +68,7 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose the features. `y` is ignored unless `supervised`."""
         if arguments.flag("supervised", self.supervised):
-            y = matched(y, 0, frame_of(X).rows.labels, "y")
+            y = following(X, matched(y, 0, frame_of(X).rows.labels, "y"))
             X, y = samples(self, X, y=y, multi_output=True, y_numeric=True)
         else:
             X, y = samples(self, X), None
@@ -95,6 +95,7 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
             return super().transform(X)
         check_is_fitted(self)
         X = validate_data(self, X, dtype=None, reset=False)
+        require_as_fitted(self, X, self.indices_, "transform")
         backend = backend_of(X)
         return backend.xp.take(X, backend.asarray(self.get_support(indices=True)), axis=1)
 
