@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from gpucur.backends import Array, backend_of
-from gpucur.fused import as_divisor, scaled_norms
+from gpucur.fused import abs2, as_divisor
 from gpucur.linalg.balance import DIM, Balance, equalising, looks_lopsided, one_sided
 from gpucur.matrices import Matrix
 from gpucur.matrices.frame import Axis, Frame
@@ -92,8 +92,8 @@ def _plainly_inexact(result: Approximation, A: Matrix) -> bool:
 
 def _loses_much(middle: Array, norm: Array) -> Array:
     backend = backend_of(middle)
-    kept = scaled_norms(scaled_norms(middle, -1), -1) / as_divisor(norm)
-    return backend.xp.all(kept < 1 - backend.eps(middle.dtype) ** 0.5)
+    kept = backend.xp.sum(abs2(middle / as_divisor(norm)[..., None, None]), axis=(-2, -1))
+    return backend.xp.all(kept < 1 - 2 * backend.eps(middle.dtype) ** 0.5)
 
 
 def _unscaled(result: Any, A: Matrix, down: Array, across: Array) -> Any:

@@ -7,10 +7,9 @@ column's own size.
 
 import math
 from dataclasses import dataclass, replace
-from typing import cast
 
 from gpucur.backends import Array, PyTree, backend_of
-from gpucur.fused import as_divisor, at_least, at_most, scaled_norms, vector_norms
+from gpucur.fused import as_divisor, at_least, at_most, vector_norms
 from gpucur.linalg.graded import graded_basis
 from gpucur.linalg.orthogonal import RowBasis
 from gpucur.linalg.span import Picks, Span
@@ -120,49 +119,57 @@ def widely_spread(sizes: Array) -> Array:
 
 def _balanced(A: Matrix, down: Array, across: Array, *, count: int) -> Balance:
     """A large row hides how the columns differ, and the reverse, so it may take a few rounds."""
-    backend = A.backend
-    xp = backend.xp
-
-    needed = backend.any(widely_spread(down) | widely_spread(across))
+    backend, (m, n) = A.backend, A.shape[-2:]
+    xp, norms = backend.xp, _stacked(down, across)
+    needed = backend.any(widely_spread(norms))
 
     def one_round(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        rounds, down, across, *norms, _ = state
-        changes = [_weights(side, count) for side in norms]
-        least = [xp.min(change, axis=-1, keepdims=True) for change in changes]
+        rounds, weights, norms, _ = state
+        changes = _weights(norms, count)
+        least = xp.min(changes, axis=-1, keepdims=True)
         # One side at a time: a single large entry would otherwise be scaled down twice.
-        down = down * xp.where(least[0] <= least[1], changes[0], 1.0)
-        across = across * xp.where(least[0] <= least[1], 1.0, changes[1])
-        view, again = scaled(A, down, across), (xp.minimum(*least) < 0.5) & (rounds < _MOST_ROUNDS)
-        return (
-            rounds + 1,
-            down,
-            across,
-            view.measure_rows(),
-            view.T.measure_rows(),
-            backend.any(again),
-        )
+        turn = xp.argmin(least, axis=-2, keepdims=True) == backend.arange(2)[:, None]
+        weights = weights * xp.where(turn, changes, 1.0)
+        view = scaled(A, weights[..., 0, :m], weights[..., 1, :n])
+        norms = _stacked(view.measure_rows(), view.T.measure_rows())
+        return rounds + 1, weights, norms, backend.any(least < 0.5) & (rounds < _MOST_ROUNDS)
 
-    start = backend.asarray(1), xp.ones_like(down), xp.ones_like(across), down, across, needed
-    end = backend.while_loop(lambda state: state[-1], one_round, cast(tuple[Array, ...], start))
-    view = scaled(A, end[1], end[2]).changed(norms={False: end[3], True: end[4]})
-    return Balance(A, view, end[1], end[2], needed)
+    start: tuple[Array, ...] = backend.asarray(1), xp.ones_like(norms), norms, needed
+    _, weights, norms, _ = backend.while_loop(lambda state: state[-1], one_round, start)
+    down, across = weights[..., 0, :m], weights[..., 1, :n]
+    view = scaled(A, down, across).changed(
+        norms={False: norms[..., 0, :m], True: norms[..., 1, :n]}
+    )
+    return Balance(A, view, down, across, needed)
+
+
+def _stacked(*sides: Array) -> Array:
+    """Both sides' norms, padded with zeros, which count for nothing. It halves JAX's program."""
+    backend, length = backend_of(sides[0]), max(side.shape[-1] for side in sides)
+    zeros = backend.zeros((*sides[0].shape[:-1], length), sides[0].dtype)
+    padded = [backend.xp.concat([x, zeros[..., : length - x.shape[-1]]], axis=-1) for x in sides]
+    return backend.xp.stack(padded, axis=-2)
 
 
 def _weights(norms: Array, count: int) -> Array:
     """What to multiply vectors of these norms by, at most 1."""
     backend = backend_of(norms)
     xp, eps = backend.xp, backend.eps(norms.dtype)
+    tiny = float(xp.finfo(norms.dtype).smallest_normal) ** 0.5
 
-    def total(below: Array) -> Array:
-        return scaled_norms(xp.where(norms <= below, norms, 0.0), -1)[..., None]
+    def total(sizes: Array, bound: Array) -> Array:
+        """The norm of the sizes that are within `bound`, as a multiple of it."""
+        shares = xp.where((sizes > 0) & (sizes <= bound), at_least(sizes / bound, 2 * tiny), 0.0)
+        return xp.sqrt(xp.sum(shares * shares, axis=-1, keepdims=True))
 
     # Fewer than `count` large ones can all be kept, and need only stay well ahead of the rest.
-    ordinary = backend.take(norms, backend.largest(norms, min(count, norms.shape[-1]))[..., -1:])
-    least = xp.min(xp.where(norms > 0, norms, math.inf), axis=-1, keepdims=True)
-    cap = total(xp.maximum(ordinary, least)) / math.sqrt(eps)
+    ranked = backend.take(norms, backend.largest(norms, min(count, norms.shape[-1])))
+    ordinary = xp.min(xp.where(ranked > 0, ranked, ranked[..., :1]), axis=-1, keepdims=True)
+    cap = ordinary * total(norms, ordinary) / math.sqrt(eps)
     weights = xp.where(norms > cap, cap / as_divisor(norms), 1.0)
     # More of them may still be of low rank. The rest are lifted just clear of their rounding.
-    dim = DIM * eps * scaled_norms(norms * weights, -1)[..., None]
-    share = total(dim) / as_divisor(dim)
+    top = xp.minimum(ranked[..., :1], cap)
+    dim = DIM * eps * top * total(xp.minimum(norms, cap), top)
+    share = total(norms, dim)
     weights = xp.where((norms > dim) & (share > 0) & (share < 0.1), weights * share, weights)
-    return at_least(weights, float(xp.finfo(norms.dtype).smallest_normal) ** 0.5)
+    return at_least(weights, tiny)

@@ -96,10 +96,11 @@ def nystrom(
 def _wrapped(K: Matrix, factor: Factor, diagonal: Array, valid: Array, request: Request) -> Nystrom:
     points = request.points or landmark_points(K, factor.indices)
     lazy = remote.on_cluster(K) and request.core == "standard"
+    F, error = K.backend.run(_marked, valid, None if lazy else factor.R, factor.error)
     return (RemoteNystrom if lazy else Nystrom)(
         factor.indices,
-        cast(Any, K).factor(points, factor.mixer) if lazy else adjoint(nan_unless(valid, factor.R)),
-        trace_error=nan_unless(valid, at_least(factor.error, 0.0)),
+        cast(Any, K).factor(points, factor.mixer) if lazy else F,
+        trace_error=error,
         _mixer=factor.mixer,
         _landmarks=points,
         _diagonal=K.backend.with_derivative(diagonal, lambda K: real_part(K.diagonal()), K),
@@ -108,3 +109,8 @@ def _wrapped(K: Matrix, factor: Factor, diagonal: Array, valid: Array, request: 
         core=request.core,
         _frame=replace(K.frame, sparse=None),
     )
+
+
+def _marked(valid: Array, R: Array | None, error: Array) -> tuple[Array, Array]:
+    F = None if R is None else adjoint(nan_unless(valid, R))
+    return F, nan_unless(valid, at_least(error, 0.0))

@@ -69,11 +69,13 @@ def _before(K: Matrix, random: Random) -> tuple[Array, Verdict]:
 
 def after(K: Matrix, diagonal: Array, lowest: Array) -> Verdict:
     """The verdict from `lowest`, the most negative quantity met that should have been positive."""
-    backend = backend_of(diagonal)
-    xp = backend.xp
+    return backend_of(diagonal).run(_after, diagonal, lowest, slack=slack_for(K))
+
+
+def _after(diagonal: Array, lowest: Array, *, slack: float) -> Verdict:
+    xp = backend_of(diagonal).xp
     finite = xp.isfinite(lowest)
-    floor = -slack_for(K) * xp.max(diagonal, axis=-1)
-    return Verdict(finite, finite, lowest >= floor)
+    return Verdict(finite, finite, lowest >= -slack * xp.max(diagonal, axis=-1))
 
 
 def slack_for(K: Matrix) -> float:
