@@ -15,6 +15,7 @@ from gpucur.fused import (
     reduced_svd,
     scaled_norms,
 )
+from gpucur.fused.triangular import mixed
 from gpucur.linalg.graded import graded_basis
 
 T = TypeVar("T")
@@ -170,7 +171,7 @@ def _checked(
 ) -> T:
     """The rest of `_cholesky_or`, after the first factorisation."""
     xp, count = backend.xp, X.shape[-2]
-    rough = inverse @ X
+    rough = mixed(inverse, X, True)
     rough_gram = rough @ adjoint(rough)
 
     # Three tests on each entry, as ratios that must stay below 1. NaN fails the comparison, so a
@@ -182,9 +183,19 @@ def _checked(
     skew = abs2(rough_gram - backend.eye(count, X.dtype))
     ratios = 4 * count**2 * skew + _cutoff(backend, L) ** 2 * condition + growth
 
+    def to_first_order() -> tuple[Array, Array]:
+        identity = backend.eye(count, X.dtype)
+        change = xp.tril(rough_gram - identity) * (1 - identity / 2)
+        return identity + change, identity - change
+
     def second_pass() -> T:
-        L2, inverse2 = backend.cholesky_and_inverse(rough_gram)
-        return finish(L @ L2, inverse2 @ inverse, inverse2 @ rough)
+        L2, inverse2 = backend.shortcut(
+            lambda: count > 64 and xp.sum(skew) < backend.eps(X.dtype),
+            to_first_order,
+            lambda: backend.cholesky_and_inverse(rough_gram),
+        )
+        L3, inverse3 = mixed(L, L2, True), mixed(inverse2, inverse, True)
+        return finish(L3, inverse3, mixed(inverse2, rough, True))
 
     def refined() -> T:
         return backend.shortcut(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Backend
 from gpucur.fused import abs2, adjoint, as_divisor, conj, reduced_svd, scaled_norms
+from gpucur.fused.triangular import mixed
 from gpucur.linalg.orthogonal import lq
 
 _KRYLOV_STEPS = 32
@@ -72,7 +73,7 @@ def rough_basis(backend: Backend, X: Array) -> Array:
         # On long rows, some libraries round the Gram matrix by more than the shift. Then raise it.
         sound = shifted < 100 * X.shape[-2]
         again = backend.any(~(shifted <= 0.01) & ((share > least) | ~sound | (rounds < 2)))
-        Q = xp.where(sound, inverse, identity) @ Q
+        Q = mixed(xp.where(sound, inverse, identity), Q, True)
         return rounds + 1, again, Q, xp.where(sound, share, 16 * share)
 
     share = backend.zeros((*X.shape[:-2], 1, 1), backend.real_dtype(X.dtype)) + least

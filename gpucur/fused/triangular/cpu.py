@@ -22,7 +22,7 @@ def set_mixed(out: Array, row: int, column: int, mixer: Array, X: Array, lower: 
 
 
 def mixed(mixer: Array, X: Array, lower: bool) -> Array:
-    if not lower:
+    if not lower or mixer.shape[-2] <= _BAND // 2:
         return NotImplemented
     return set_mixed(np.empty((*mixer.shape[:-1], X.shape[-1]), X.dtype), 0, 0, mixer, X, True)[0]
 
