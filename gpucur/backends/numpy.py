@@ -1,6 +1,7 @@
 """NumPy's back end."""
 
 import functools
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -125,6 +126,13 @@ class _Threaded(NumPyBackend):
     def block_entries(self) -> int:
         return 2**17  # Each core has its own cache.
 
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        # Threads that fill columns would meet in every fresh page, and each have it cleared.
+        out = np.zeros(shape, dtype)
+        if (pages := out.reshape(-1)[::512]).size >= 2**13:
+            _each(lambda start, length: pages[start : start + length].fill(0), pages.size, 2**12)
+        return out
+
     def map_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
         if total <= size:
             return function(0, total)
@@ -152,6 +160,9 @@ class _Threaded(NumPyBackend):
 
 
 def _each(function: Callable[[int, int], Any], total: int, size: int, collect: Any = None) -> None:
+    if total > size >= 64:  # An even number of equal blocks leaves no thread idle at the end.
+        count = 2 * math.ceil(total / (2 * size))
+        size = min(size, 8 * math.ceil(total / (8 * count)))
     threads.run_all(
         lambda i: function(i * size, min(size, total - i * size)), -(-total // size), collect
     )

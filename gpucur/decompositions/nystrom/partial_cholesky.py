@@ -72,7 +72,7 @@ def extend(
     proposed, most = min(proposed, n), min(most, capacity, n)
 
     def enlarged(buffer: Array, width: int) -> Array:
-        empty = backend.zeros((*batch, capacity, width), buffer.dtype)
+        empty = workers(K).zeros((*batch, capacity, width), buffer.dtype)
         return backend.set_block(empty, 0, 0, buffer) if buffer.shape[-2] else empty
 
     def unfinished(state: Partial) -> Array:

@@ -30,5 +30,5 @@ def thin_product(A: Array, X: Array, transposed: bool, unit: Array = None) -> Ar
         out[:, start : start + length] = total
         return out
 
-    width = -(-n // (2 * -(-n // (2 * most))))
+    width = min(most, -(-n // 2))
     return NUMPY.threaded().fold_blocks(coarsely if coarse else exactly, n, width, out)
