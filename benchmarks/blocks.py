@@ -97,10 +97,8 @@ def against_svd_compressed(A, rank=100):
         return da.compute(*da.linalg.svd_compressed(A, rank, n_power_iter=2, seed=0))
 
     times, results = race({"cur": partial(gpucur.cur, A, rank, rng=0), "svd_compressed": peer}, 1)
-    results["svd_compressed"], norm = (
-        gpucur.LowRank(*results["svd_compressed"]),
-        as_matrix(A).norm(),
-    )
+    results["svd_compressed"] = gpucur.LowRank(*results["svd_compressed"])
+    norm = as_matrix(A).norm()
     table(
         f"Rank {rank} on the same array",
         ["method", "seconds", "speed-up", "relative error"],

@@ -75,10 +75,8 @@ def training_steps():
             change, state = adam.update(program(parameters, X, y, jax.random.key(step)), state)
             parameters += change
         final = jax.jit(losses[name])
-        bound, error = (
-            -final(parameters, X, y, key) / N,
-            (final(parameters, X, y, key, new) - truth).std(),
-        )
+        bound = -final(parameters, X, y, key) / N
+        error = (final(parameters, X, y, key, new) - truth).std()
         ratios = times[name] / times["by hand"], seconds / programs["by hand"][1]
         rows.append(
             [name, 1e3 * times[name], ratios[0], seconds, ratios[1], f"{bound:.3f}", f"{error:.3f}"]

@@ -121,33 +121,25 @@ def interpolative(
 
 def _checked_target(A: Matrix, target: Any, axis: str) -> Array:
     """As a matrix with A's rows."""
-    backend, (*batch, m, _), last = (
-        A.backend,
-        A.shape,
-        axis == "rows" or len(labels_of(target)) == 1,
-    )
+    backend = A.backend
+    *batch, m, _ = A.shape
+    last = axis == "rows" or len(labels_of(target)) == 1
     y = beside(
         matched(target, -1 if last else -2, A.frame.rows.labels, "target"), backend, "target"
     )
     given, dtype = tuple(y.shape), working_dtype(y, "target")
-    y = (
-        y[..., None]
-        if given in ((m,), (*batch, m))
-        else y.mT
-        if axis == "rows" and y.ndim > 1
-        else y
-    )
+    if given in ((m,), (*batch, m)):
+        y = y[..., None]
+    elif axis == "rows" and y.ndim > 1:
+        y = y.mT
     if tuple(y.shape[:-1]) not in ((m,), (*batch, m)) or not y.shape[-1]:
         several = f"({m}, p)" if axis == "columns" else f"(p, {m})"
         raise ValueError(
             f"target has shape {given}. Pass shape ({m},) or {several}, after any batch axes."
         )
-    dtype = (
-        backend.xp.result_type(A.dtype, backend.xp.complex64)
-        if backend.is_complex(dtype)
-        else A.dtype
-    )
-    return backend.xp.broadcast_to(backend.cast(y, dtype), (*batch, *y.shape[-2:]))
+    xp = backend.xp
+    dtype = xp.result_type(A.dtype, xp.complex64) if backend.is_complex(dtype) else A.dtype
+    return xp.broadcast_to(backend.cast(y, dtype), (*batch, *y.shape[-2:]))
 
 
 def _for_target(A: Matrix, target: Array, rank: int) -> Interpolative:
@@ -227,10 +219,8 @@ def _assemble(A: Matrix, columns: Picks, *, method: str) -> Interpolative:
 
     def result(A: Matrix, columns: Picks) -> Interpolative:
         span = Span.of(A, columns)
-        indices, factors = (
-            A.frame.columns.outer(span.indices),
-            (span.vectors.mT, span.coefficients(A)),
-        )
+        indices = A.frame.columns.outer(span.indices)
+        factors = (span.vectors.mT, span.coefficients(A))
         return Interpolative(indices, *factors, "columns", method, span.swaps, _frame=A.frame)
 
     value = result(A.backend.constant(A), columns)

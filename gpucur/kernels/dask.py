@@ -15,6 +15,7 @@ from gpucur.inputs.conversion import fetched
 from gpucur.inputs.labels import frame_of, matched, unwrapped
 from gpucur.kernels.algebra import KernelAlgebra, Parts
 from gpucur.kernels.base import Kernel, real_points
+from gpucur.kernels.products import mixed_features
 from gpucur.matrices.dask import DaskMatrix, beside_chunks, hosted, in_dtype, unlisted, whole_rows
 from gpucur.matrices.finite import require_finite
 from gpucur.matrices.frame import WHOLE, Frame
@@ -129,7 +130,7 @@ class DaskKernelMatrix(DaskMatrix, KernelAlgebra):
 
     def factor(self, landmarks: Any, mixer: Array) -> Any:
         """A Nystrom factor, as a lazy Dask array."""
-        return lazily(self.X, landmarks, _features, (mixer,), mixer.shape[:1], mixer.dtype)
+        return lazily(self.X, landmarks, mixed_features, (mixer,), mixer.shape[:1], mixer.dtype)
 
     def unexplained(self, landmarks: Any, mixer: Array) -> Array:
         """The diagonal of the kernel matrix, less that of this Nystrom approximation."""
@@ -149,10 +150,8 @@ class DaskKernelMatrix(DaskMatrix, KernelAlgebra):
         )
 
     def _of_parts(self, parts: Parts) -> Self:
-        X, Y = (
-            as_lazy_points(parts.X, "X"),
-            None if parts.Y is None else as_lazy_points(parts.Y, "Y"),
-        )
+        X = as_lazy_points(parts.X, "X")
+        Y = None if parts.Y is None else as_lazy_points(parts.Y, "Y")
         local = self.local.changed(
             X=np.ones((1, X.shape[1]), X.dtype),
             kernel=parts.kernel,
@@ -197,10 +196,8 @@ def lazily(
     X: Any, landmarks: Any, function: Callable[..., Array], arrays: Any, tail: Any, dtype: Any
 ) -> Any:
     """`function(landmarks.against(chunk), *arrays)` for each chunk of `X`."""
-    work, meta = (
-        functools.partial(unlisted, _on_chunk, function, landmarks, arrays),
-        np.empty_like(X._meta, dtype, shape=(0,) * (1 + len(tail))),
-    )
+    work = functools.partial(unlisted, _on_chunk, function, landmarks, arrays)
+    meta = np.empty_like(X._meta, dtype, shape=(0,) * (1 + len(tail)))
     axes = dict(zip("j", tail, strict=False))
     return da.blockwise(work, "i" + "".join(axes), X, "ik", new_axes=axes, meta=meta)
 
@@ -212,10 +209,8 @@ def require_real_points(kernel: Kernel, P: Array) -> None:
 def _assembled(X: Any, Y: Any, local: Any, frame: Frame) -> DaskKernelMatrix:
     # Each chunk is checked when it is read.
     local = local.on(local.X[:1].copy(), None).changed(holes=False)
-    evaluate, meta = (
-        functools.partial(unlisted, _evaluated, local.kernel),
-        np.empty((0, 0), local.dtype),
-    )
+    evaluate = functools.partial(unlisted, _evaluated, local.kernel)
+    meta = np.empty((0, 0), local.dtype)
     source = da.blockwise(
         evaluate, "ij", X, "ik", X if Y is None else Y, "jk",
         align_arrays=False, meta=meta,
@@ -269,13 +264,11 @@ def _on_chunk(function: Callable[..., Array], landmarks: Any, arrays: Any, P: Ar
     return _on_a_device(result, landmarks, P, landmarks.X, *arrays)
 
 
-def _features(K: Any, mixer: Array) -> Array:
-    return K.mixed(mixer)
-
-
 def _unexplained(kernel: Kernel, landmarks: Any, mixer: Array, P: Array) -> tuple[Array]:
     def block(start: int, length: int) -> Array:
-        return squared_norms(landmarks.against(P[start : start + length]).mixed(mixer), -1)
+        return squared_norms(
+            mixed_features(landmarks.against(P[start : start + length]), mixer), -1
+        )
 
     require_real_points(kernel, P)
     diagonal = real_part(kernel.diagonal(P))

@@ -4,20 +4,21 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self, cast
 
-from array_api_compat import array_namespace, is_dask_array
+from array_api_compat import is_dask_array
 
 from gpucur.backends import Array, Backend, Random, backend_of, entry_point, static
-from gpucur.fused import adjoint, promoted, times
-from gpucur.fused.triangular import is_lower
+from gpucur.fused import promoted
 from gpucur.inputs import as_multiplicand
 from gpucur.inputs.labels import frame_of, matched, unwrapped
 from gpucur.inputs.operands import beside
-from gpucur.inputs.points import as_padded_points, as_points, partners
+from gpucur.inputs.points import as_padded_points, as_points
 from gpucur.kernels.algebra import KernelAlgebra, Parts
 from gpucur.kernels.base import Kernel, real_points
 from gpucur.kernels.named import named_kernel
+from gpucur.kernels.new_points import each_point, is_sparse, like_points
+from gpucur.kernels.products import mixed_features, rows_times
 from gpucur.kernels.user import user_kernel
-from gpucur.matrices import mixed_rows, require_memory
+from gpucur.matrices import require_memory
 from gpucur.matrices.frame import WHOLE, Axis, Frame
 from gpucur.matrices.protocol import Matrix
 from gpucur.typing import ArrayLike, KernelName, MatrixLike
@@ -87,20 +88,18 @@ class KernelMatrix(KernelAlgebra, Matrix):
         kernel: KernelName | Callable[..., Array] = "rbf",
         **parameters: Any,
     ) -> None:
-        sides, names = (
-            [frame_of(points) for points in (X, X if Y is None else Y)],
-            frame_of(X).columns,
-        )
+        sides = [frame_of(points) for points in (X, X if Y is None else Y)]
+        names = frame_of(X).columns
         origins = X, X if Y is None else Y
         make: Any = user_kernel if callable(kernel) else named_kernel
-        if _is_sparse(X) or _is_sparse(Y):
+        if is_sparse(X) or is_sparse(Y):
             from gpucur.kernels.sparse import as_sparse_points, sparse_kernel
 
             make, X, holes = sparse_kernel, as_sparse_points(X, "X"), False
         else:
             X, holes = as_padded_points(X, "X")
         if Y is not None:
-            Y = _partners(Y, X, names, "Y")
+            Y = like_points(Y, X, names, "Y")
             X, Y = promoted(X, Y)
         function = make(kernel, X, _in_order(parameters, names))
         frame = Frame(
@@ -205,7 +204,7 @@ class KernelMatrix(KernelAlgebra, Matrix):
 
     def probe(self, random: Random) -> tuple[Array, Array]:
         # Reading every entry is what this class exists to avoid. Bad points still give NaN.
-        if _is_sparse(self.X):
+        if is_sparse(self.X):
             return (self.backend.zeros((), self.dtype),) * 2
         xp, sides = self.backend.xp, (real_points(self.kernel, side) for side in self._sides)
         zero = sum(xp.sum(0 * xp.abs(side), axis=(-2, -1)) for side in sides)
@@ -214,56 +213,14 @@ class KernelMatrix(KernelAlgebra, Matrix):
     def landmarks(self, indices: Array) -> "KernelMatrix":
         return self.on(self.backend.take_rows(self._sides[0], indices), None)
 
-    def new_points(self, points: Any, name: str) -> Array:
-        """A user's `points`, checked, in the form of `X`. A Dask array stays one."""
-        points, width = matched(points, -1, self.names.labels, name), self.X.shape[-1] - self.flags
-        if is_dask_array(points := unwrapped(points)):
-            from gpucur.kernels.dask import as_lazy_points
-
-            points = as_lazy_points(points, name, width).astype(self.X.dtype)
-        else:
-            points = _partners(
-                points, self.X[..., :width] if self.flags else self.X, Axis(), name, self.X.dtype
-            )
-        if not self.flags:
-            return points
-        ones = points[..., :1] * 0 + 1
-        return array_namespace(points).concat([points, *[ones] * self.flags], axis=-1)
+    def features(self, points: Any, mixer: Array) -> Array:
+        """`(mixer @ kernel(X, points))^H`, for a user's `points`."""
+        tail = mixer.shape[-2:-1]
+        return each_point(self, points, mixed_features, mixer, tail=tail, dtype=self.dtype)
 
     def against(self, points: Array) -> "KernelMatrix":
         """The kernel between `X` and `points` of the same form."""
         return self.on(self.X, points).for_one_call()
-
-    def each_point(
-        self,
-        points: Any,
-        function: Callable[..., Array],
-        *arrays: Array,
-        tail: tuple[int, ...],
-        dtype: Any,
-    ) -> Array:
-        """`function(self.against(points), *arrays)` for a user's `points`; lazy if they are.
-
-        It must give `dtype` and the shape `tail` for each point.
-        """
-        points = self.new_points(points, "X_new")
-        if not is_dask_array(points):
-            return self.backend.run(function, self.against(points), *arrays)
-        from gpucur.kernels.dask import lazily
-
-        return lazily(points, self, function, arrays, tail, dtype)
-
-    def features(self, points: Any, mixer: Array) -> Array:
-        """`(mixer @ kernel(X, points))^H`, for a user's `points`."""
-        return self.each_point(
-            points, KernelMatrix.mixed, mixer, tail=mixer.shape[-2:-1], dtype=self.dtype
-        )
-
-    def mixed(self, mixer: Array) -> Array:
-        """`(mixer @ self)^H`."""
-        backend, count = self.backend, mixer.shape[-1]
-        indices = backend.xp.broadcast_to(backend.arange(count), (*mixer.shape[:-2], count))
-        return adjoint(mixed_rows(self, indices, backend.cast(mixer, self.dtype), is_lower(mixer)))
 
     def on(self, X: Array, Y: Array | None) -> "KernelMatrix":
         """The same kernel on other points, which are not checked."""
@@ -294,7 +251,7 @@ class KernelMatrix(KernelAlgebra, Matrix):
         return beside(mask, self.backend, "mask")
 
     def _equal(self, P: Array, Q: Array, one_origin: bool) -> bool:
-        if _is_sparse(P):
+        if is_sparse(P):
             return not (P != Q).nnz
         if self.backend.is_traced(P) or self.backend.is_traced(Q):
             return one_origin
@@ -316,42 +273,9 @@ class KernelMatrix(KernelAlgebra, Matrix):
         return self.kernel(across, down).mT if self.transposed else self.kernel(down, across)
 
 
-def _is_sparse(X: Any) -> bool:
-    return type(X).__module__.startswith("scipy.sparse")
-
-
-def _partners(points: Any, X: Array, names: Axis, name: str, dtype: Any = None) -> Array:
-    if not _is_sparse(X):
-        return partners(points, X, names, name, dtype)
-    from gpucur.kernels.sparse import as_sparse_points
-
-    return as_sparse_points(points, name, X)
-
-
 def _in_order(parameters: dict[str, Any], names: Axis) -> dict[str, Any]:
     """With the length scales in the order of the features' `names`."""
     return {
         key: matched(value, 0, names.labels, key) if key == "length_scale" else value
         for key, value in parameters.items()
     }
-
-
-def rows_times(K: KernelMatrix, rows: Array) -> Array:
-    """`rows @ K.T`."""
-    backend, (down, across) = K.workers(), K._sides
-    if (product := K.kernel.product(down, across, rows)) is not None:
-        return product
-
-    def strip(first: Any, height: int) -> Array:
-        points = backend.slice(down, first, height, -2)
-
-        def tile(start: Any, length: int) -> Array:
-            block = K._between(points, backend.slice(across, start, length, -2))
-            return times(backend.slice(rows, start, length, -1), block.mT)
-
-        width = backend.block_length((*K.shape[:-2], 1, height), least=256)
-        return K.backend.sum_blocks(tile, K.shape[-1], width)
-
-    return backend.map_blocks(
-        strip, K.shape[-2], backend.block_length(K.shape, max(128, rows.shape[-2]))
-    )

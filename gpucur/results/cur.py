@@ -86,10 +86,8 @@ class CUR(Approximation):
         """
         if arguments.choice("axis", axis, ("rows", "columns")) == "rows":
             given = _chosen_axis(self._frame.columns, self.col_indices)
-            factors, frame = (
-                (self._row_predictor, self._row_basis),
-                Frame(given, self._frame.columns),
-            )
+            factors = (self._row_predictor, self._row_basis)
+            frame = Frame(given, self._frame.columns)
             prediction = Product(factors, _frame=frame).__rmatmul__(values)
         else:
             given = _chosen_axis(self._frame.rows, self.row_indices)

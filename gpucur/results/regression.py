@@ -7,7 +7,9 @@ from gpucur.backends import Array, Backend, PyTree, backend_of, entry_point, sta
 from gpucur.fused import adjoint, conj, real_part, squared_norms, times
 from gpucur.fused.triangular import is_lower, mixed
 from gpucur.inputs.conversion import fetched
-from gpucur.kernels.matrix import KernelMatrix, rows_times
+from gpucur.kernels.matrix import KernelMatrix
+from gpucur.kernels.new_points import each_point, new_points
+from gpucur.kernels.products import rows_times
 from gpucur.matrices import DenseMatrix, require_finite, require_memory
 from gpucur.matrices.frame import WHOLE, Frame
 from gpucur.results import display
@@ -89,8 +91,8 @@ class Regression(PyTree):
         """
         weights, kernel = self._coefficients, self._support or self._landmarks
         if kernel is not None:
-            mean = kernel.each_point(
-                X_new, _mean, weights, tail=weights.shape[-1:], dtype=self.dtype
+            mean = each_point(
+                kernel, X_new, _mean, weights, tail=weights.shape[-1:], dtype=self.dtype
             )
         else:
             shape = (*weights.shape[:-2], self._size, self._size)
@@ -108,14 +110,14 @@ class Regression(PyTree):
         that of a new observation.
         """
         real = self._backend.real_dtype(self.dtype)
-        return self._kernel.each_point(
-            X_new, _variance, self._mixer, self._spread, tail=(), dtype=real
+        return each_point(
+            self._kernel, X_new, _variance, self._mixer, self._spread, tail=(), dtype=real
         )
 
     @entry_point
     def covariance(self, X_new: MatrixLike) -> Array:
         """The covariance of the latent function between new points, shape (..., q, q)."""
-        points = self._kernel.new_points(X_new, "X_new")
+        points = new_points(self._kernel, X_new, "X_new")
         cross = self._kernel.against(fetched(points))
         require_memory(cross, 3 * cross.shape[-1] ** 2, "The covariance")
         return self._backend.run(_covariance, cross, self._mixer, self._spread)

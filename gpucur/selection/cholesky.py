@@ -116,10 +116,8 @@ class GreedyCholesky(PivotRule):
         )
         keys = shares / (1 - random.uniform(residual.shape[-1:], xp.float32))
         drawn = backend.largest(keys, min(count + 1, keys.shape[-1]))
-        candidates, bar = (
-            drawn[..., :count],
-            backend.take(keys, drawn[..., -1:]) * float(drawn.shape[-1] > count),
-        )
+        candidates = drawn[..., :count]
+        bar = backend.take(keys, drawn[..., -1:]) * float(drawn.shape[-1] > count)
         weights = at_least(bar / as_divisor(backend.take(shares, candidates)), 1.0)
         return candidates, backend.cast(weights, residual.dtype)
 

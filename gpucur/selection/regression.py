@@ -32,14 +32,7 @@ def forward_selection(
     backend = backend_of(lengths)
     xp = backend.xp
     *batch, n = lengths.shape
-    steps = (
-        -(-count // _ROUNDS)
-        if count > _ROUNDS and n > _SHORTLIST
-        else 1
-        if n > _SHORTLIST
-        else count
-    )
-    steps = steps if -(-count // steps) * steps <= n and pursuit is None else 1
+    steps = _round_length(n, count) if pursuit is None else 1
     rounds, listed = -(-count // steps), 1 if steps == 1 else min(n, max(_SHORTLIST, 4 * steps))
     # On unit columns and a unit target, every score lies between 0 and 1.
     scales = xp.where(lengths > 0, as_divisor(lengths) ** -0.5, 0.0)
@@ -52,20 +45,16 @@ def forward_selection(
         # Where the target no longer decides, the most independent column goes first.
         f = squared_norms(b, -1) + (noise * g) ** 2 + barred
         short = backend.largest(f / (g + noise) if pursuit is None else f * pursuit, listed)
-        own, known = (
-            backend.take(scales, short),
-            backend.take_columns(backend.filled(W, i * steps), short),
-        )
+        own = backend.take(scales, short)
+        known = backend.take_columns(backend.filled(W, i * steps), short)
         H = gram_block(short) * own[..., None] * own[..., None, :] - conj(known) @ known.mT
         part, zero = backend.take_rows(b, short), 0 * own
         scores = Scores(
             backend.take(f, short), backend.take(g, short), zero + noise, zero, zero + noise**2
         )
         places = gram_steps(H, part @ adjoint(part), scores, steps)
-        pivots, block = (
-            backend.take(short, places),
-            backend.take_columns(backend.take_rows(H, places), places).mT,
-        )
+        pivots = backend.take(short, places)
+        block = backend.take_columns(backend.take_rows(H, places), places).mT
         inverse = backend.cholesky_and_inverse(block + noise * backend.eye(steps, H.dtype))[1]
         inverse = xp.where(xp.isfinite(inverse), inverse, 0.0)
         rows = gram_rows(pivots) * backend.take(scales, pivots)[..., None] * scales[..., None, :]
@@ -88,3 +77,9 @@ def forward_selection(
         backend.zeros((*batch, rounds, steps), backend.default_dtype("indexing")),
     )
     return xp.reshape(backend.loop(0, rounds, one_round, start)[-1], (*batch, -1))[..., :count]
+
+
+def _round_length(n: int, count: int) -> int:
+    """A few columns are one shortlist. Whole rounds must not take more columns than there are."""
+    steps = -(-count // _ROUNDS) if n > _SHORTLIST else count
+    return steps if -(-count // steps) * steps <= n else 1

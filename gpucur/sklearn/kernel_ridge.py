@@ -99,11 +99,8 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
         if kernel.precomputed and part is not X:
             kernel.matrix(X)
             part = rows(part.T, used).T
-        Y, weights, alphas = (
-            xp.take(Y, used, axis=0),
-            xp.take(weights, used),
-            _alphas(self.alpha, Y),
-        )
+        Y, weights = xp.take(Y, used, axis=0), xp.take(weights, used)
+        alphas = _alphas(self.alpha, Y)
         with backend.context():
             indices, coefficients = self._solved(
                 kernel.matrix(part), part, Y, weights, alphas, count
@@ -179,10 +176,8 @@ def _least_squares(A: Array, B: Array, regular: bool) -> Array:
 
 def _weights(sample_weight: Any, X: Any) -> Array:
     backend, n = backend_of(X), X.shape[0]
-    xp, given = (
-        backend.xp,
-        beside(1.0 if sample_weight is None else sample_weight, backend, "sample_weight"),
-    )
+    xp = backend.xp
+    given = beside(1.0 if sample_weight is None else sample_weight, backend, "sample_weight")
     if tuple(given.shape) not in ((), (n,)):
         raise ValueError(f"sample_weight has shape {tuple(given.shape)}. Pass {n} weights.")
     weights = backend.zeros((n,), X.dtype) + backend.cast(given, X.dtype)

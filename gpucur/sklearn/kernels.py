@@ -12,6 +12,7 @@ from gpucur.backends import Array, backend_of
 from gpucur.fused import times
 from gpucur.inputs import as_matrix
 from gpucur.kernels.matrix import KernelMatrix
+from gpucur.kernels.products import mixed_features
 from gpucur.matrices.frame import Frame
 
 _OWN = ("rbf", "laplacian", "polynomial", "poly", "linear", "cosine")
@@ -77,9 +78,9 @@ class SampleKernel:
         backend = backend_of(mixer)
         if not self.precomputed and (own := self._own(landmarks, X)) is not None:
             with backend.context():
-                return backend.cast(
-                    own.mixed(mixer) if mixer.shape[0] > 16 else own.T @ mixer.mT, X.dtype
-                )
+                many = mixer.shape[0] > 16
+                product = mixed_features(own, mixer) if many else own.T @ mixer.mT
+                return backend.cast(product, X.dtype)
 
         def block(start: int, length: int) -> Array:
             part = X[start : start + length, :]

@@ -215,11 +215,7 @@ def _checked(array: Any, name: str, letters: str, sizes: dict[str, Any]) -> Any:
         and cut >= 0
         and all(sizes.setdefault(key, size) == size for key, size in found.items())
     )
-    if (
-        not agrees
-        or not array.size
-        or array.dtype.char
-        not in ("ilq" if name in _INDICES else "?" if name in _FLAGS else "fdFD")
-    ):
+    codes = dict.fromkeys(_INDICES, "ilq") | dict.fromkeys(_FLAGS, "?")
+    if not agrees or not array.size or array.dtype.char not in codes.get(name, "fdFD"):
         raise ValueError(f"{name.lstrip('_')} has shape {array.shape} and dtype {array.dtype}")
     return array

@@ -63,10 +63,8 @@ def _from_spans(
     if core == "projection":
         rows = Span.of(A.T, rows)
         middle, basis = projection_core(A, columns, rows), rows.basis
-        row_predictor, column_predictor = (
-            columns.basis.inverse.mT @ middle,
-            middle @ rows.basis.inverse,
-        )
+        row_predictor = columns.basis.inverse.mT @ middle
+        column_predictor = middle @ rows.basis.inverse
         U = row_predictor @ rows.basis.inverse
     else:
         # Each factor of U meets its own side first, which is stable however ill-conditioned W is

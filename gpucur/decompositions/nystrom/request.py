@@ -13,6 +13,7 @@ from gpucur.inputs import as_matrix
 from gpucur.inputs.conversion import fetched
 from gpucur.inputs.labels import frame_of, matched
 from gpucur.kernels.matrix import KernelMatrix
+from gpucur.kernels.new_points import new_points
 from gpucur.linalg.functions import checked_rank
 from gpucur.matrices import Matrix
 from gpucur.selection import SELECTORS, Selector, as_selector
@@ -85,7 +86,7 @@ class Request(NamedTuple):
             landmarks = on_host(landmarks)
         if isinstance(landmarks, np.ndarray):  # As for indices and parameters.
             landmarks = K.backend.asarray(landmarks)
-        points = kernel.on(kernel.new_points(landmarks, "landmarks"), None)
+        points = kernel.on(new_points(kernel, landmarks, "landmarks"), None)
         if rank is not None and arguments.integer("rank", rank) != points.shape[-1]:
             raise ValueError(
                 f"rank is {rank}, but there are {points.shape[-1]} landmarks. Leave rank out."

@@ -7,7 +7,8 @@ from gpucur.backends import Array, backend_of, progress
 from gpucur.decompositions.regress.data import Data
 from gpucur.decompositions.regress.moments import Moments
 from gpucur.fused import as_divisor, conj, real_part, scaled_norms, times
-from gpucur.kernels.matrix import KernelMatrix, rows_times
+from gpucur.kernels.matrix import KernelMatrix
+from gpucur.kernels.products import rows_times
 from gpucur.linalg.definite import whitener
 from gpucur.matrices import DenseMatrix, Matrix
 

@@ -22,10 +22,8 @@ def eliminate(
     block: Array, residual: Array, shift: Array, thresholds: Array, in_order: bool, steps: int
 ) -> Any:
     *batch, size = residual.shape
-    picks, rows = (
-        cupy.empty((*batch, steps), cupy.int64),
-        cupy.zeros((*batch, steps, size + steps), block.dtype),
-    )
+    picks = cupy.empty((*batch, steps), cupy.int64)
+    rows = cupy.zeros((*batch, steps, size + steps), block.dtype)
     arrays = packed(
         block, residual.copy(), *(x.astype(block.dtype, copy=False) for x in (shift, thresholds))
     )

@@ -45,11 +45,9 @@ def lu_pivots(X: Array) -> Array:
 
     handle = cupy.cuda.device.get_cusolver_handle()
     # To a routine that stores by columns, this copy is the transpose.
-    (count, n), LU, name = (
-        X.shape,
-        cupy.array(X, order="C"),
-        "sgetrf" if X.itemsize == 4 else "dgetrf",
-    )
+    count, n = X.shape
+    LU = cupy.array(X, order="C")
+    name = "sgetrf" if X.itemsize == 4 else "dgetrf"
     size = getattr(solver, f"{name}_bufferSize")(handle, n, count, LU.data.ptr, n)
     work, swaps, status = cupy.empty(size, X.dtype), cupy.empty(count, "i"), cupy.empty(1, "i")
     getattr(solver, name)(

@@ -30,10 +30,8 @@ def gram_steps(H: Array, N: Array, scores: Scores, count: int, penalty: float = 
         *(cupy.array(x, H.dtype, order="C") for x in (f, g)),
         *packed(*(x.astype(H.dtype, copy=False) for x in rest)),
     )
-    picks, (W, Z) = (
-        cupy.empty((*batch, count), cupy.int64),
-        cupy.empty((2, *batch, count, n), H.dtype),
-    )
+    picks = cupy.empty((*batch, count), cupy.int64)
+    W, Z = cupy.empty((2, *batch, count, n), H.dtype)
     launch_teams(
         "greedy",
         math.prod(batch),

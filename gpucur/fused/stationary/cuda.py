@@ -46,10 +46,8 @@ def stationary_product(
     ):
         return NotImplemented
     # Enough threads to fill a device, even for few rows.
-    parts, rows = (
-        max(1, min(n // 128, 2**18 * d // X.size)),
-        cupy.broadcast_to(rows, (*batch, vectors, n)),
-    )
+    parts = max(1, min(n // 128, 2**18 * d // X.size))
+    rows = cupy.broadcast_to(rows, (*batch, vectors, n))
     arguments = (
         *packed(X, Y, weights),
         m,
