@@ -102,7 +102,7 @@ def require_matrix_shape(array: Array, name: str) -> None:
     if len(shape) < 2:
         raise ValueError(
             f"{name} must have at least 2 dimensions, got shape {shape}. "
-            f"For a single column, pass {name}[:, None]."
+            f"For a single column, pass {name}[:, None]; for a single row or point, {name}[None]."
         )
     if 0 in shape:
         raise ValueError(f"{name} is empty, with shape {shape}. Pass at least one row and column.")

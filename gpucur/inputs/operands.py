@@ -82,7 +82,8 @@ def _require_in_range(array: Array, value: Any, name: str, positive: bool) -> Ar
     valid = backend.xp.isfinite(array) & (array > 0) if positive else backend.xp.isfinite(array)
     if not backend.is_traced(valid) and not backend.xp.all(valid):
         wanted = "positive and finite" if positive else "finite"
-        raise ValueError(f"{name} must be {wanted} in {array.dtype}, got {value!r}.")
+        precision = "" if "int" in str(array.dtype) else f" in {array.dtype}"
+        raise ValueError(f"{name} must be {wanted}{precision}, got {value!r}.")
     return valid
 
 

@@ -192,11 +192,10 @@ def _wrapped(
     K: Any,
 ) -> Regression:
     xp, frame = backend_of(mixer).xp, K._frame if isinstance(K, Nystrom) else K.frame
-    valid = valid & xp.isfinite(fit.log_likelihood)
+    finite = xp.all(xp.isfinite(fit.coefficients), axis=(-2, -1))
+    valid = valid & finite & ~xp.isnan(fit.log_likelihood)
     if not backend_of(mixer).is_traced(valid) and not xp.all(valid):
-        raise ValueError(
-            f"The likelihood overflows {mixer.dtype}. Scale y down, or pass a larger shift."
-        )
+        raise ValueError(f"The fit overflows {mixer.dtype}. Scale y down, or pass a larger shift.")
     return Regression(
         indices,
         valid,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from array_api_compat import is_dask_array
 
 from gpucur.backends import Array, Backend, backend_of, is_array, on_host
-from gpucur.fused import scaled_norms
+from gpucur.fused import as_divisor, scaled_norms
 from gpucur.inputs.conversion import fetched, working_dtype
 from gpucur.inputs.labels import labels_of, matched, unwrapped
 from gpucur.inputs.operands import as_shifts, beside
@@ -20,6 +20,8 @@ class Data(NamedTuple):
     shifts: Array
     #: Which points are no padding; None if all.
     present: Array | None
+    #: What the targets were divided by, so that their squares stay in range; shape (..., 1, 1).
+    unit: Array | None = None
 
     @property
     def least(self) -> Array:
@@ -43,7 +45,11 @@ class Data(NamedTuple):
         if shifts.shape[-1] > 1:
             shifts = backend.take(backend.xp.broadcast_to(shifts, self.y.shape[:-1]), indices)
         present = None if self.present is None else backend.take(self.present, indices)
-        return Data(backend.take_rows(self.y, indices), shifts, present)
+        return Data(backend.take_rows(self.y, indices), shifts, present, self.unit)
+
+    def restored(self, X: Array) -> Array:
+        """What is linear in the targets, on their own scale."""
+        return X if self.unit is None else X * self.unit
 
 
 def checked_data(
@@ -69,7 +75,9 @@ def checked_data(
     if on_dask:
         return Data(y.astype(dtype), shifts, present), vector
     y = xp.broadcast_to(backend.cast(y, dtype), (*shape, y.shape[-1]))
-    return Data(checked_targets(y, present), shifts, present), vector
+    y = checked_targets(y, present)
+    unit = as_divisor(xp.max(xp.abs(backend.constant(y)), axis=(-2, -1), keepdims=True))
+    return Data(y / unit, shifts, present, unit), vector
 
 
 def checked_targets(y: Array, present: Array) -> Array:

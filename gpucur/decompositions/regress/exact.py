@@ -39,7 +39,7 @@ def dual(
         scaled_norms(v, -1)
         for v in backend.constant((b - shifted(fixed, steady)(backend.constant(x)), b))
     )
-    return x.mT, xp.max(rest / as_divisor(size), axis=-1)
+    return data.restored(x.mT), xp.max(rest / as_divisor(size), axis=-1)
 
 
 def accepted(residual: Array) -> Array:

@@ -9,7 +9,7 @@ from gpucur.decompositions.nystrom import factors, local, remote
 from gpucur.decompositions.nystrom.request import Request, landmark_points
 from gpucur.decompositions.regress import moments
 from gpucur.decompositions.regress.data import Data
-from gpucur.fused import promoted, real_part
+from gpucur.fused import as_divisor, promoted, real_part
 from gpucur.kernels.matrix import KernelMatrix
 from gpucur.matrices import Matrix
 from gpucur.selection import Selector
@@ -90,10 +90,13 @@ def _supervised(K: Any, diagonal: Array, data: Data, random: Random, *, count: i
     draws = xp.where(diagonal > 0, backend.put(draws, pivots, 2.0), 0.0)
     pool = backend.largest(draws, size)
     points = landmark_points(K, pool)
-    W = block_of(K, pool, points)
+    # These bring every entry to at most 1, so that the sums of squares stay in range.
+    sizes, top = backend.take(diagonal, pool), xp.max(diagonal, axis=-1, keepdims=True)
+    scales = (1 / as_divisor(xp.sqrt(xp.abs(sizes)) * xp.sqrt(top)))[..., None]
+    W = block_of(K, pool, points) * scales * scales.mT
     if (sample := _sample(K, max(_MOST_POINTS, _POINTS_PER_LANDMARK * count), random)) is not None:
         K, data, diagonal = K.landmarks(sample), data.part(sample), backend.take(diagonal, sample)
-    gram, overlaps, *_ = moments.of_columns(K, pool, points, None, data, diagonal)
+    gram, overlaps, *_ = moments.of_columns(K, pool, points, scales, data, diagonal)
     # Fewer points need a smaller shift to give the same fit.
     gram, W = promoted(gram, W * (data.least[..., None] * K.shape[-1] / n))
     H, overlaps = (backend.cast(X, data.y.dtype) for X in (gram + W, overlaps))

@@ -66,7 +66,7 @@ def of_blocks(
 def of_columns(
     K: Any, indices: Array, points: Any, mixer: Array, data: Data, diagonal: Array
 ) -> Moments:
-    """For the features `mixer @ K[indices, :]`, with no mixer if it is None.
+    """For the features `mixer @ K[indices, :]`. It is a lower triangle, or a column of scales.
 
     If K is a kernel, `points` is the kernel of the landmarks, and takes the place of `indices`.
     """
@@ -78,7 +78,7 @@ def of_columns(
             C = K.rows_part(indices, start, length)
         else:
             C = points.kernel(points.X, K.backend.slice(K._sides[1], start, length, -2))
-        return C if mixer is None else mixed(mixer, C, True)
+        return C * mixer if mixer.shape[-1] == 1 else mixed(mixer, C, True)
 
     count = indices.shape[-1] if points is None else points.shape[-1]
     return of_blocks(workers(K), features, count, data, diagonal)

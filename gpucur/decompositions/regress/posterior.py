@@ -41,9 +41,12 @@ def posterior(moments: Moments, mixer: Array, data: Data, n: int) -> Posterior:
         else xp.sum(xp.where(data.present, noise, 0.0), axis=-1)
     )
     shared = noise + logdet - count * xp.log(least) + xp.where(missed < 0, 0.0, missed) / least
-    likelihood = -halves * (targets * shared + xp.where(misfit < 0, 0.0, misfit) / least)
+    misfit = data.restored(xp.where(misfit < 0, 0.0, misfit)[..., None, None])
+    misfit = data.restored(misfit / least[..., None, None])[..., 0, 0]
+    likelihood = -halves * (targets * shared + misfit)
+    coefficients = times(adjoint(mixer), adjoint(inverse) @ half)
     return Posterior(
-        backend.cast(times(adjoint(mixer), adjoint(inverse) @ half), data.y.dtype),
+        backend.cast(data.restored(coefficients), data.y.dtype),
         backend.cast(_like(inverse, mixer) * xp.sqrt(least)[..., None, None], mixer.dtype),
         backend.cast(likelihood, backend.real_dtype(mixer.dtype)),
         missed / xp.where(trace > 0, trace, 1.0),

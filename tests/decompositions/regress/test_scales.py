@@ -1,0 +1,36 @@
+"""A regression does not depend on the units of the kernel or the target."""
+
+import numpy as np
+import pytest
+
+from gpucur import KernelMatrix, regress
+from tests.cases import assert_close, gaussian
+
+X = gaussian((400, 3)).astype(np.float32)
+K, y = KernelMatrix(X, gamma=0.3), np.sin(X[:, 0])
+SCALES = [(1e25, 1), (1e-25, 1), (1, 1e25), (1, 1e-25), (1e25, 1e25), (1e-25, 1e-25)]
+
+
+@pytest.mark.parametrize(("amplitude", "unit"), SCALES)
+@pytest.mark.parametrize("options", [{}, {"exact": True}], ids=str)
+def test_the_fit_is_as_good_at_any_scale(amplitude, unit, options):
+    def error(amplitude, unit):
+        m = regress(amplitude * K, unit * y, 60, shift=0.01 * amplitude, rng=0, **options)
+        return np.linalg.norm(m.predict(X) / unit - y)
+
+    assert error(amplitude, unit) < 1.5 * error(1, 1) < 0.1 * np.linalg.norm(y)
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e15])
+def test_the_likelihood_changes_by_the_logarithm_of_the_unit(unit):
+    plain, scaled = (
+        regress(c**2 * K, c * y, shift=0.1 * c**2, indices=range(30)) for c in (1.0, unit)
+    )
+    expected = plain.log_likelihood() - len(y) * np.log(unit)
+    assert scaled.log_likelihood() == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_likelihood_below_the_range_leaves_the_predictions():
+    plain, scaled = (regress(K, c * y, shift=0.1, indices=range(30)) for c in (1, 1e25))
+    assert scaled.log_likelihood() == -np.inf
+    assert_close(scaled.predict(X) / 1e25, plain.predict(X), 1e-4)
