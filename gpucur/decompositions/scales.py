@@ -50,7 +50,8 @@ def at_every_scale(
 
     def attempts() -> Iterator[Result]:
         """The first is best if the rank suffices for all. The second puts the large first."""
-        yield _unscaled(decompose(scaled(A, *sides), None), A, *sides)
+        equalised = scaled(A, *sides).changed(norms=views[0][0].norms)
+        yield _unscaled(decompose(equalised, None), A, *sides)
         with contextlib.suppress(MemoryError):  # Its factors are dense even if A is sparse.
             yield decompose(A, Balance.of(A, count))
 

@@ -69,6 +69,12 @@ def test_large_lines_under_jit_and_in_a_batch():
     assert max(own_error(dense, *case) for dense, case in zip(found, cases, strict=True)) < 1e-4
 
 
+def test_a_sampler_is_run_again_on_jax():
+    A, scales = lopsided([7])
+    f = gpucur.interpolative(jax.numpy.asarray(A), 4, method="uniform", rng=0)
+    assert own_error(f.to_dense(), A, scales) < 1e-4
+
+
 @pytest.mark.parametrize("kind", [scipy.sparse.csr_array, lambda A: da.from_array(A, 20)])
 def test_large_lines_in_other_kinds_of_matrix(kind):
     A, scales = lopsided([7], [3])
