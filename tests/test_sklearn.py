@@ -191,6 +191,13 @@ def test_kernel_pca_at_full_rank_is_scikit_learns(kernel):
     assert KernelPCA().fit_transform(X).shape == X.shape
 
 
+def test_a_linear_kernel_pca_is_right_far_from_the_origin_in_single_precision():
+    points = (1000 + gaussian((700, 4)) * [4, 3, 2, 1]).astype(np.float32)
+    right = decomposition.PCA(3).fit_transform(points.astype(float))
+    model = KernelPCA(3, random_state=0).fit(points)
+    assert_close(abs(model.transform(points)), abs(right), 1e-4)
+
+
 def test_kernel_pcas_eigenvalues_are_low_by_no_more_than_its_trace_error():
     points = gaussian((800, 3))
     exact = decomposition.KernelPCA(10, kernel="rbf").fit(points).eigenvalues_

@@ -109,8 +109,11 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         X = samples(self, X)
         self.gamma_ = 1 / X.shape[1] if self.gamma is None else self.gamma
         wanted, size = self._sizes(X.shape[0])
+        # Moving the origin changes no component of a linear kernel, and saves the digits.
+        linear = self.kernel == "linear" and not issparse(X)
+        self._origin = backend_of(X).xp.mean(X, axis=0) if linear else None
         with backend_of(X).context():
-            F, mixer, signs = self._features(X, size)
+            F, mixer, signs = self._features(self._moved(X), size)
             self._decompose(F, mixer, signs, wanted)
         self.X_fit_ = rows(X, self.landmark_indices_)
         if self.fit_inverse_transform:
@@ -128,7 +131,8 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         """The components of new samples."""
         check_is_fitted(self)
         X = new_samples(self, X, self._mixer, "transform")
-        projected = self._kernel().applied(X, self.X_fit_, self.landmark_indices_, self._mixer)
+        X, landmarks = self._moved(X), self._moved(self.X_fit_)
+        projected = self._kernel().applied(X, landmarks, self.landmark_indices_, self._mixer)
         return projected - backend_of(projected).cast(self._offset, projected.dtype)
 
     @property
@@ -143,6 +147,12 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def _inverse_transform(self, X: Any) -> Any:
         check_is_fitted(self, "_inverse")
         return self._inverse.predict(X)
+
+    def _moved(self, X: Any) -> Any:
+        if self._origin is None:
+            return X
+        X = X.toarray() if issparse(X) else X
+        return X - backend_of(X).cast(self._origin, X.dtype)
 
     def _sizes(self, n: int) -> tuple[int | None, int]:
         wanted = self.n_components
