@@ -22,8 +22,8 @@ def forward_selection(
     overlaps: Array,
     count: int,
     pursuit: Array | None = None,
-) -> Array:
-    """`count` columns of a matrix C, for targets Y.
+) -> tuple[Array, Array]:
+    """`count` columns of a matrix C, for targets Y; and which stood clear of rounding error.
 
     `lengths` holds their squared norms, and `overlaps` is `C^H Y`. The two functions give rows of
     `C^H C`, and a principal block of it. With weights for `pursuit`, each step instead takes the
@@ -41,7 +41,7 @@ def forward_selection(
     noise = _NOISE * backend.eps(lengths.dtype) * math.sqrt(count)
 
     def one_round(i: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        b, g, barred, W, indices = state
+        b, g, barred, W, indices, clear = state
         # Where the target no longer decides, the most independent column goes first.
         f = squared_norms(b, -1) + (noise * g) ** 2 + barred
         short = backend.largest(f / (g + noise) if pursuit is None else f * pursuit, listed)
@@ -57,6 +57,8 @@ def forward_selection(
         block = backend.take_columns(backend.take_rows(H, places), places).mT
         inverse = backend.cholesky_and_inverse(block + noise * backend.eye(steps, H.dtype))[1]
         inverse = xp.where(xp.isfinite(inverse), inverse, 0.0)
+        # How much of each pivot is its noise; zero if the factorisation failed.
+        shares = noise * abs2(backend.diagonal(inverse))[..., None, :]
         rows = gram_rows(pivots) * backend.take(scales, pivots)[..., None] * scales[..., None, :]
         new = inverse @ (
             rows - conj(backend.take_rows(known, places)) @ backend.filled(W, i * steps)
@@ -67,6 +69,7 @@ def forward_selection(
             backend.put(barred, pivots, -math.inf),
             backend.set_rows(W, i * steps, new),
             backend.set_rows(indices, i, pivots[..., None, :]),
+            backend.set_rows(clear, i, (shares > 0) & (shares < 2 / 3)),
         )
 
     start: tuple[Array, ...] = (
@@ -75,8 +78,11 @@ def forward_selection(
         0 * lengths,
         backend.zeros((*batch, rounds * steps, n), overlaps.dtype),
         backend.zeros((*batch, rounds, steps), backend.default_dtype("indexing")),
+        backend.zeros((*batch, rounds, steps), xp.bool),
     )
-    return xp.reshape(backend.loop(0, rounds, one_round, start)[-1], (*batch, -1))[..., :count]
+    ends = backend.loop(0, rounds, one_round, start)[-2:]
+    indices, clear = (xp.reshape(X, (*batch, -1))[..., :count] for X in ends)
+    return indices, clear
 
 
 def _round_length(n: int, count: int) -> int:

@@ -35,7 +35,7 @@ def targeted_columns(A: Matrix, target: Array, *, count: int) -> Array:
 
     shares = (norms / xp.max(units, axis=-1, keepdims=True)) ** 2
     first, second = (
-        forward_selection(gram_rows, gram_block, lengths, overlaps, count, pursuit)
+        forward_selection(gram_rows, gram_block, lengths, overlaps, count, pursuit)[0]
         for pursuit in (None, at_least(shares, 1e-30))
     )
     return xp.where((residual(first) <= residual(second))[..., None], first, second)

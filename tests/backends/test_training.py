@@ -56,7 +56,9 @@ def loss_of(kernel, **options):
 )
 def test_gradients_reach_every_argument_and_stay_finite_at_duplicates(kernel, options):
     compiled = jax.jit(jax.value_and_grad(loss_of(kernel, **options), range(6)))
-    assert_matches_differences(compiled, *ARGUMENTS)
+    # Conjugate gradients stop at a residual of 1e-11, and at either side maybe a step apart.
+    accuracy = 1e-12 if "exact" in options else 1e-14
+    assert_matches_differences(compiled, *ARGUMENTS, accuracy=accuracy)
     assert all(np.isfinite(x).all() for x in compiled(X * 0, Z * 0, *ARGUMENTS[2:])[1])
 
 

@@ -41,7 +41,7 @@ def scalar(function):
     return loss
 
 
-def assert_matches_differences(value_and_grad, *arguments):
+def assert_matches_differences(value_and_grad, *arguments, accuracy=1e-14):
     gradients = value_and_grad(*arguments)[1]
     for i, (x, gradient) in enumerate(zip(arguments, gradients, strict=True)):
         step = 1e-6 * gaussian(np.shape(x), np.asarray(x).dtype, seed=7)
@@ -50,7 +50,7 @@ def assert_matches_differences(value_and_grad, *arguments):
         )
         # The difference itself is only as accurate as the two values.
         assert float(jnp.sum(gradient * step).real) == pytest.approx(
-            float(ahead - behind) / 2, rel=1e-5, abs=1e-14 * abs(float(ahead))
+            float(ahead - behind) / 2, rel=1e-5, abs=accuracy * abs(float(ahead))
         )
 
 

@@ -99,7 +99,7 @@ def regress(
     )
     with shown(progress, "regress"):
         diagonal, valid = definiteness.checked_diagonal(matrix)
-        indices = request.indices
+        data, indices = backend.run(Data.resolvable, data, diagonal), request.indices
         if request.name != "given":
             indices = chosen(*backend.constant((matrix, diagonal, data)), request)
         points = request.points or landmark_points(matrix, indices)
@@ -178,6 +178,7 @@ def _on_factor(f: Nystrom, y: Any, shift: Any) -> Regression:
 
 
 def _reused(factor: Array, mixer: Array, diagonal: Array, data: Data) -> Posterior:
+    data = data.resolvable(diagonal)
     return posterior(moments.of_factor(factor, data, diagonal), mixer, data, factor.shape[-2])
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from array_api_compat import is_dask_array
 
 from gpucur.backends import Array, Backend, backend_of, is_array, on_host
-from gpucur.fused import as_divisor, scaled_norms
+from gpucur.fused import as_divisor, at_least, scaled_norms
 from gpucur.inputs.conversion import fetched, working_dtype
 from gpucur.inputs.labels import labels_of, matched, unwrapped
 from gpucur.inputs.operands import as_shifts, beside
@@ -46,6 +46,25 @@ class Data(NamedTuple):
             shifts = backend.take(backend.xp.broadcast_to(shifts, self.y.shape[:-1]), indices)
         present = None if self.present is None else backend.take(self.present, indices)
         return Data(backend.take_rows(self.y, indices), shifts, present, self.unit)
+
+    def resolvable(self, diagonal: Array) -> "Data":
+        """With no point's signal-to-noise ratio beyond both `1 / eps` and 100 times the usual one.
+
+        The rounding errors of such a point would drown the others in the sums. Its shift is raised
+        by less than the rounding error of its own diagonal entry.
+        """
+        backend = backend_of(self.shifts)
+        xp, signal = backend.xp, diagonal > 0
+        own, shifts = backend.constant((xp.where(signal, diagonal, 1.0), self.shifts))
+        logs = xp.where(signal, xp.log(own) - xp.log(shifts), 0.0)
+        count = xp.sum(backend.cast(signal, logs.dtype), axis=-1, keepdims=True)
+        usual = xp.sum(logs, axis=-1, keepdims=True) / as_divisor(count)
+        most = at_least(usual + math.log(100), -math.log(backend.eps(logs.dtype)))
+
+        def raised() -> Data:
+            return self._replace(shifts=xp.where(logs > most, own * xp.exp(-most), self.shifts))
+
+        return backend.shortcut(lambda: xp.all(logs <= most), lambda: self, raised)
 
     def restored(self, X: Array) -> Array:
         """What is linear in the targets, on their own scale."""

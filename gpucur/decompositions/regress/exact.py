@@ -103,9 +103,13 @@ def _conjugate_gradients(
         z = precondition(r)
         direction = z - dot(image, z) / as_divisor(dot(direction, image)) * direction
         image = matvec(direction)
-        length = xp.where(open_rows(r), dot(direction, r) / as_divisor(dot(direction, image)), 0.0)
+        curvature = dot(direction, image)
+        # If rounding has made the matrix indefinite, a row stops where it is, before it diverges.
+        going = open_rows(r) & (real_part(curvature) > 0)
+        length = xp.where(going, dot(direction, r) / as_divisor(curvature), 0.0)
         progress.step("iterations")
-        return steps + 1, x + length * direction, r - length * image, direction, image
+        r = xp.where(going, r - length * image, 0.0)
+        return steps + 1, x + length * direction, r, direction, image
 
     zero = xp.zeros_like(b)
     start: tuple[Array, ...] = backend.asarray(0), zero, b / size, zero, zero

@@ -76,20 +76,40 @@ def _pivots(K: Any, diagonal: Array, random: Random, *, rule: Any, count: int, m
 
 
 def _supervised(K: Any, diagonal: Array, data: Data, random: Random, *, count: int) -> Array:
-    backend, n = K.backend, K.shape[-1]
-    xp, size = backend.xp, min(pool_size(count), n)
+    backend, pool = K.backend, _pool(K, diagonal, random, count)
+    H, overlaps = _normal_equations(K, pool, diagonal, data, random, count)
+    places, clear = forward_selection(
+        lambda rows: backend.take_rows(H, rows),
+        lambda rows: backend.take_columns(backend.take_rows(H, rows), rows).mT,
+        real_part(backend.diagonal(H)),
+        overlaps,
+        count,
+    )
+    # Where rounding error decided, the pool's own order is better: it has the pivots first.
+    xp, order = backend.xp, backend.arange(pool.shape[-1])
+    kept = xp.any((places[..., None] == order) & clear[..., None], axis=-2)
+    merits = backend.cast(xp.where(kept, pool.shape[-1] - order, -order), xp.float32)
+    return backend.take(pool, backend.largest(merits, count))
+
+
+def _pool(K: Any, diagonal: Array, random: Random, count: int) -> Array:
+    backend, n, some = K.backend, K.shape[-1], max(1, count // 2)
+    xp = backend.xp
     if remote.on_cluster(K):
-        pivots = remote.by_pivoting(
-            K, diagonal, random, RPCholesky(), max(1, count // 2), None
-        ).indices
+        pivots = remote.by_pivoting(K, diagonal, random, RPCholesky(), some, None).indices
     else:
-        pivots = _pivots(
-            K, diagonal, random, rule=RPCholesky(), count=max(1, count // 2), most=4096
-        )
+        pivots = _pivots(K, diagonal, random, rule=RPCholesky(), count=some, most=4096)
     draws = 1 + random.uniform((n,), xp.float32) + xp.zeros_like(diagonal, dtype=xp.float32)
     draws = xp.where(diagonal > 0, backend.put(draws, pivots, 2.0), 0.0)
-    pool = backend.largest(draws, size)
-    points = landmark_points(K, pool)
+    return backend.largest(draws, min(pool_size(count), n))
+
+
+def _normal_equations(
+    K: Any, pool: Array, diagonal: Array, data: Data, random: Random, count: int
+) -> tuple[Array, Array]:
+    """`C^H C + shift W` and `C^H y`, for the pool's columns C and its block W."""
+    backend, n, points = K.backend, K.shape[-1], landmark_points(K, pool)
+    xp = backend.xp
     # These bring every entry to at most 1, so that the sums of squares stay in range.
     sizes, top = backend.take(diagonal, pool), xp.max(diagonal, axis=-1, keepdims=True)
     scales = (1 / as_divisor(xp.sqrt(xp.abs(sizes)) * xp.sqrt(top)))[..., None]
@@ -99,12 +119,4 @@ def _supervised(K: Any, diagonal: Array, data: Data, random: Random, *, count: i
     gram, overlaps, *_ = moments.of_columns(K, pool, points, scales, data, diagonal)
     # Fewer points need a smaller shift to give the same fit.
     gram, W = promoted(gram, W * (data.least[..., None] * K.shape[-1] / n))
-    H, overlaps = (backend.cast(X, data.y.dtype) for X in (gram + W, overlaps))
-    places = forward_selection(
-        lambda rows: backend.take_rows(H, rows),
-        lambda rows: backend.take_columns(backend.take_rows(H, rows), rows).mT,
-        real_part(backend.diagonal(H)),
-        overlaps,
-        count,
-    )
-    return backend.take(pool, places)
+    return backend.cast(gram + W, data.y.dtype), backend.cast(overlaps, data.y.dtype)

@@ -34,3 +34,24 @@ def test_a_likelihood_below_the_range_leaves_the_predictions():
     plain, scaled = (regress(K, c * y, shift=0.1, indices=range(30)) for c in (1, 1e25))
     assert scaled.log_likelihood() == -np.inf
     assert_close(scaled.predict(X) / 1e25, plain.predict(X), 1e-4)
+
+
+@pytest.mark.parametrize("method", ["auto", "greedy_cholesky", "uniform"])
+@pytest.mark.parametrize(
+    "sizes", [np.exp(2 * gaussian(400, seed=1)), np.r_[1e5, [1] * 399]], ids=["heavy tails", "one"]
+)
+def test_huge_points_do_not_drown_the_others_in_single_precision(method, sizes):
+    points = (X * sizes[:, None]).astype(np.float32)
+    target = points[:, 0] * points[:, 1] + points[:, 2]
+    matrix = KernelMatrix(points, kernel="polynomial", degree=2)
+    m = regress(matrix, target, 40, shift=0.01, method=method, rng=0)
+    assert np.median(abs(m.predict(X) - X[:, 0] * X[:, 1] - X[:, 2])) < 0.01
+
+
+def test_a_nearly_noiseless_point_does_not_drown_the_others(lib):
+    shifts = np.r_[1e-14, np.full(399, 0.01)]
+    matrix = KernelMatrix(lib.array(X), gamma=0.3)
+    m = regress(matrix, lib.array(y), shift=shifts, indices=range(1, 60))
+    shifts[0] = 1e-6  # As good as noiseless, and within the reach of double precision.
+    right = regress(KernelMatrix(X.astype(float), gamma=0.3), y, shift=shifts, indices=range(1, 60))
+    assert_close(m.predict(lib.array(X)), right.predict(X), 0.01)
