@@ -8,9 +8,9 @@ from gpucur.selection.regression import forward_selection
 
 
 def targeted_columns(A: Matrix, target: Array, *, count: int) -> Array:
-    """The better of forward selection and orthogonal matching pursuit.
+    """The best of forward selection and orthogonal matching pursuit, on A and on its unit columns.
 
-    The first nearly always wins. The second takes a pass over A for each column.
+    The first nearly always wins. The other two share a pass over A for each column.
     """
     backend = A.backend
     xp, norms = backend.xp, A.T.row_norms()
@@ -33,9 +33,19 @@ def targeted_columns(A: Matrix, target: Array, *, count: int) -> Array:
         Q = Span.of(A, indices).projector()
         return scaled_norms(scaled_norms(target - times(adjoint(Q), times(Q, target)), -1), -1)
 
-    shares = (norms / xp.max(units, axis=-1, keepdims=True)) ** 2
-    first, second = (
-        forward_selection(gram_rows, gram_block, lengths, overlaps, count, pursuit)[0]
-        for pursuit in (None, at_least(shares, 1e-30))
-    )
-    return xp.where((residual(first) <= residual(second))[..., None], first, second)
+    def paired(X: Array, axis: int) -> Array:
+        return xp.stack([X, X], axis=axis)
+
+    shares = at_least((norms / xp.max(units, axis=-1, keepdims=True)) ** 2, 1e-30)
+    best = forward_selection(gram_rows, gram_block, lengths, overlaps, count)[0]
+    pursuits = forward_selection(
+        lambda one: gram_rows(one[..., 0])[..., None, :],
+        lambda one: backend.diagonal(gram_block(one[..., 0]))[..., None, None],
+        paired(lengths, -2),
+        paired(overlaps, -3),
+        count,
+        xp.stack([shares, xp.ones_like(shares)], axis=-2),
+    )[0]
+    choices = xp.stack([best, *xp.unstack(pursuits, axis=-2)], axis=-2)
+    residuals = xp.stack([residual(choice) for choice in xp.unstack(choices, axis=-2)], axis=-1)
+    return backend.take_rows(choices, xp.argmin(residuals, axis=-1, keepdims=True))[..., 0, :]

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from sklearn.datasets import load_digits
 from sklearn.linear_model import orthogonal_mp
 from sklearn.metrics.pairwise import rbf_kernel
+from sklearn.preprocessing import normalize
 
 import gpucur
 from gpucur.sklearn import CURSelector
@@ -81,14 +82,16 @@ def residual(C, y):
     return np.linalg.norm(y - C @ np.linalg.lstsq(C, y)[0])
 
 
+@pytest.mark.filterwarnings("ignore:Orthogonal matching pursuit ended")
 @settings(max_examples=15)
 @given(st.integers(1, 30), st.integers(0, 9), st.booleans())
 def test_a_target_is_explained_as_well_as_by_matching_pursuit(rank, digit, wide):
     X, labels = load_digits(return_X_y=True)
     X, y = (X[:600].T, X[-1 - digit]) if wide else (X, (labels == digit) * 1.0)
     f, longest = gpucur.interpolative(X, rank, target=y), np.linalg.norm(X, axis=0).max()
-    pursued = np.flatnonzero(orthogonal_mp(X / longest, y, n_nonzero_coefs=rank))
-    assert residual(f.skeleton, y) <= residual(X[:, pursued], y) * (1 + 1e-9)
+    for scaled in (X / longest, normalize(X, axis=0)):
+        pursued = np.flatnonzero(orthogonal_mp(scaled, y, n_nonzero_coefs=rank))
+        assert residual(f.skeleton, y) <= residual(X[:, pursued], y) * (1 + 1e-9)
     assert_close(f.to_dense(), f.skeleton @ np.linalg.lstsq(f.skeleton, X)[0], 1e-9)
 
 
