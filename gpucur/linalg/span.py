@@ -102,9 +102,10 @@ class Span(Gathered):
         """With the `coordinates` that least squares gives on the rows `R` alone."""
         scales = None if self.fitted_on is None else self.fitted_on.scales
         R = R if scales is None else R * scales[..., None]
-        sample = row_basis(
-            self.backend, self.backend.take_columns(R, self.indices), whole=self.vectors
-        )
+        backend, sizes = self.backend, self.row_sizes
+        if sizes is not None and self.fitted_on is not None:
+            sizes = backend.take(sizes, self.fitted_on.indices)
+        sample = row_basis(backend, backend.take_columns(R, self.indices), sizes, self.vectors)
         return replace(
             self, coordinates=self.basis.factor.mT @ sample.inverse.mT @ (conj(sample.Q) @ R)
         )

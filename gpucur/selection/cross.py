@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from gpucur.backends import Array, Random
 from gpucur.fused import at_most, lu_pivots, squared_norms
+from gpucur.linalg.balance import Balance, widely_spread
 from gpucur.linalg.sampling import chances, priorities
 from gpucur.linalg.span import Picks, Span
 from gpucur.matrices import DenseMatrix, Matrix, present, require_finite
@@ -38,7 +39,7 @@ class Cross(Selector):
 
     def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Span, Picks]:
         columns, rows, R = _crossed(A, n_cols, n_rows, random)
-        return columns, rows.holding(R)
+        return columns, _sized(rows, R, n_cols).holding(R)
 
 
 def checked_parts(*parts: Array) -> Array:
@@ -71,12 +72,28 @@ def _read(A: Matrix, indices: Array) -> Array:
 
 
 def _columns_on(A: Matrix, R: Array, count: int, random: Random) -> Span:
-    sample = DenseMatrix(R)
+    sample = DenseMatrix(R) if (balance := _balance(R, count)) is None else balance.view
     indices = Greedy().columns(sample, min(count, *R.shape[-2:]), random).indices
     if (missing := count - indices.shape[-1]) > 0:
         rest = A.backend.largest(A.backend.put(sample.T.row_norms() * 1, indices, -1.0), missing)
         indices = A.backend.xp.concat([indices, rest], axis=-1)
-    return Picks(indices).spanned(_read(A.T, indices))
+    C = _read(A.T, indices)
+    return _sized(Picks(indices), C, count).spanned(C)
+
+
+def _balance(part: Array, count: int) -> Balance | None:
+    """For a part of A in which a few huge rows or columns are known to hide the others."""
+    matrix = DenseMatrix(part)
+    backend, sides = matrix.backend, (matrix.row_norms(), matrix.T.row_norms())
+    longest = (backend.take(x, backend.largest(x, min(count, x.shape[-1]))) for x in sides)
+    if backend.is_traced(sides[0]) or not any(backend.xp.any(widely_spread(x)) for x in longest):
+        return None
+    return Balance.of(matrix, count)
+
+
+def _sized(picks: Picks, vectors: Array, count: int) -> Picks:
+    balance = _balance(vectors, count)
+    return picks if balance is None else balance.T.restored(picks)
 
 
 def _more_rows(

@@ -69,9 +69,20 @@ def test_large_lines_under_jit_and_in_a_batch():
     assert max(own_error(dense, *case) for dense, case in zip(found, cases, strict=True)) < 1e-4
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cross_sees_past_a_large_row_and_column(seed):
+    A, scales = lopsided([7], [3], size=1e6)
+    options = {"method": "cross", "rng": seed}
+    results = (
+        gpucur.cur(A, 5, core="intersection", **options),
+        gpucur.interpolative(A, 5, **options),
+    )
+    assert max(own_error(f.to_dense(), A, scales) for f in results) < 1e-4
+
+
 def test_a_sampler_is_run_again_on_jax():
     A, scales = lopsided([7])
-    f = gpucur.interpolative(jax.numpy.asarray(A), 4, method="uniform", rng=0)
+    f = gpucur.cur(jax.numpy.asarray(A), 4, method="uniform", rng=0)
     assert own_error(f.to_dense(), A, scales) < 1e-4
 
 
