@@ -14,6 +14,10 @@ from gpucur.kernels.base import Kernel
 from gpucur.kernels.named import Cosine, Laplacian, Polynomial, Stationary, named_kernel
 from gpucur.matrices import require_finite
 
+#: By the bytes in a number: the factor by which cancellation may magnify the sums' rounding error.
+_LOSS = {4: 2.0**29, 8: 2.0**12}
+_PAIRS = 2**14
+
 
 @dataclass(frozen=True, eq=False)
 class OnSparse(Kernel):
@@ -30,21 +34,38 @@ class OnSparse(Kernel):
         return self.inner.definite
 
     def __call__(self, X: Array, Y: Array) -> Array:
-        P, Q, inner = self._scaled(X), self._scaled(Y), self.inner
-        if isinstance(inner, Laplacian):
-            return np.exp(-_manhattan(P, Q)).astype(X.dtype, copy=False)
-        # SciPy converts the right operand, which should be the smaller.
-        products = (P @ Q.T).toarray() if P.nnz > Q.nnz else (Q @ P.T).toarray().T
-        return self._of(products, _squares(P)[:, None], _squares(Q)).astype(X.dtype, copy=False)
+        if isinstance(self.inner, Stationary):
+            values = profiled(-self._distances(X, Y), self.inner.formula()[1])
+        else:
+            P, Q = self._scaled(X), self._scaled(Y)
+            values = self._of(_products(P, Q), _sizes(P, 2)[:, None], _sizes(Q, 2))
+        return values.astype(X.dtype, copy=False)
 
     def diagonal(self, X: Array) -> Array:
-        squares = _squares(self._scaled(X))
+        if isinstance(self.inner, Stationary):
+            return np.ones(X.shape[0], X.dtype)
+        squares = _sizes(self._scaled(X), 2)
         return self._of(squares, squares, squares).astype(X.dtype, copy=False)
+
+    def _distances(self, X: Any, Y: Any) -> Array:
+        """From sums, except where those cancel: between near points far from the origin."""
+        P, Q, power = (
+            self._scaled(X),
+            self._scaled(Y),
+            1 if isinstance(self.inner, Laplacian) else 2,
+        )
+        sizes, limit = _sizes(P, power)[:, None] + _sizes(Q, power), _LOSS[X.dtype.itemsize]
+        found = np.maximum(sizes + (_shared(P, Q) if power == 1 else -2 * _products(P, Q)), 0)
+        if sizes.max() <= limit:
+            return found
+        rows, columns = np.nonzero(sizes > limit * np.maximum(found, 1))
+        for start in range(0, len(rows), _PAIRS):
+            i, j = rows[start : start + _PAIRS], columns[start : start + _PAIRS]
+            found[i, j] = _sizes(self._scaled(X[i] - Y[j]), power)
+        return found
 
     def _of(self, products: Array, p: Array, q: Array) -> Array:
         inner = self.inner
-        if isinstance(inner, Stationary):
-            return profiled(np.minimum(2 * products - p - q, 0), inner.formula()[1])
         if isinstance(inner, Cosine):
             return products / as_divisor(np.sqrt(p)) / as_divisor(np.sqrt(q))
         return inner.of_products(products) if isinstance(inner, Polynomial) else products
@@ -92,18 +113,23 @@ def _spread(X: Any, manhattan: bool) -> float:
     return float(2**0.5 * total / n if manhattan else (total / n) ** 0.5)
 
 
-def _squares(X: Any) -> Array:
-    return csr_array((X.data**2, X.indices, X.indptr), X.shape).sum(axis=1)
+def _sizes(X: Any, power: int) -> Array:
+    return csr_array((np.abs(X.data) ** power, X.indices, X.indptr), X.shape).sum(axis=1)
 
 
-def _manhattan(P: Any, Q: Any) -> Array:
-    """`|p|_1 + |q|_1`, corrected in the features that both have."""
+def _products(P: Any, Q: Any) -> Array:
+    # SciPy converts the right operand, which should be the smaller.
+    return (P @ Q.T).toarray() if P.nnz > Q.nnz else (Q @ P.T).toarray().T
+
+
+def _shared(P: Any, Q: Any) -> Array:
+    """`|p - q|_1 - |p|_1 - |q|_1`, which only the features that both have add to."""
     if P.shape[0] > Q.shape[0]:
-        return _manhattan(Q, P).T
-    distances, columns = abs(P).sum(axis=1)[:, None] + abs(Q).sum(axis=1), Q.tocsc()
-    for i, row in enumerate(distances):
+        return _shared(Q, P).T
+    sums, columns = np.empty((P.shape[0], Q.shape[0])), Q.tocsc()
+    for i, row in enumerate(sums):
         own = slice(P.indptr[i], P.indptr[i + 1])
         shared = columns[:, P.indices[own]]
         p, q = np.repeat(P.data[own], np.diff(shared.indptr)), shared.data
-        row += np.bincount(shared.indices, np.abs(p - q) - np.abs(p) - np.abs(q), len(row))
-    return np.maximum(distances, 0)
+        row[:] = np.bincount(shared.indices, np.abs(p - q) - np.abs(p) - np.abs(q), len(row))
+    return sums

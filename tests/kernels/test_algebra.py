@@ -151,6 +151,14 @@ def test_sparse_points_give_scikit_learns_kernels(kernel, tmp_path):
         )
 
 
+@pytest.mark.parametrize("kernel", ["rbf", "laplacian", "matern"])
+def test_sparse_points_keep_their_distances_beside_a_time_stamp(kernel):
+    near = np.c_[scattered(150, 30), np.arange(150) % 7] / 4
+    far = scipy.sparse.csr_array(near + 1.7e9 * np.eye(31)[-1])
+    found, right = (KernelMatrix(P, kernel=kernel, length_scale=1.3) for P in (far, near))
+    assert_close(found.to_dense(), right.to_dense(), 1e-12)
+
+
 def test_sparse_points_are_never_made_dense():
     S = scipy.sparse.random_array(
         (20_000, 2_000_000), density=5e-6, random_state=np.random.default_rng(0)
