@@ -65,6 +65,15 @@ def matched_to(x: Any, frame: Frame, name: str) -> Any:
     return matched(matched(x, -2, wanted[0], name), -1, wanted[1], name)
 
 
+def joined(first: Axis, second: Axis) -> Axis:
+    """The labels of two sets of features side by side, if both have names."""
+    P, Q = first.labels, second.labels
+    if P is None or Q is None or not (_are_names(P) and _are_names(Q)):
+        return Axis()
+    indexes = hasattr(P, "append") and hasattr(Q, "append")
+    return Axis(labels=P.append(Q) if indexes else np.concatenate([P, Q], dtype=object))
+
+
 def _order(labels: Any, wanted: Any, name: str | None) -> Any:
     """Where each of `wanted` is among `labels`; None if position is to rule."""
     if len(labels) != len(wanted) or same_order(labels, wanted):

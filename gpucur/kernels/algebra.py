@@ -12,7 +12,7 @@ from array_api_compat import array_namespace
 
 from gpucur.backends import Array, entry_point, is_array
 from gpucur.inputs import as_parameter
-from gpucur.inputs.labels import matched
+from gpucur.inputs.labels import joined, matched
 from gpucur.kernels.base import Kernel
 from gpucur.kernels.composite import Composite, Masked, OnColumns, Product, Scaled, Sum
 from gpucur.matrices.frame import Axis, Frame
@@ -139,15 +139,21 @@ class KernelAlgebra(ABC):
             OnColumns({}, (("columns", columns),), terms=(term,), rounding=term.rounding)
             for term, columns in views
         )
-        names, origins = (first.names, first.origins) if shared else (Axis(), (None, None))
+        names = first.names if shared else joined(first.names, second.names)
+        origins = first.origins if shared else (None, None)
         Y = rest[0] if rest else None
         return self._of_parts(Parts(X, Y, _made(kind, *terms), flags, names, holes, origins))
 
     def _require_alike(self, other: Any) -> None:
-        if (self.shape, self.transposed) != (other.shape, other.transposed):
+        if self.shape != other.shape:
             raise ValueError(
                 f"Cannot combine kernel matrices of shapes {self.shape} and {other.shape}. "
-                "Pass two of one shape, with neither or both transposed."
+                "Pass two of one shape."
+            )
+        if self.transposed != other.transposed:
+            raise ValueError(
+                "Cannot combine a transposed kernel matrix with one that is not. "
+                "Write KernelMatrix(Y, X) for KernelMatrix(X, Y).T."
             )
         P, Q = self._parts.X, other._parts.X
         if _library(P) != _library(Q) or P.dtype != Q.dtype:

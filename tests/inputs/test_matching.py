@@ -107,3 +107,14 @@ def test_integers_that_the_float_cannot_hold_apart_get_a_warning(lib):
     with pytest.warns(RuntimeWarning, match="common offset"):
         KernelMatrix(lib.array(stamps))
     KernelMatrix(lib.array(2**50 * np.arange(64)[:, None]))
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, pl.DataFrame])
+def test_a_sum_of_kernels_on_different_columns_finds_them_by_name(kind, tmp_path):
+    points = gaussian((40, 3))
+    table = kind(dict(zip("abc", points.T, strict=True)))
+    K = gpucur.KernelMatrix(table[["c"]]) + gpucur.KernelMatrix(table[["b", "a"]])
+    m = gpucur.regress(K, points[:, 0], 9, shift=0.1, rng=0)
+    gpucur.save(tmp_path / "m", m)
+    for model in (m, gpucur.load(tmp_path / "m")):
+        np.testing.assert_allclose(model.predict(table), m.predict(points[:, ::-1]))
