@@ -24,9 +24,10 @@ test: $(VENV)/.test
 test-all: $(VENV)/.test
 	GPUCUR_ALL_CASES=1 $(PYTEST)
 
-# PyTorch, and the real CuPy on a stand-in for a GPU. It installs about 4 GB, and needs g++.
+# PyTorch, the real CuPy on a stand-in for a GPU, and the slow tests. It installs 4 GB, and needs g++.
 test-large: $(VENV)/.test-large $(VENV)/xla-gpu
 	GPUCUR_XLA_GPU=$(VENV)/xla-gpu GPUCUR_LIBRARIES=torch,cupy-standin $(PYTEST)
+	$(PYTEST) -m large
 
 # The oldest releases that pyproject.toml allows, in an environment of their own.
 test-floors:

@@ -61,7 +61,7 @@ def pytest_collection_modifyitems(config, items):
     NumPy and the GPU libraries run every case that is not marked `exhaustive`. JAX on the CPU
     compiles each case anew, so it meets the whole list of selectors only in the tests that are
     about JAX. The libraries in SAMPLES run a sample of a test with many cases. A run
-    without NumPy is an extra one, of the tests that take a library.
+    without NumPy is an extra one, of the tests that take a library. `-m large` runs those so marked.
     """
     everything = os.environ.get("GPUCUR_ALL_CASES")
     groups = collections.defaultdict(list)
@@ -72,6 +72,7 @@ def pytest_collection_modifyitems(config, items):
         repeats = method != "lu" if name == "jax" else name == "strict" and method in SLOW_METHODS
         slow = repeats or item.get_closest_marker("exhaustive")
         slow = slow or ("pytorch" in item.name and name != "torch")
+        slow = slow or (item.get_closest_marker("large") and config.option.markexpr != "large")
         if (name or "numpy" in NAMES) and (everything or not slow):
             groups[item.nodeid.partition("[")[0], name].append(item)
     chosen = set()

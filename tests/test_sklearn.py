@@ -42,6 +42,7 @@ def test_scikit_learns_own_checks_pass(estimator):
 
 
 @pytest.mark.skipif(sklearn.__version__ < "1.8", reason="its checks use an older array API")
+@pytest.mark.large
 def test_scikit_learns_array_api_checks_pass():
     """In a process of its own, because SciPy reads the setting when it is imported."""
     code = """if True:
@@ -230,6 +231,7 @@ def test_with_dispatch_arrays_stay_on_their_device(eager, estimator, monkeypatch
         )
 
 
+@pytest.mark.large
 def test_scikit_learns_own_nystroem_tests_pass_with_ours_in_its_place(tmp_path):
     """All but the one that counts kernel calls, and those that need a GPU."""
     swap = "import sklearn.kernel_approximation as k, gpucur.sklearn as g; k.Nystroem = g.Nystroem"

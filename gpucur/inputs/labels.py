@@ -65,6 +65,12 @@ def matched_to(x: Any, frame: Frame, name: str) -> Any:
     return matched(matched(x, -2, wanted[0], name), -1, wanted[1], name)
 
 
+def features_last(x: Any, names: Any) -> Any:
+    """Points from xarray, with the dimension that has the name of the features' labels last."""
+    name = getattr(names, "name", None)
+    return x.transpose(..., name) if is_instance(x, "xarray", "DataArray") and name in x.dims else x
+
+
 def joined(first: Axis, second: Axis) -> Axis:
     """The labels of two sets of features side by side, if both have names."""
     P, Q = first.labels, second.labels

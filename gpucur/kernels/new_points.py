@@ -6,14 +6,15 @@ from typing import Any
 from array_api_compat import array_namespace, is_dask_array
 
 from gpucur.backends import Array
-from gpucur.inputs.labels import matched, unwrapped
+from gpucur.inputs.labels import features_last, matched, unwrapped
 from gpucur.inputs.points import partners
 from gpucur.matrices.frame import Axis
 
 
 def new_points(K: Any, points: Any, name: str) -> Array:
     """A user's `points`, checked, in the form of `K.X`. A Dask array stays one."""
-    points, width = unwrapped(matched(points, -1, K.names.labels, name)), K.X.shape[-1] - K.flags
+    labels, width = K.names.labels, K.X.shape[-1] - K.flags
+    points = unwrapped(matched(features_last(points, labels), -1, labels, name))
     if is_dask_array(points):
         from gpucur.kernels.dask import as_lazy_points
 

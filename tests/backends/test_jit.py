@@ -61,6 +61,7 @@ def test_spectrum_revealing_runs_eagerly_and_refuses_jit():
 
 
 @pytest.mark.parametrize("traceable", cases(TRACEABLE, always=("greedy",)))
+@pytest.mark.large
 def test_the_program_does_not_grow_with_the_rank(traceable):
     def lines(rank):
         A = jax.ShapeDtypeStruct((4000, 3000), jnp.float32)
@@ -71,12 +72,14 @@ def test_the_program_does_not_grow_with_the_rank(traceable):
 
 
 @pytest.mark.parametrize("name", cases(["greedy", "lu"], always=["greedy"]))
+@pytest.mark.large
 def test_the_compiled_program_holds_no_copy_of_the_matrix(name):
     A = jax.ShapeDtypeStruct((9000, 8000), jnp.float32)
     compiled = jax.jit(lambda A: gpucur.cur(A, 70, method=name, rng=0)).lower(A).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < A.size
 
 
+@pytest.mark.large
 def test_single_precision_mode_on_a_matrix_large_enough_for_every_fast_path():
     A = with_spectrum(1100, 900, 2.0 ** -np.arange(100), np.float32)
     with jax.enable_x64(False):

@@ -141,6 +141,7 @@ def test_materns_curvature_at_and_near_a_landmark(nu):
         assert curvature(x) == pytest.approx(right, rel=1e-3)
 
 
+@pytest.mark.large
 def test_a_second_jax_device_and_a_sharded_array(tmp_path):
     code = """
 import sys, jax, gpucur, numpy as np

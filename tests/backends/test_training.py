@@ -63,6 +63,7 @@ def test_gradients_reach_every_argument_and_stay_finite_at_duplicates(kernel, op
 
 
 @pytest.mark.parametrize("kernel", cases(["rbf", "matern"], always=["matern"]))
+@pytest.mark.large
 def test_second_derivatives_match_differences(kernel):
     def slope(X, scales):
         gradients = jax.grad(loss_of(kernel, indices=[0, 3, 7]), (0, 4))(
@@ -99,6 +100,7 @@ def test_under_jit_bad_input_gives_nan_and_a_model_is_a_pytree():
         assert np.isnan(jax.jit(lambda m: m.predict(NEW.tolist()))(m)).all()
 
 
+@pytest.mark.large
 def test_a_regression_stays_on_the_gpu_at_full_precision():
     def loss(X):
         m = regress(KernelMatrix(X), X[:, 0], 20, shift=0.1, exact=True, method="supervised", rng=0)
@@ -119,6 +121,7 @@ def test_the_backward_pass_holds_a_small_multiple_of_the_factor(n):
     assert plan.temp_size_in_bytes < 6 * 4 * n * 128
 
 
+@pytest.mark.large
 def test_a_second_eager_call_compiles_nothing(caplog):
     def calls(value):
         K = 2.0 * KernelMatrix(jnp.asarray(X * value), gamma=value) + KernelMatrix(
@@ -143,6 +146,7 @@ def test_a_second_eager_call_compiles_nothing(caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.large
 def test_results_made_before_jax_was_imported_are_pytrees():
     code = """
 import gpucur, numpy as np

@@ -129,6 +129,7 @@ def test_vmap_returns_a_batched_result():
     )
 
 
+@pytest.mark.large
 def test_a_large_batch_does_not_hang_on_two_cores():
     # In a process of its own, because no signal can stop a thread that hangs inside XLA.
     code = """
@@ -160,6 +161,7 @@ def assert_fit_for_a_gpu(text):
 
 
 @pytest.mark.parametrize("traceable", cases(TRACEABLE, always=("greedy",)))
+@pytest.mark.large
 def test_cur_stays_on_the_gpu_at_full_precision(traceable):
     def loss(A):
         f = gpucur.cur(A, 70, method=traceable, rng=0)
@@ -169,6 +171,7 @@ def test_cur_stays_on_the_gpu_at_full_precision(traceable):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "uniform", "core": "modified"}])
+@pytest.mark.large
 def test_nystrom_and_scores_stay_on_the_gpu_at_full_precision(options):
     def loss(X, gamma):
         f = gpucur.nystrom(KernelMatrix(X, gamma=gamma), 20, rng=0, **options)

@@ -63,6 +63,7 @@ def test_one_large_column_on_every_back_end(eager, dtype, size):
     assert own_error(f.impute(f.C), A, scales) < 1e-4
 
 
+@pytest.mark.large
 def test_large_lines_under_jit_and_in_a_batch():
     cases = [lopsided([7]), lopsided([], [3]), lopsided([7], size=1)]
     found = jax.jit(lambda A: gpucur.cur(A, 4, rng=0).to_dense())(np.stack([A for A, _ in cases]))
@@ -80,6 +81,7 @@ def test_a_cross_sees_past_a_large_row_and_column(seed):
     assert max(own_error(f.to_dense(), A, scales) for f in results) < 1e-4
 
 
+@pytest.mark.large
 def test_a_sampler_is_run_again_on_jax():
     A, scales = lopsided([7])
     f = gpucur.cur(jax.numpy.asarray(A), 4, method="uniform", rng=0)

@@ -118,3 +118,9 @@ def test_a_sum_of_kernels_on_different_columns_finds_them_by_name(kind, tmp_path
     gpucur.save(tmp_path / "m", m)
     for model in (m, gpucur.load(tmp_path / "m")):
         np.testing.assert_allclose(model.predict(table), m.predict(points[:, ::-1]))
+
+
+def test_new_points_from_xarray_may_have_their_dimensions_in_another_order():
+    points = xr.DataArray(gaussian((40, 3)), {"feature": list("abc")}, ("point", "feature"))
+    f = gpucur.nystrom(KernelMatrix(points), 9, rng=0)
+    assert_close(f.transform(points[:3].T), f.factor[:3], 1e-9)

@@ -79,6 +79,7 @@ def test_padding_affects_nothing(eager, kernel, tmp_path):
         assert float(m.log_likelihood()) == pytest.approx(other.log_likelihood())
 
 
+@pytest.mark.large
 def test_a_masked_batch_under_jit_gives_what_its_items_give():
     masks, points = np.stack([MASK, np.arange(40) > 0]), np.stack([PADDED, X])
 

@@ -85,6 +85,7 @@ def test_lazy_points_meet_a_tolerance_and_survive_duplicates():
     assert g.trace_error < 1e-11
 
 
+@pytest.mark.large
 def test_threads_work_in_a_process_that_has_not_imported_distributed():
     code = "import dask.array as da, gpucur; gpucur.cur(da.eye(9, chunks=4), 2)"
     subprocess.run([sys.executable, "-c", code], check=True)
@@ -118,6 +119,7 @@ def fragile(folder, client_process, block, block_id=None):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.large
 def test_a_cluster_survives_a_dead_worker_and_reports_a_failed_read(tmp_path):
     def lazy(name):
         (tmp_path / name).mkdir(exist_ok=True)

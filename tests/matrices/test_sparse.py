@@ -123,6 +123,7 @@ def test_integers_and_booleans_are_promoted(dtype):
     np.testing.assert_array_equal(f.C.toarray(), (A > 0)[:, f.col_indices])
 
 
+@pytest.mark.large
 def test_ten_million_rows_and_columns_need_little_memory():
     rng, n = np.random.default_rng(0), 10**7
     S = sp.coo_array((rng.pareto(1.5, 10**6), rng.integers(n, size=(2, 10**6))), shape=(n, n))

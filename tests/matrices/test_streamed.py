@@ -132,6 +132,7 @@ def test_changes_to_a_copy_on_write_map_survive(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+@pytest.mark.large
 def test_a_memory_map_does_not_stay_resident(tmp_path):
     code = f"""
 import re, numpy as np, gpucur

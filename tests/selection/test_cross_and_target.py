@@ -64,6 +64,7 @@ def test_a_cross_of_a_small_degenerate_or_bad_matrix(shape):
         gpucur.cur(np.full(shape, np.nan), 1, **CROSS)
 
 
+@pytest.mark.large
 def test_both_run_under_jit_on_a_batch():
     B = np.stack([A[:60, :50], np.full((60, 50), np.nan)])
     crossed, aimed = jax.jit(
