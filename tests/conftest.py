@@ -61,7 +61,8 @@ def pytest_collection_modifyitems(config, items):
     NumPy and the GPU libraries run every case that is not marked `exhaustive`. JAX on the CPU
     compiles each case anew, so it meets the whole list of selectors only in the tests that are
     about JAX. The libraries in SAMPLES run a sample of a test with many cases. A run
-    without NumPy is an extra one, of the tests that take a library. `-m large` runs those so marked.
+    without NumPy is an extra one, of the tests that take a library. Those marked `large` run only
+    with `-m large`.
     """
     everything = os.environ.get("GPUCUR_ALL_CASES")
     groups = collections.defaultdict(list)

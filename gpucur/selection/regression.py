@@ -38,7 +38,8 @@ def forward_selection(
     scales = xp.where(lengths > 0, as_divisor(lengths) ** -0.5, 0.0)
     overlaps = overlaps * scales[..., None]
     overlaps = overlaps / as_divisor(xp.max(xp.abs(overlaps), axis=(-2, -1), keepdims=True))
-    noise = _NOISE * backend.eps(lengths.dtype) * math.sqrt(count)
+    # Pursuit never divides by what is left of a column, so it needs far less protection.
+    noise = backend.eps(lengths.dtype) * (_NOISE * math.sqrt(count) if pursuit is None else 2)
 
     def one_round(i: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
         b, g, barred, W, indices, clear = state

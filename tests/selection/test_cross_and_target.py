@@ -96,6 +96,17 @@ def test_a_target_is_explained_as_well_as_by_matching_pursuit(rank, digit, wide)
     assert_close(f.to_dense(), f.skeleton @ np.linalg.lstsq(f.skeleton, X)[0], 1e-9)
 
 
+def test_pursuit_tells_nearly_parallel_columns_apart_in_single_precision():
+    ratios = []
+    for seed in range(5):
+        X = (gaussian((200, 60), seed=seed) + 300).astype(np.float32)
+        exact, y = X.astype(float), X[:, :20] @ gaussian(20, seed=9)
+        found = gpucur.interpolative(X, 15, target=y).indices
+        pursued = np.flatnonzero(orthogonal_mp(normalize(exact, axis=0), y, n_nonzero_coefs=15))
+        ratios.append(residual(exact[:, found], y) / residual(exact[:, pursued], y))
+    assert np.median(ratios) < 1.4
+
+
 def test_several_targets_for_rows_on_every_back_end(lib):
     B = gaussian((30, 50)) * np.logspace(-6, 6, 30)[:, None]
     targets = gaussian((2, 3)) @ (B[[1, 9, 20]] / np.linalg.norm(B[[1, 9, 20]], axis=1)[:, None])
