@@ -20,7 +20,7 @@ class Data(NamedTuple):
     shifts: Array
     #: Which points are no padding; None if all.
     present: Array | None
-    #: What the targets were divided by, so that their squares stay in range; shape (..., 1, 1).
+    #: What each target was divided by, so that its squares stay in range; shape (..., 1, p).
     unit: Array | None = None
 
     @property
@@ -95,7 +95,8 @@ def checked_data(
         return Data(y.astype(dtype), shifts, present), vector
     y = xp.broadcast_to(backend.cast(y, dtype), (*shape, y.shape[-1]))
     y = checked_targets(y, present)
-    unit = as_divisor(xp.max(xp.abs(backend.constant(y)), axis=(-2, -1), keepdims=True))
+    unit = xp.max(xp.abs(backend.constant(y)), axis=-2, keepdims=True)
+    unit = xp.where(unit > 0, unit, as_divisor(xp.max(unit, axis=-1, keepdims=True)))
     return Data(y / unit, shifts, present, unit), vector
 
 

@@ -117,6 +117,8 @@ def _normal_equations(
     if (sample := _sample(K, max(_MOST_POINTS, _POINTS_PER_LANDMARK * count), random)) is not None:
         K, data, diagonal = K.landmarks(sample), data.part(sample), backend.take(diagonal, sample)
     gram, overlaps, *_ = moments.of_columns(K, pool, points, scales, data, diagonal)
+    if data.unit is not None:  # The targets count by their own sizes.
+        overlaps = overlaps * (data.unit / xp.max(data.unit, axis=-1, keepdims=True))
     # Fewer points need a smaller shift to give the same fit.
     gram, W = promoted(gram, W * (data.least[..., None] * K.shape[-1] / n))
     return backend.cast(gram + W, data.y.dtype), backend.cast(overlaps, data.y.dtype)

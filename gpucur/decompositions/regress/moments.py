@@ -28,7 +28,7 @@ class Moments(NamedTuple):
     gram: Array
     #: `R diag(w) y`.
     overlaps: Array
-    #: `sum(w |y|^2)`, over all the targets.
+    #: `sum(w |y|^2)`, for each target.
     energy: Array
     #: `sum(w diagonal(K))`.
     trace: Array
@@ -57,10 +57,11 @@ def of_blocks(
     size = n if whole else min(max(entries // count, 1024), 8192 + backend.block_entries // 16)
     both = backend.sum_blocks(block if whole else backend.recomputed(block), n, size)
     real = backend.real_dtype(double)
-    weights, squares = backend.cast(weights, real), backend.cast(xp.sum(abs2(y), axis=-1), real)
+    weights = backend.cast(weights, real)
     both = both * weights[..., None] if alike else both
-    totals = (xp.sum(weights * x, axis=-1) for x in (squares, backend.cast(diagonal, real)))
-    return Moments(both[..., :count], both[..., count:], *totals)
+    energy = xp.sum(weights[..., None] * abs2(backend.cast(y, double)), axis=-2)
+    trace = xp.sum(weights * backend.cast(diagonal, real), axis=-1)
+    return Moments(both[..., :count], both[..., count:], energy, trace)
 
 
 def of_columns(
@@ -110,7 +111,7 @@ def of_chunks(X: Any, function: Callable[[Array, Data], Moments], data: Data) ->
     work = functools.partial(_chunk, function, width, X.dtype, data.least)
     job = Job(work, (Output(True, np.add),) * 4, (np.broadcast_to(data.shifts, (n,)), present))
     gram, overlaps, energy, trace = DaskMatrix(both, both.dtype).run(job)
-    return Moments(gram, overlaps, energy[0], trace[0])
+    return Moments(gram, overlaps, energy, trace[0])
 
 
 def _chunk(

@@ -31,7 +31,7 @@ def posterior(moments: Moments, mixer: Array, data: Data, n: int) -> Posterior:
     inverse, logdet, _ = whitener(B, backend.eps(mixer.dtype) / 4, 1.0)
     half = inverse @ overlaps
     missed = trace - xp.sum(real_part(backend.diagonal(gram)), axis=-1)
-    misfit = energy - xp.sum(abs2(half), axis=(-2, -1))
+    misfit = energy - xp.sum(abs2(half), axis=-2)
     # Titsias's bound. Complex values have a circular normal density, with twice the exponent.
     halves = 1 if backend.is_complex(gram.dtype) else 0.5
     noise = xp.log(backend.cast(data.shifts, real) * (math.pi / halves))
@@ -41,8 +41,8 @@ def posterior(moments: Moments, mixer: Array, data: Data, n: int) -> Posterior:
         else xp.sum(xp.where(data.present, noise, 0.0), axis=-1)
     )
     shared = noise + logdet - count * xp.log(least) + xp.where(missed < 0, 0.0, missed) / least
-    misfit = data.restored(xp.where(misfit < 0, 0.0, misfit)[..., None, None])
-    misfit = data.restored(misfit / least[..., None, None])[..., 0, 0]
+    misfit = data.restored(xp.where(misfit < 0, 0.0, misfit)[..., None, :])
+    misfit = xp.sum(data.restored(misfit / least[..., None, None]), axis=(-2, -1))
     likelihood = -halves * (targets * shared + misfit)
     coefficients = times(adjoint(mixer), adjoint(inverse) @ half)
     return Posterior(

@@ -21,6 +21,12 @@ def test_the_fit_is_as_good_at_any_scale(amplitude, unit, options):
     assert error(amplitude, unit) < 1.5 * error(1, 1) < 0.1 * np.linalg.norm(y)
 
 
+def test_each_target_is_right_for_its_own_size():
+    units = np.array([1e30, 0, 1, 1e-20], np.float32)
+    m, plain = (regress(K, Y, shift=0.1, indices=range(30)) for Y in (y[:, None] * units, y))
+    np.testing.assert_allclose(m.predict(X[:5]), plain.predict(X[:5])[:, None] * units, rtol=1e-2)
+
+
 @pytest.mark.parametrize("unit", [1e-15, 1e15])
 def test_the_likelihood_changes_by_the_logarithm_of_the_unit(unit):
     plain, scaled = (
