@@ -191,5 +191,5 @@ def test_no_factorisation_loops_over_a_batch():
 
 
 def test_the_device_benchmark_runs_to_its_end(capsys):
-    device.run(cupy.asarray, small=True)
+    device.run(cupy.asarray, "stand-in")
     assert "regress" in capsys.readouterr().out
