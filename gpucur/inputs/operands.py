@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_dask_array
 
-from gpucur.backends import NUMPY, Array, Backend, backend_of, is_array
+from gpucur.backends import NUMPY, Array, Backend, backend_of, is_array, on_host
 from gpucur.fused import as_divisor
 from gpucur.inputs.conversion import as_array, working_dtype
-from gpucur.inputs.labels import labels_of, matched
+from gpucur.inputs.labels import labels_of, matched, unwrapped
 from gpucur.matrices.finite import nan_unless
 from gpucur.matrices.frame import WHOLE, Frame
 
@@ -29,6 +30,14 @@ def beside(x: Any, backend: Backend, name: str) -> Array:
     return (
         backend.asarray(array) if backend_of(array) is NUMPY else as_operand(array, backend, name)
     )
+
+
+def beside_cluster(x: Any, backend: Backend, name: str) -> tuple[Array, bool]:
+    """Like `beside`, for a matrix on Dask; and whether `x` is on Dask too, where it then stays."""
+    if is_dask_array(lazy := unwrapped(x)):
+        working_dtype(lazy._meta, name)
+        return lazy, True
+    return beside(on_host(x) if is_array(x) else x, backend, name), False
 
 
 def as_multiplicand(

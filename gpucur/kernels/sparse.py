@@ -35,7 +35,8 @@ class OnSparse(Kernel):
 
     def __call__(self, X: Array, Y: Array) -> Array:
         if isinstance(self.inner, Stationary):
-            values = profiled(-self._distances(X, Y), self.inner.formula()[1])
+            profile = self.inner.formula()[1]
+            values = profiled(-self._distances(X, Y, profile.power), profile)
         else:
             P, Q = self._scaled(X), self._scaled(Y)
             values = self._of(_products(P, Q), _sizes(P, 2)[:, None], _sizes(Q, 2))
@@ -47,13 +48,9 @@ class OnSparse(Kernel):
         squares = _sizes(self._scaled(X), 2)
         return self._of(squares, squares, squares).astype(X.dtype, copy=False)
 
-    def _distances(self, X: Any, Y: Any) -> Array:
+    def _distances(self, X: Any, Y: Any, power: int) -> Array:
         """From sums, except where those cancel: between near points far from the origin."""
-        P, Q, power = (
-            self._scaled(X),
-            self._scaled(Y),
-            1 if isinstance(self.inner, Laplacian) else 2,
-        )
+        P, Q = self._scaled(X), self._scaled(Y)
         sizes, limit = _sizes(P, power)[:, None] + _sizes(Q, power), _LOSS[X.dtype.itemsize]
         found = np.maximum(sizes + (_shared(P, Q) if power == 1 else -2 * _products(P, Q)), 0)
         if sizes.max() <= limit:

@@ -16,7 +16,7 @@ from gpucur.linalg.span import Picks, Span
 from gpucur.matrices import Matrix, exact_norms
 from gpucur.matrices.scaled import scaled
 
-#: Within this many eps of the whole matrix's norm, a selector no longer sees clearly.
+#: Within this many eps of the whole matrix's norm, a selector cannot see clearly.
 DIM = 1000
 _MOST_ROUNDS = 4
 

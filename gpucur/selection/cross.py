@@ -72,7 +72,8 @@ def _read(A: Matrix, indices: Array) -> Array:
 
 
 def _columns_on(A: Matrix, R: Array, count: int, random: Random) -> Span:
-    sample = DenseMatrix(R) if (balance := _balance(R, count)) is None else balance.view
+    part = DenseMatrix(R)
+    sample = part if (balance := _balance(part, count)) is None else balance.view
     indices = Greedy().columns(sample, min(count, *R.shape[-2:]), random).indices
     if (missing := count - indices.shape[-1]) > 0:
         rest = A.backend.largest(A.backend.put(sample.T.row_norms() * 1, indices, -1.0), missing)
@@ -81,18 +82,19 @@ def _columns_on(A: Matrix, R: Array, count: int, random: Random) -> Span:
     return _sized(Picks(indices), C, count).spanned(C)
 
 
-def _balance(part: Array, count: int) -> Balance | None:
+def _balance(part: DenseMatrix, count: int) -> Balance | None:
     """For a part of A in which a few huge rows or columns are known to hide the others."""
-    matrix = DenseMatrix(part)
-    backend, sides = matrix.backend, (matrix.row_norms(), matrix.T.row_norms())
-    longest = (backend.take(x, backend.largest(x, min(count, x.shape[-1]))) for x in sides)
-    if backend.is_traced(sides[0]) or not any(backend.xp.any(widely_spread(x)) for x in longest):
+    backend = part.backend
+    if backend.is_traced(part.array):
         return None
-    return Balance.of(matrix, count)
+    sides = part.row_norms(), part.T.row_norms()
+    longest = (backend.take(x, backend.largest(x, min(count, x.shape[-1]))) for x in sides)
+    hiding = any(backend.xp.any(widely_spread(x)) for x in longest)
+    return Balance.of(part, count) if hiding else None
 
 
 def _sized(picks: Picks, vectors: Array, count: int) -> Picks:
-    balance = _balance(vectors, count)
+    balance = _balance(DenseMatrix(vectors), count)
     return picks if balance is None else balance.T.restored(picks)
 
 

@@ -43,7 +43,7 @@ def forward_selection(
 
     def one_round(i: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
         b, g, barred, W, indices, clear = state
-        # Where the target no longer decides, the most independent column goes first.
+        # Once the target is explained, the most independent column goes first.
         f = squared_norms(b, -1) + (noise * g) ** 2 + barred
         short = backend.largest(f / (g + noise) if pursuit is None else f * pursuit, listed)
         own = backend.take(scales, short)

@@ -3,13 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
-from array_api_compat import is_dask_array
-
-from gpucur.backends import Array, Backend, backend_of, is_array, on_host
+from gpucur.backends import Array, Backend, backend_of
 from gpucur.fused import as_divisor, at_least, scaled_norms
 from gpucur.inputs.conversion import fetched, working_dtype
-from gpucur.inputs.labels import labels_of, matched, unwrapped
-from gpucur.inputs.operands import as_shifts, beside
+from gpucur.inputs.labels import labels_of, matched
+from gpucur.inputs.operands import as_shifts, beside, beside_cluster
 from gpucur.matrices import require_finite
 
 
@@ -78,8 +76,7 @@ def checked_data(
     shape, labels = K.shape[:-1], (getattr(K, "frame", None) or K._frame).rows.labels
     batched = len(labels_of(y)) == len(shape)
     y = matched(y, -1 if batched or len(labels_of(y)) == 1 else -2, labels, "y")
-    on_dask = lazy and is_dask_array(unwrapped(y))
-    y = unwrapped(y) if on_dask else beside(on_host(y) if lazy and is_array(y) else y, backend, "y")
+    y, remote = beside_cluster(y, backend, "y") if lazy else (beside(y, backend, "y"), False)
     vector = tuple(y.shape) in (shape, shape[-1:])
     if not vector and (tuple(y.shape[:-1]) not in (shape, shape[-1:]) or not y.shape[-1]):
         raise ValueError(
@@ -88,11 +85,11 @@ def checked_data(
         )
     y = y[..., None] if vector else y
     xp, like = backend.xp, backend.zeros((), K.dtype)
-    working_dtype(y._meta if on_dask else y, "y")
     dtype = xp.result_type(K.dtype, xp.complex64) if "complex" in str(y.dtype) else K.dtype
     shifts = as_shifts(fetched(shift) if lazy else shift, like, shape, labels, present)
-    if on_dask:
+    if remote:
         return Data(y.astype(dtype), shifts, present), vector
+    working_dtype(y, "y")
     y = xp.broadcast_to(backend.cast(y, dtype), (*shape, y.shape[-1]))
     y = checked_targets(y, present)
     unit = xp.max(xp.abs(backend.constant(y)), axis=-2, keepdims=True)
