@@ -3,15 +3,15 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from gpucur import analysis, linalg
+from gpucur import analysis, kernels, linalg
 from gpucur.decompositions.cur import cur
 from gpucur.decompositions.cur.block import block_cur
 from gpucur.decompositions.interpolative import interpolative
 from gpucur.decompositions.nystrom import nystrom
-from gpucur.decompositions.regress import regress
-from gpucur.kernels.matrix import KernelMatrix
+from gpucur.kernel_matrices.matrix import KernelMatrix
 from gpucur.linalg.functions import leverage_scores
-from gpucur.results import CUR, Interpolative, LowRank, Nystrom, Regression
+from gpucur.models import Regression, regress
+from gpucur.results import CUR, Interpolative, LowRank, Nystrom
 from gpucur.selection import (
     DEIM,
     UCS,
@@ -49,6 +49,7 @@ __all__ = [
     "block_cur",
     "cur",
     "interpolative",
+    "kernels",
     "leverage_scores",
     "linalg",
     "load",

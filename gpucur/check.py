@@ -72,7 +72,7 @@ def _passes(name: str, compute: Callable[[], Array], expected: Any, allowed: flo
     return bool(size <= allowed)
 
 
-def _described(name: str, device: Any) -> str:
+def _describe_device(name: str, device: Any) -> str:
     """What a bug report needs to know of it."""
     library = sys.modules[name]
     if name == "cupy":
@@ -98,7 +98,7 @@ def main(names: tuple[str, ...] = BACKENDS) -> int:
             print(f"{name}: skipped, {type(error).__name__}: {str(error).partition(chr(10))[0]}")
             continue
         version, device = sys.modules[name].__version__, array(np.zeros(1, np.float32)).device
-        print(f"{name} {version} on {_described(name, device)}, float32:")
+        print(f"{name} {version} on {_describe_device(name, device)}, float32:")
         verdicts += [_passes(*case) for case in _cases(array)]
     return 0 if all(verdicts) else 1
 

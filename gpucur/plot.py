@@ -14,7 +14,8 @@ from gpucur.backends import Array, backend_of, entry_point
 from gpucur.decompositions.cur import cur
 from gpucur.inputs import as_matrix
 from gpucur.linalg.functions import AXES, leverage_scores
-from gpucur.matrices import Matrix, exactly, mostly_zero, overridable
+from gpucur.matrices import Matrix, exactly, mostly_zero
+from gpucur.matrices.optional import thumbnail
 from gpucur.results import Approximation
 from gpucur.selection import Selector
 from gpucur.typing import AxisName, MatrixLike, Method, Rng
@@ -40,7 +41,7 @@ def spectrum(A: MatrixLike, size: int | None = None, *, ax: Any = None) -> Any:
     values = _host(analysis.spectrum(_single(A), size).values)
     ax = _axes(ax)
     ax.plot(np.arange(1, len(values) + 1), values, marker=".")
-    return _finished(ax, "number", "singular value", log=values.max() > 0)
+    return _finish_axes(ax, "number", "singular value", log=values.max() > 0)
 
 
 @entry_point
@@ -66,7 +67,7 @@ def leverage(
         ax.plot(chosen, scores[chosen], "o", color=_COLOURS[axis], markersize=4, label="chosen")
         ax.legend()
     ax.set_ylim(bottom=0)
-    return _finished(ax, axis[:-1], f"leverage score at rank {rank}")
+    return _finish_axes(ax, axis[:-1], f"leverage score at rank {rank}")
 
 
 @entry_point
@@ -98,7 +99,9 @@ def error_curve(
     if "SVD" not in ax.get_legend_handles_labels()[1]:
         ax.plot(np.arange(1, len(best) + 1), best, "k--", linewidth=1, label="SVD")
     ax.legend()
-    return _finished(ax, "rank", "relative Frobenius error", log=max(errors) > 10 * min(errors) > 0)
+    return _finish_axes(
+        ax, "rank", "relative Frobenius error", log=max(errors) > 10 * min(errors) > 0
+    )
 
 
 @entry_point
@@ -166,18 +169,9 @@ def _axes(ax: Any) -> Any:
     )[1]
 
 
-def _finished(ax: Any, across: str, up: str, log: bool = False) -> Any:
+def _finish_axes(ax: Any, across: str, up: str, log: bool = False) -> Any:
     ax.set(xlabel=across, ylabel=up)
     ax.locator_params(axis="x", integer=True)
     if log:
         ax.set_yscale("log", nonpositive="mask")
     return ax
-
-
-@overridable
-def thumbnail(A: Matrix, size: int) -> Any:
-    """A real picture of at most `size` x `size` pixels, on the host."""
-    backend, (m, n) = A.backend, A.shape
-    rows, columns = (np.linspace(0, k - 1, min(k, size)).round().astype(int) for k in (m, n))
-    picture = backend.to_host(A.rows(backend.asarray(rows)))[:, columns]
-    return np.abs(picture) if backend.is_complex(A.dtype) else picture

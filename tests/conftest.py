@@ -1,22 +1,21 @@
 import collections
 import gc
 import os
-from importlib.metadata import version
 
+import jax
 import pytest
 from hypothesis import settings
 
 from tests.cases import DTYPES, METHODS, TRACEABLE
 from tests.libraries import NAMES, library
 
-# The matrices are small, so compiling is most of the time that JAX takes. Set XLA_FLAGS="" for the
-# defaults. XLA aborts on a flag that it does not know, so the second is tied to one version.
-QUICK = "--xla_backend_optimization_level=0"
-if version("jaxlib").startswith("0.10."):
-    QUICK += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", QUICK)
-# Under pytest the stack is deep, and JAX would copy it into every operation.
-os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+
+def pytest_configure(config):
+    """Compiled programs are kept between tests, processes and runs."""
+    if cache := getattr(config, "cache", None):
+        jax.config.update("jax_compilation_cache_dir", str(cache.mkdir("jax")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
 
 #: Slow libraries: a test with more cases than the first number runs a sample, at this stride.
 SAMPLES = {"jax": (1, 3), "strict": (4, 5), "torch": (11, 7), "cupy-standin": (11, 7)}
@@ -38,6 +37,13 @@ def lib(request):
 def eager(request):
     """All but JAX on the CPU, where compiling each of many small cases would take too long."""
     return library(request.param)
+
+
+@pytest.fixture(params=[name for name in NAMES if name == "jax"])
+def jax32(request):
+    """JAX in its default 32 bits."""
+    with jax.enable_x64(False):
+        yield library(request.param)
 
 
 @pytest.fixture(params=METHODS)
@@ -62,16 +68,17 @@ def pytest_collection_modifyitems(config, items):
     compiles each case anew, so it meets the whole list of selectors only in the tests that are
     about JAX. The libraries in SAMPLES run a sample of a test with many cases. A run
     without NumPy is an extra one, of the tests that take a library. Those marked `large` run only
-    with `-m large`.
+    with `-m large`, and those marked `every_case` are never sampled.
     """
     everything = os.environ.get("GPUCUR_ALL_CASES")
     groups = collections.defaultdict(list)
     for item in items:
         options = item.callspec.params if hasattr(item, "callspec") else {}
-        name = options.get("lib") or options.get("eager")
+        name = options.get("lib") or options.get("eager") or options.get("jax32")
         method = str(options.get("method", "lu"))
         repeats = method != "lu" if name == "jax" else name == "strict" and method in SLOW_METHODS
-        slow = repeats or item.get_closest_marker("exhaustive")
+        whole = item.get_closest_marker("every_case")
+        slow = (repeats and not whole) or item.get_closest_marker("exhaustive")
         slow = slow or ("pytorch" in item.name and name != "torch")
         slow = slow or (item.get_closest_marker("large") and config.option.markexpr != "large")
         if (name or "numpy" in NAMES) and (everything or not slow):
@@ -80,6 +87,7 @@ def pytest_collection_modifyitems(config, items):
     for (_, name), group in groups.items():
         most, stride = SAMPLES.get(name, (0, 1))
         whole = everything or len(group) <= most or "pytorch" in group[0].name
+        whole = whole or group[0].get_closest_marker("every_case")
         chosen.update(group if whole else group[::stride])
     items[:] = [item for item in items if item in chosen]
     # Tracing makes many objects, and each collection would walk all the imported ones again.

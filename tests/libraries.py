@@ -1,7 +1,7 @@
 """The array libraries that tests run on, behind one small interface.
 
 GPUCUR_LIBRARIES lists those to use. By default these are the light ones and the two real GPU back
-ends, which are skipped where there is no device. "cupy-standin" takes the place of CuPy, so it
+ends, which are left out where there is no device. "cupy-standin" takes the place of CuPy, so it
 cannot share a run with "cupy".
 """
 
@@ -14,7 +14,6 @@ from dataclasses import dataclass
 import array_api_strict
 import jax
 import numpy as np
-import pytest
 
 from gpucur.backends import backend_of
 from gpucur.check import converter
@@ -51,23 +50,20 @@ def _converter(name):
 
 
 @functools.cache
-def _library_or_reason(name):
+def library(name):
+    return Library(name, _converter(name))
+
+
+def _is_present(name):
     try:
-        return Library(name, _converter(name))
-    except (ImportError, RuntimeError) as error:
+        return bool(library(name))
+    except (ImportError, RuntimeError):
         if name not in ("cupy", "jax-gpu"):
             raise
-        return f"{name} needs a GPU and its library ({type(error).__name__})"
+        return False
 
 
-def library(name):
-    """The library of this name. It skips the test if the device is missing."""
-    found = _library_or_reason(name)
-    if isinstance(found, str):
-        pytest.skip(found)
-    return found
-
-
+NAMES = [name for name in NAMES if _is_present(name)]
 JAX = library("jax")
 
 

@@ -3,7 +3,6 @@ import functools
 import graphlib
 import importlib
 import inspect
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +12,7 @@ import pytest
 
 from gpucur import typing
 from gpucur.kernels.named import KERNELS
-from gpucur.matrices import Matrix
+from gpucur.matrices import overrides
 from gpucur.selection import SELECTORS
 
 ROOT = Path(__file__).parent.parent
@@ -22,10 +21,12 @@ LAYERS = [
     "plot",
     "analysis",
     "storage",
+    "models",
     "decompositions",
     "selection",
     "results",
     "linalg",
+    "kernel_matrices",
     "kernels",
     "inputs",
     "matrices",
@@ -99,22 +100,14 @@ def test_the_literal_types_list_every_option():
     assert set(get_args(typing.KernelName)) == set(KERNELS)
 
 
-def test_the_matrix_protocol_stays_small():
-    members = {*vars(Matrix), *Matrix.__annotations__}
-    assert len([name for name in members if not name.startswith("_")]) <= 20
-
-
-def test_a_kind_of_matrix_overrides_with_the_same_arguments():
-    def kinds(cls):
-        return [kind for sub in cls.__subclasses__() for kind in (sub, *kinds(sub))]
-
-    pattern = re.compile(r"@overridable\ndef (\w+)")
-    importlib.import_module("gpucur.kernels.dask")
-    for path in ROOT.glob("gpucur/**/*.py"):
-        module = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
-        for name in pattern.findall(path.read_text()):
-            default = getattr(importlib.import_module(module), name)
-            methods = [vars(kind)[name] for kind in kinds(Matrix) if name in vars(kind)]
-            found = {tuple(inspect.signature(f).parameters)[1:] for f in (default, *methods)}
-            assert methods, name
-            assert len(found) == 1, name
+def test_an_override_must_name_an_operation_and_take_its_arguments():
+    with pytest.raises(AttributeError, match="register"):
+        overrides(len)
+    importlib.import_module("gpucur.kernel_matrices.dask")
+    modules = [module for name, module in sys.modules.items() if name.startswith("gpucur.")]
+    operations = {x for module in modules for x in vars(module).values() if inspect.isfunction(x)}
+    registries = [x.registry for x in operations if hasattr(x, "registry")]
+    assert len(registries) > 20
+    for forms in registries:
+        assert len(forms) > 1, forms
+        assert len({tuple(inspect.signature(f).parameters)[1:] for f in forms.values()}) == 1, forms

@@ -95,7 +95,8 @@ def test_a_loaded_named_kernel_can_transform(points, options, path):
 
 def test_a_loaded_callable_kernel_says_why_it_cannot(path):
     f = gpucur.nystrom(KernelMatrix(X, kernel=lambda P, Q: P @ Q.T), 2, rng=0)
-    gpucur.save(path, f)
+    with pytest.warns(UserWarning, match="Python function"):
+        gpucur.save(path, f)
     assert_same(gpucur.load(path), f)
     with pytest.raises(ValueError, match="Python function"):
         gpucur.load(path).transform(X)

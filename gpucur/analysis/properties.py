@@ -118,7 +118,7 @@ def coherence(A: MatrixLike, rank: int, *, axis: AxisName = "columns") -> Array:
     >>> float(gpucur.analysis.coherence(np.diag([4.0, 3.0, 2.0, 1.0]), 2).round(6))
     2.0
     """
-    matrix = _oriented(A, axis)
+    matrix = _orient(A, axis)
     backend = matrix.backend
     scores = squared_norms(_right_vectors(matrix, rank), -2)
     total = as_divisor(backend.xp.sum(scores, axis=-1))
@@ -144,7 +144,7 @@ def block_leverage_scores(
     >>> gpucur.analysis.block_leverage_scores(np.diag([4.0, 3.0, 2.0, 1.0]), 3, block_size=2)
     array([2., 1.])
     """
-    matrix = _oriented(A, axis)
+    matrix = _orient(A, axis)
     partition = Blocks.of(matrix, block_size, blocks)
     return partition.sums(squared_norms(_right_vectors(matrix, rank), -2))
 
@@ -170,7 +170,7 @@ def block_stable_rank(
     >>> float(gpucur.analysis.block_stable_rank(A, 2, block_size=2).round(6))
     2.0
     """
-    matrix = _oriented(A, axis)
+    matrix = _orient(A, axis)
     backend = matrix.backend
     xp = backend.xp
     parts = Blocks.of(matrix, block_size, blocks).split(_right_vectors(matrix, rank))
@@ -181,7 +181,7 @@ def block_stable_rank(
     return xp.where(xp.any(used, axis=-1), xp.min(ranks, axis=-1), 1.0)
 
 
-def _oriented(A: Any, axis: str) -> Matrix:
+def _orient(A: Any, axis: str) -> Matrix:
     matrix = as_matrix(A)
     return matrix if arguments.choice("axis", axis, AXES) == "columns" else matrix.T
 

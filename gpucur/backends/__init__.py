@@ -7,11 +7,12 @@ from typing import Any, TypeVar, cast
 import array_api_compat
 import numpy as np
 
-from gpucur.backends.control import Array
+from gpucur.backends.control import Array, T
 from gpucur.backends.numpy import NumPyBackend
 from gpucur.backends.portable import Backend
 from gpucur.backends.pytree import PyTree, map_arrays, static
 from gpucur.backends.random import Random
+from gpucur.backends.workers import Workers
 
 __all__ = [
     "NUMPY",
@@ -19,9 +20,12 @@ __all__ = [
     "Backend",
     "PyTree",
     "Random",
+    "Workers",
     "backend_of",
+    "copy_arrays",
     "entry_point",
     "is_array",
+    "is_sparse",
     "on_device_of",
     "on_host",
     "static",
@@ -38,11 +42,16 @@ def is_array(x: Any) -> bool:
     return isinstance(x, np.ndarray) or bool(array_api_compat.is_array_api_obj(x))
 
 
+def is_sparse(x: Any) -> bool:
+    """Whether `x` is a sparse matrix of SciPy's."""
+    return type(x).__module__.startswith("scipy.sparse")
+
+
 def backend_of(x: Array) -> Backend:
     """The back end for the library and device of the array `x`."""
     if isinstance(x, _NUMPY_TYPES):
         return NUMPY
-    if type(x).__module__.startswith("scipy.sparse"):  # The points of a kernel.
+    if is_sparse(x):  # The points of a kernel.
         return NUMPY
     if array_api_compat.is_jax_array(x):
         from gpucur.backends.jax import BACKEND
@@ -65,8 +74,8 @@ def entry_point(function: Function) -> Function:
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
         found = map(_backend_in, (*arguments, *options.values()))
-        with next((backend for backend in found if backend is not NUMPY), NUMPY).context():
-            return function(*arguments, **options)
+        backend = next((backend for backend in found if backend is not NUMPY), NUMPY)
+        return backend.call(function, *arguments, **options)
 
     return cast(Function, call)
 
@@ -92,3 +101,8 @@ def on_device_of(like: Array, function: Callable[..., Any], *arrays: Any) -> Any
 
 def on_host(X: Array) -> Array:
     return backend_of(X).to_host(X)
+
+
+def copy_arrays(tree: T, backend: Backend) -> T:
+    """`tree`, with arrays of its own. A result must not change when the user's arrays do."""
+    return map_arrays(tree, backend.mutable, backend.copy) if backend.mutable else tree

@@ -1,9 +1,8 @@
 """Loops and branches, as plain Python. A tracing back end replaces them."""
 
-import contextlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, Self, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -18,6 +17,11 @@ class Control:
 
     xp: Any
 
+    def call(self, function: Callable[..., T], /, *arguments: Any, **options: Any) -> T:
+        """Call a public function, under `context`."""
+        with self.context():
+            return function(*arguments, **options)
+
     def context(self) -> AbstractContextManager[Any]:
         """The settings under which every public function computes."""
         # Fast paths overflow or divide by zero on purpose, and then check what they got.
@@ -28,52 +32,9 @@ class Control:
         with self.context():
             return function(*arrays, **fixed)
 
-    def threaded(self) -> Self:
-        """This back end, for blocks that may be worked on at once.
-
-        A body of `fold_blocks` may then only write to its own part of buffers.
-        """
-        return self
-
-    def on_own_threads(self) -> AbstractContextManager[Any]:
-        """For a stage whose heavy work is all `threaded`: idle threads would compete with it."""
-        return contextlib.nullcontext()
-
-    def is_traced(self, x: Array) -> bool:
-        """Whether the values of `x` are unknown, as under `jit`."""
+    def is_traced(self, x: Any) -> bool:
+        """Whether what is computed from an array, or a tree of them, is unknown: as under `jit`."""
         return False
-
-    def constant(self, tree: T) -> T:
-        """`tree`, hidden from differentiation."""
-        return tree
-
-    def with_derivative(self, value: T, function: Callable[..., T], *arrays: Any) -> T:
-        """`value`, which was computed from constants, with the derivatives of `function(*arrays)`.
-
-        Only differentiation calls `function`. Its result must be as good a value as `value`.
-        """
-        return value
-
-    def with_tangent(self, value: Array, function: Callable[..., Array], *arrays: Any) -> Array:
-        """Like `with_derivative`, but `value` is kept: `function` needs only the right slope."""
-        return value
-
-    def recomputed(self, function: Callable[..., T]) -> Callable[..., T]:
-        """`function`, whose temporaries a backward pass computes again instead of keeping."""
-        return function
-
-    def solved(
-        self, matvec: Callable[[Array], Array], b: Array, solve: Callable[[Array], Array]
-    ) -> Array:
-        """`solve(b)`, with the derivatives of the inverse of a Hermitian `matvec`.
-
-        `solve` closes over constants only.
-        """
-        return solve(b)
-
-    def captured(self, function: Callable[..., Array], points: Array, values: Any) -> Any:
-        """A kernel `function(P, Q, values)` as it is now, in a form that `run` can take."""
-        return function
 
     def known(self, count: Array) -> Any:
         """`count` as a Python int, if it can be: one wait for the device, not one a use."""
@@ -104,27 +65,6 @@ class Control:
     ) -> T:
         """`full()`, or the equivalent `cheap()` where it applies and a branch is worth having."""
         return cheap() if condition() else full()
-
-    def map_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
-        """Join `function(start, length)` along the last axis, over blocks of `range(total)`."""
-        parts = [
-            function(start, min(size, total - start))
-            for start in counted(range(0, total, size), "blocks")
-        ]
-        return parts[0] if len(parts) == 1 else self.xp.concat(parts, axis=-1)
-
-    def sum_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
-        """Add up `function(start, length)` over blocks of `range(total)`."""
-        result = function(0, min(size, total))
-        for start in counted(range(size, total, size), "blocks"):
-            result = result + function(start, min(size, total - start))
-        return result
-
-    def fold_blocks(self, body: Callable[[Any, int, T], T], total: int, size: int, state: T) -> T:
-        """Apply `state = body(start, length, state)` over blocks of `range(total)`."""
-        for start in counted(range(0, total, size), "blocks"):
-            state = body(start, min(size, total - start), state)
-        return state
 
     def slice(self, X: Array, start: Any, length: int, axis: int) -> Array:
         """`length` entries of `X` along the negative `axis`, from a loop's `start`."""

@@ -14,6 +14,7 @@ from gpucur.backends.control import Array, T
 from gpucur.backends.portable import Backend
 from gpucur.backends.random import Random, host_generator
 from gpucur.backends.shared_setting import SharedSetting
+from gpucur.backends.workers import Workers
 
 
 @dataclass
@@ -57,6 +58,14 @@ _sound = cupy.ReductionKernel(
 )
 
 
+class _DeviceWorkers(Workers):
+    @property
+    def block_entries(self) -> int:
+        # A few blocks are alive at once. A power of two keeps the order of sums steady.
+        room = max(self.backend.memory(), 1) // 128
+        return min(super().block_entries, 1 << max(16, int(room).bit_length() - 1))
+
+
 class CuPyBackend(Backend):
     form = "cuda"
 
@@ -65,15 +74,8 @@ class CuPyBackend(Backend):
         return True
 
     @property
-    def block_entries(self) -> int:
-        # A few blocks are alive at once. A power of two keeps the order of sums steady.
-        with cupy.cuda.Device(self.device.id):
-            pool = cupy.get_default_memory_pool()
-            free = min(
-                self.device.mem_info[0] + pool.free_bytes(),
-                (pool.get_limit() or math.inf) - pool.used_bytes(),
-            )
-        return min(super().block_entries, 1 << max(16, int(max(free, 1) // 128).bit_length() - 1))
+    def serial(self) -> Workers:
+        return _DeviceWorkers(self)
 
     @contextlib.contextmanager
     def context(self) -> Iterator[None]:
@@ -92,8 +94,9 @@ class CuPyBackend(Backend):
 
     def memory(self) -> int | None:
         with cupy.cuda.Device(self.device.id):
-            limit = cupy.get_default_memory_pool().get_limit()
-        return int(min(self.device.mem_info[1], limit or math.inf))
+            pool = cupy.get_default_memory_pool()
+            free = self.device.mem_info[0] + pool.free_bytes()
+            return int(min(free, (pool.get_limit() or math.inf) - pool.used_bytes()))
 
     def take(self, values: Array, indices: Array) -> Array:
         return values.take(indices) if values.ndim == 1 else super().take(values, indices)

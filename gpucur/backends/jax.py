@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +18,7 @@ from gpucur.backends.control import Array, T
 from gpucur.backends.portable import Backend
 from gpucur.backends.pytree import PyTree
 from gpucur.backends.random import Random, host_generator, jax_key
+from gpucur.backends.workers import Workers
 
 
 @dataclass
@@ -34,14 +35,14 @@ class KeyRandom(Random, PyTree):
 
     def branch(self, step: Any) -> Random:
         # Drawing from this object would leave in it a value of the loop's trace.
-        return KeyRandom(_related(self.key, jnp.asarray(step).astype(jnp.uint32) + 1, word=-1))
+        return KeyRandom(_derive_key(self.key, jnp.asarray(step).astype(jnp.uint32) + 1, word=-1))
 
     def _next(self) -> Array:
-        self.key = _related(self.key, jnp.uint32(1), word=0)
+        self.key = _derive_key(self.key, jnp.uint32(1), word=0)
         return self.key
 
 
-def _related(key: Array, offset: Array, word: int) -> Array:
+def _derive_key(key: Array, offset: Array, word: int) -> Array:
     """Another key. JAX's generators are ciphers, so distinct keys give unrelated streams.
 
     `jax.random.split` would run the cipher once more, which adds to every compilation.
@@ -53,14 +54,14 @@ def _related(key: Array, offset: Array, word: int) -> Array:
 
 
 @functools.cache
-def _compiled(function: Callable[..., Any], fixed: tuple[str, ...], outermost: bool) -> Any:
+def _jit(function: Callable[..., Any], fixed: tuple[str, ...], outermost: bool) -> Any:
     options = _quick_options() if outermost else None
     return jax.jit(function, static_argnames=fixed, compiler_options=options)
 
 
 @functools.cache
 def _quick_options() -> dict[str, Any] | None:
-    """On the CPU, these halve the compile time at no cost in speed, if this XLA knows them."""
+    """On the CPU, these halve the compile time at no cost in speed. Each XLA knows some."""
     options: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": 1,
@@ -68,11 +69,15 @@ def _quick_options() -> dict[str, Any] | None:
     }
     if jax.default_backend() != "cpu" or "optimization_level" in os.environ.get("XLA_FLAGS", ""):
         return None
+    return {name: value for name, value in options.items() if _is_known(name, value)} or None
+
+
+def _is_known(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(options)
+        jax.jit(lambda: None).lower().compile({option: value})
     except Exception:  # The class of the error differs between releases.
-        return None
-    return options
+        return False
+    return True
 
 
 @jax.custom_batching.custom_vmap
@@ -89,8 +94,49 @@ with jax.core.eval_context():
     _OUTSIDE = _trace_state()
 
 
+class _Loops(Workers):
+    """The blocks as one loop of XLA's, so that their number adds nothing to the program."""
+
+    def map_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
+        if total <= size:
+            return function(0, total)
+        like = jax.eval_shape(lambda: function(0, size))
+
+        def write(block: Array, out: Array) -> Array:
+            # The last block overlaps the one before, so that all have one shape.
+            start = jnp.minimum(block * size, total - size)
+            return lax.dynamic_update_slice_in_dim(out, function(start, size), start, -1)
+
+        out = jnp.zeros((*like.shape[:-1], total), like.dtype)
+        return self.backend.loop(0, -(-total // size), write, out)
+
+    def sum_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
+        if total <= size:
+            return function(0, total)
+        blocks, first = divmod(total, size)
+        if first:
+            out = function(0, first)
+        else:
+            out = jnp.zeros_like(jax.eval_shape(lambda: function(0, size)))
+        return self.backend.loop(
+            0, blocks, lambda i, out: out + function(first + i * size, size), out
+        )
+
+    def fill_blocks(self, write: Callable[[Any, int, T], T], total: int, size: int, out: T) -> T:
+        if total <= size:
+            return write(0, total, out)
+        blocks, first = divmod(total, size)
+        out = write(0, first, out) if first else out
+        out = self.backend.loop(0, blocks, lambda i, out: write(first + i * size, size, out), out)
+        return out
+
+
 class JaxBackend(Backend):
     form = "xla"
+
+    @property
+    def serial(self) -> Workers:
+        return _Loops(self)
 
     @property
     def on_gpu(self) -> bool:
@@ -104,11 +150,14 @@ class JaxBackend(Backend):
     def run(self, function: Callable[..., T], *arrays: Any, **fixed: Any) -> T:
         # Only the outermost program can have options of its own.
         outermost = _trace_state() == _OUTSIDE
-        result: T = super().run(_compiled(function, tuple(fixed), outermost), *arrays, **fixed)
+        result: T = super().run(_jit(function, tuple(fixed), outermost), *arrays, **fixed)
         return result
 
     def is_traced(self, x: Array) -> bool:
-        return isinstance(lax.stop_gradient(x), jax.core.Tracer)
+        return self.is_differentiated(lax.stop_gradient(x))
+
+    def is_differentiated(self, tree: Any) -> bool:
+        return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
     def constant(self, tree: T) -> T:
         return lax.stop_gradient(tree)
@@ -125,22 +174,22 @@ class JaxBackend(Backend):
 
         return attached(value, arrays)
 
-    def with_tangent(self, value: Array, function: Callable[..., Array], *arrays: Any) -> Array:
-        @jax.custom_jvp
-        def attached(value: Array, arrays: Any) -> Array:
-            return value
+    def with_slopes(
+        self, function: Callable[..., Array], slopes: Callable[..., Sequence[Array]], *arrays: Array
+    ) -> Array:
+        attached = jax.custom_jvp(function)
 
         @attached.defjvp
         def derivative(primals: Any, tangents: Any) -> Any:
-            with self.context():
-                return attached(*primals), jax.jvp(function, primals[1], tangents[1])[1]
+            terms = [s * t for s, t in zip(slopes(*primals), tangents, strict=True)]
+            return attached(*primals), sum(terms[1:], terms[0])
 
-        return attached(value, arrays)
+        return attached(*arrays)
 
     def recomputed(self, function: Callable[..., T]) -> Callable[..., T]:
         return lambda start, *fixed: jax.checkpoint(lambda start: function(start, *fixed))(start)
 
-    def solved(
+    def linear_solve(
         self, matvec: Callable[[Array], Array], b: Array, solve: Callable[[Array], Array]
     ) -> Array:
         def transposed(_: Any, b: Array) -> Array:
@@ -149,8 +198,8 @@ class JaxBackend(Backend):
 
         return lax.custom_linear_solve(matvec, b, lambda _, b: solve(b), transposed)
 
-    def captured(self, function: Callable[..., Array], points: Array, values: Any) -> Any:
-        return jax_closure.captured(function, points, values)
+    def capture(self, function: Callable[..., Array], points: Array, values: Any) -> Any:
+        return jax_closure.capture(function, points, values)
 
     def known(self, count: Array) -> Any:
         return count
@@ -175,38 +224,6 @@ class JaxBackend(Backend):
         # A branch adds compile time, and under vmap both sides run.
         return full()
 
-    def map_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
-        if total <= size:
-            return function(0, total)
-        like = jax.eval_shape(lambda: function(0, size))
-
-        def write(block: Array, out: Array) -> Array:
-            # The last block overlaps the one before, so that all have one shape.
-            start = jnp.minimum(block * size, total - size)
-            return lax.dynamic_update_slice_in_dim(out, function(start, size), start, -1)
-
-        return self.loop(
-            0, -(-total // size), write, jnp.zeros((*like.shape[:-1], total), like.dtype)
-        )
-
-    def sum_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
-        if total <= size:
-            return function(0, total)
-        like = jax.eval_shape(lambda: function(0, size))
-        zero = jnp.zeros(like.shape, like.dtype)
-        return self.fold_blocks(
-            lambda start, length, out: out + function(start, length), total, size, zero
-        )
-
-    def fold_blocks(self, body: Callable[[Any, int, T], T], total: int, size: int, state: T) -> T:
-        blocks, first = divmod(total, size)
-        state = body(0, first, state) if first else state
-        if blocks:
-            state = self.loop(
-                0, blocks, lambda i, state: body(first + i * size, size, state), state
-            )
-        return state
-
     def slice(self, X: Array, start: Any, length: int, axis: int) -> Array:
         return lax.dynamic_slice_in_dim(X, start, length, X.ndim + axis)
 
@@ -227,7 +244,7 @@ class JaxBackend(Backend):
     def filled(self, buffer: Array, count: Any) -> Array:
         return buffer
 
-    def admitted(self, X: Array, name: str) -> Array:
+    def admit(self, X: Array, name: str) -> Array:
         mesh, explicit = jax.typeof(X).sharding.mesh, jax.sharding.AxisType.Explicit
         if explicit not in mesh.axis_types or not any(jax.typeof(X).sharding.spec):
             return X
@@ -240,11 +257,18 @@ class JaxBackend(Backend):
         automatic = jax.sharding.Mesh(X.sharding.mesh.devices, mesh.axis_names)
         return jax.device_put(X, jax.NamedSharding(automatic, X.sharding.spec))
 
-    def placed(self, tree: T, like: Array) -> T:
+    def place(self, tree: T, like: Array) -> T:
         if isinstance(like, jax.core.Tracer) or len(like.devices()) > 1:
             return tree
         result: T = jax.device_put(tree, *like.devices())
         return result
+
+    @property
+    def mutable(self) -> Any:
+        return ()
+
+    def copy(self, X: Array) -> Array:
+        return X
 
     def double_dtype(self, dtype: Any) -> Any:
         return jax.dtypes.canonicalize_dtype(np.result_type(dtype, float))
@@ -269,7 +293,7 @@ class JaxBackend(Backend):
 
     def put(self, values: Array, places: Array, value: float) -> Array:
         if places.shape[-1] == 1:
-            return super().put(values, places, value)
+            return jnp.where(self.arange(values.shape[-1]) == places, value, values)
         return jnp.put_along_axis(values, places, value, axis=-1, inplace=False)
 
     def take_rows(self, X: Array, indices: Array) -> Array:

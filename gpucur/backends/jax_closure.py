@@ -32,25 +32,31 @@ class Captured(PyTree):
     program: Program = static()
 
     def __call__(self, P: Array, Q: Array, values: Any) -> Array:
-        def pair(p: Array, q: Array, constants: list[Array], values: Any) -> Array:
-            run = core.jaxpr_as_fun(core.ClosedJaxpr(self.program.jaxpr, constants))
-            return run(p[..., None, :], q[..., None, :], *jax.tree.leaves(values))[0][..., 0, 0]
+        row = jax.vmap(self._pair, (None, -2, None, None), -1)
+        return self._over_batch(jax.vmap(row, (-2, None, None, None), -2), P, Q, values)
 
-        block = jax.vmap(jax.vmap(pair, (None, -2, None, None), -1), (-2, None, None, None), -2)
+    def diagonal(self, P: Array, values: Any) -> Array:
+        return self._over_batch(jax.vmap(self._pair, (-2, -2, None, None), -1), P, P, values)
+
+    def _pair(self, p: Array, q: Array, constants: list[Array], values: Any) -> Array:
+        run = core.jaxpr_as_fun(core.ClosedJaxpr(self.program.jaxpr, constants))
+        return run(p[..., None, :], q[..., None, :], *jax.tree.leaves(values))[0][..., 0, 0]
+
+    def _over_batch(self, block: Any, P: Array, Q: Array, values: Any) -> Array:
         # A result that came out of vmap has gained a leading axis in all its arrays.
         for _ in range(P.ndim - 2 - self.program.depth):
             block = jax.vmap(block)
         return block(P, Q, self.constants, values)
 
 
-def captured(function: Callable[..., Array], points: Array, values: Any) -> Any:
+def capture(function: Callable[..., Array], points: Array, values: Any) -> Any:
     def fresh(*arguments: Any) -> Array:  # JAX would reuse its trace of a function that it knows.
         return function(*arguments)
 
     point = points[..., :1, :]
     try:
         closed = jax.make_jaxpr(fresh)(point, point, values)
-        key = str(closed.jaxpr), *_hidden(closed.jaxpr)
+        key = str(closed.jaxpr), *_hidden_inputs(closed.jaxpr)
         constants = [jnp.asarray(constant) for constant in closed.consts]
         result = Captured(constants, Program(key, points.ndim - 2, closed.jaxpr))
         jax.eval_shape(lambda: result(point, point, values))
@@ -60,7 +66,7 @@ def captured(function: Callable[..., Array], points: Array, values: Any) -> Any:
     return result
 
 
-def _hidden(jaxpr: Any) -> Iterator[Any]:
+def _hidden_inputs(jaxpr: Any) -> Iterator[Any]:
     """What a program depends on that its text does not show."""
     for equation in jaxpr.eqns:
         for operand in equation.invars:
@@ -75,4 +81,4 @@ def _hidden(jaxpr: Any) -> Iterator[Any]:
                     yield object() if traced else np.asarray(constant).tobytes()
                 inner = inner.jaxpr
             if isinstance(inner, core.Jaxpr):
-                yield from _hidden(inner)
+                yield from _hidden_inputs(inner)

@@ -11,6 +11,7 @@ import numpy as np
 from gpucur.backends import threads
 from gpucur.backends.control import Array, T
 from gpucur.backends.portable import Backend
+from gpucur.backends.workers import Workers
 
 
 @functools.cache
@@ -48,11 +49,9 @@ class NumPyBackend(Backend):
     def any(self, flags: Array) -> Array:
         return flags.any()
 
-    def threaded(self) -> Any:
-        return _THREADED
-
-    def on_own_threads(self) -> AbstractContextManager[Any]:
-        return threads.in_place_of_blas()
+    @property
+    def parallel(self) -> Workers:
+        return _Threads(self)
 
     def eigh(self, G: Array) -> tuple[Array, Array]:
         if _is_tiny(G):
@@ -119,14 +118,16 @@ class NumPyBackend(Backend):
         return buffer, np.matmul(X, Y, out=window)
 
 
-class _Threaded(NumPyBackend):
+class _Threads(Workers):
     """The blocks, and the order in which they are added, are the same for any number of threads."""
+
+    concurrent = True
 
     @property
     def block_entries(self) -> int:
         return 2**17  # Each core has its own cache.
 
-    def zeros(self, shape: tuple[int, ...], dtype: Any) -> Array:
+    def buffer(self, shape: tuple[int, ...], dtype: Any) -> Array:
         # Threads that fill columns would meet in every fresh page, and each have it cleared.
         out = np.zeros(shape, dtype)
         if (pages := out.reshape(-1)[::512]).size >= 2**13:
@@ -154,9 +155,12 @@ class _Threaded(NumPyBackend):
         _each(function, total, size, lambda part: sums.append(sums.pop() + part if sums else part))
         return sums[0]
 
-    def fold_blocks(self, body: Callable[[Any, int, T], T], total: int, size: int, state: T) -> T:
-        _each(lambda start, length: body(start, length, state), total, size)
-        return state
+    def fill_blocks(self, write: Callable[[Any, int, T], T], total: int, size: int, out: T) -> T:
+        _each(lambda start, length: write(start, length, out), total, size)
+        return out
+
+    def in_place_of_blas(self) -> AbstractContextManager[Any]:
+        return threads.in_place_of_blas()
 
 
 def _each(function: Callable[[int, int], Any], total: int, size: int, collect: Any = None) -> None:
@@ -166,6 +170,3 @@ def _each(function: Callable[[int, int], Any], total: int, size: int, collect: A
     threads.run_all(
         lambda i: function(i * size, min(size, total - i * size)), -(-total // size), collect
     )
-
-
-_THREADED = _Threaded(np)

@@ -7,12 +7,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gpucur.backends.control import Array, Control, T
+from gpucur.backends.derivatives import Derivatives
 from gpucur.backends.memory import host_memory
 from gpucur.backends.random import HostRandom, Random, host_generator
+from gpucur.backends.workers import Workers
 
 
 @dataclass(frozen=True)
-class Backend(Control):
+class Backend(Control, Derivatives):
     """What algorithms need beyond the array API. A subclass uses its library's own routines."""
 
     xp: Any
@@ -25,13 +27,14 @@ class Backend(Control):
         return "cuda" in str(self.device).lower()
 
     @property
-    def block_entries(self) -> int:
-        """Entries in a temporary block: few enough for a CPU's cache, or enough to fill a GPU."""
-        return 2**24 if self.on_gpu else 2**18
+    def serial(self) -> Workers:
+        """Runs blocks of work one after another."""
+        return Workers(self)
 
-    def block_length(self, shape: tuple[int, ...], least: int = 1) -> int:
-        """How many rows of an array of this shape make one temporary block."""
-        return max(least, self.block_entries // math.prod((*shape[:-2], shape[-1])))
+    @property
+    def parallel(self) -> Workers:
+        """Runs them on threads, if this library gains by that."""
+        return self.serial
 
     @property
     def name(self) -> str:
@@ -40,16 +43,24 @@ class Backend(Control):
 
     # Arrays and dtypes
 
-    def admitted(self, X: Array, name: str) -> Array:
+    def admit(self, X: Array, name: str) -> Array:
         """A user's array, in a form that can be computed with; or an error with advice."""
         return X
 
-    def placed(self, tree: T, like: Array) -> T:
+    def place(self, tree: T, like: Array) -> T:
         """`tree`, made by this back end, on the device of `like`."""
         return tree
 
     def asarray(self, values: Any, dtype: Any = None) -> Array:
         return self.xp.asarray(values, dtype=dtype, device=self.device)
+
+    @property
+    def mutable(self) -> Any:
+        """The type of this library's arrays, if they can be changed in place; or else `()`."""
+        return type(self.zeros((0,), self.xp.bool))
+
+    def copy(self, X: Array) -> Array:
+        return self.xp.asarray(X, copy=True)
 
     def zeros(self, shape: tuple[int, ...], dtype: Any) -> Array:
         return self.xp.zeros(shape, dtype=dtype, device=self.device)
@@ -91,7 +102,7 @@ class Backend(Control):
         return np.from_dlpack(X, device="cpu")
 
     def memory(self) -> int | None:
-        """The size in bytes of the memory that arrays live in, if known."""
+        """How many bytes new arrays can have, if known."""
         return None if self.on_gpu else host_memory()
 
     def random(self, rng: Any) -> Random:
@@ -117,8 +128,13 @@ class Backend(Control):
 
     def put(self, values: Array, places: Array, value: float) -> Array:
         """Set a few entries of a vector, in place if possible: use only the returned array."""
-        hits = self.arange(values.shape[-1]) == places[..., None]
-        return self.xp.where(self.xp.any(hits, axis=-2), value, values)
+        every, workers = self.arange(values.shape[-1]), self.serial
+
+        def hit(start: Any, length: int) -> Array:
+            return self.xp.any(self.slice(every, start, length, -1) == places[..., None], axis=-2)
+
+        size = workers.block_length((*places.shape[:-1], 1, max(places.shape[-1], 1)), least=256)
+        return self.xp.where(workers.map_blocks(hit, values.shape[-1], size), value, values)
 
     def diagonal(self, X: Array) -> Array:
         """The main diagonal, as a copy that does not keep `X` alive."""
@@ -135,7 +151,7 @@ class Backend(Control):
         try:
             L = self.xp.linalg.cholesky(G)
             return L, self.triangular_inverse(L)
-        except (ValueError, RuntimeError):  # The bases of NumPy's and PyTorch's LinAlgError.
+        except np.linalg.LinAlgError:
             failed = self.xp.full_like(G, math.nan)
             return failed, failed
 

@@ -56,6 +56,20 @@ def counted(items: Collection[T], unit: str) -> Iterable[T]:
     return each()
 
 
+@contextlib.contextmanager
+def hidden() -> Iterator[None]:
+    """Keep the loops inside from reporting."""
+    token = _free.set(None)
+    try:
+        yield
+    finally:
+        _free.reset(token)
+
+
+def is_shown() -> bool:
+    return _free.get() is not None
+
+
 def step(unit: str) -> None:
     """Advance the bar by one piece of work whose parts cannot be counted."""
     with claimed(1, unit) as bar:

@@ -35,12 +35,12 @@ class HostRandom(Random):
 
     def normal(self, shape: tuple[int, ...], dtype: Any) -> Any:
         # Drawing in one precision gives a seed the same meaning for every dtype.
-        return self._moved(self.generator.standard_normal(shape, np.float32), dtype)
+        return self._to_device(self.generator.standard_normal(shape, np.float32), dtype)
 
     def uniform(self, shape: tuple[int, ...], dtype: Any) -> Any:
-        return self._moved(self.generator.random(shape, np.float32), dtype)
+        return self._to_device(self.generator.random(shape, np.float32), dtype)
 
-    def _moved(self, values: Any, dtype: Any) -> Any:
+    def _to_device(self, values: Any, dtype: Any) -> Any:
         return self.xp.astype(self.xp.asarray(values, device=self.device), dtype, copy=False)
 
 

@@ -46,15 +46,11 @@ def in_place_of_blas(count: int | None = None) -> Iterator[None]:
         yield
         return
     count = count or allowed()
-    before = [(x, x.num_threads) for x in _blas().lib_controllers] if count > 1 else []
     token = _granted.set(count)
     try:
-        for library, _ in before:
-            library.set_num_threads(1)
-        yield
+        with _blas().limit(limits=1) if count > 1 else contextlib.nullcontext():
+            yield
     finally:
-        for library, threads in before:
-            library.set_num_threads(threads)
         _granted.reset(token)
 
 
@@ -117,6 +113,13 @@ class _Team:
 
     def _help(self) -> None:
         try:
+            # These libraries keep a limit for each thread, so the main thread's does not reach here.
+            for library in _blas().lib_controllers:
+                if (
+                    library.internal_api == "mkl"
+                    or library.info().get("threading_layer") == "openmp"
+                ):
+                    library.set_num_threads(1)
             self.work()
         except BaseException as error:
             self._stop(error)

@@ -1,13 +1,15 @@
 """PyTorch's back end. Imported only once a tensor has been seen."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
+from gpucur.backends import torch_autograd as autograd
 from gpucur.backends.control import Array, T
 from gpucur.backends.portable import Backend
 from gpucur.backends.pytree import PyTree, map_arrays, static
@@ -35,47 +37,35 @@ def _full_precision() -> Iterator[None]:
 _FULL_PRECISION = SharedSetting(_full_precision)
 
 
-def _tracked(arrays: Any) -> bool:
-    wanted: list[bool] = []
-    map_arrays(arrays, torch.Tensor, lambda X: wanted.append(X.requires_grad))
-    return bool(torch.is_grad_enabled()) and any(wanted)
-
-
 @dataclass(frozen=True, eq=False)
 class _Tracked(PyTree):
-    """A kernel function that closes over tensors which require gradients."""
+    """A kernel function that closes over tensors which are being differentiated."""
 
+    #: Tells `constant` and `is_differentiated` of the tensors in the closure.
     mark: Array
     function: Callable[..., Array] = static()
 
     def __call__(self, *arguments: Any) -> Array:
-        with torch.set_grad_enabled(torch.is_grad_enabled() and self.mark.requires_grad):
+        if autograd.is_tracked(self.mark):
             return self.function(*arguments)
-
-
-class _Solved(torch.autograd.Function):  # type: ignore[misc]
-    """The solution `x`, which moves by the solution for what its `residual` moves by."""
-
-    @staticmethod
-    def forward(context: Any, residual: Array, x: Array, solve: Any) -> Array:
-        context.solve = solve
-        return x.clone()
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable  # type: ignore[untyped-decorator]
-    def backward(context: Any, gradient: Array) -> Any:
-        return context.solve(gradient), None, None
+        with torch.no_grad():
+            return self.function(*arguments).detach()
 
 
 class TorchBackend(Backend):
     form = "torch"
+
+    def call(self, function: Callable[..., T], /, *arguments: Any, **options: Any) -> T:
+        result = super().call(function, *arguments, **options)
+        autograd.guard_backward(result, (arguments, options), self.context)
+        return result
 
     @contextlib.contextmanager
     def context(self) -> Iterator[None]:
         with _FULL_PRECISION.held(), torch.autocast(self.device.type, enabled=False):
             yield
 
-    def admitted(self, X: Array, name: str) -> Array:
+    def admit(self, X: Array, name: str) -> Array:
         if X.layout != torch.strided:
             raise TypeError(
                 f"{name} is a sparse tensor. Pass {name}.to_dense(), or a sparse matrix of SciPy "
@@ -83,33 +73,36 @@ class TorchBackend(Backend):
             )
         return X
 
+    def is_differentiated(self, tree: Any) -> bool:
+        return any(map(autograd.is_tracked, autograd.tensors(tree)))
+
     def constant(self, tree: T) -> T:
         return map_arrays(tree, torch.Tensor, torch.Tensor.detach)
 
     def with_derivative(self, value: T, function: Callable[..., T], *arrays: Any) -> T:
-        return function(*arrays) if _tracked(arrays) else value
+        return function(*arrays) if self.is_differentiated(arrays) else value
 
-    def with_tangent(self, value: Array, function: Callable[..., Array], *arrays: Any) -> Array:
-        if not _tracked(arrays):
-            return value
-        moved = function(*arrays)
-        return value + (moved - moved.detach())
+    def with_slopes(
+        self, function: Callable[..., Array], slopes: Callable[..., Sequence[Array]], *arrays: Array
+    ) -> Array:
+        if not self.is_differentiated(arrays):
+            return function(*arrays)
+        return autograd.Entrywise.apply(function, slopes, *arrays)
 
-    def captured(self, function: Callable[..., Array], points: Array, values: Any) -> Any:
-        probe = function(
-            points[..., :1, :].detach(), points[..., :1, :].detach(), self.constant(values)
-        )
-        # A tensor among the fields tells `constant` and `_tracked` of those in the closure.
-        return (
-            _Tracked(probe.detach().requires_grad_(), function) if probe.requires_grad else function
-        )
+    def recomputed(self, function: Callable[..., T]) -> Callable[..., T]:
+        return autograd.checkpoint(function, self.context)
 
-    def solved(
+    def linear_solve(
         self, matvec: Callable[[Array], Array], b: Array, solve: Callable[[Array], Array]
     ) -> Array:
-        x = solve(b.detach())
-        residual = b - matvec(x) if torch.is_grad_enabled() else b.detach()
-        return _Solved.apply(residual, x, solve) if residual.requires_grad else x
+        return autograd.linear_solve(matvec, b, solve)
+
+    def capture(self, function: Callable[..., Array], points: Array, values: Any) -> Any:
+        point = points[..., :1, :].detach()
+        probe = function(point, point, self.constant(values))
+        if not autograd.is_tracked(probe):
+            return function
+        return _Tracked(probe, function)
 
     def asarray(self, values: Any, dtype: Any = None) -> Array:
         if isinstance(values, torch.Tensor):
@@ -119,10 +112,32 @@ class TorchBackend(Backend):
             np.array(values) if isinstance(values, np.ndarray) else values, dtype
         )
 
+    def copy(self, X: Array) -> Array:
+        return X.clone()
+
+    def put(self, values: Array, places: Array, value: float) -> Array:
+        return values.scatter(-1, places.expand(*values.shape[:-1], -1), value)
+
+    def largest(self, values: Array, count: int) -> Array:
+        if values.shape[-1] < max(1024, 4 * count):
+            return super().largest(values, count)
+        top = torch.topk(values, count, sorted=False).indices.sort().values
+        return self.take(top, super().largest(self.take(values, top), count))
+
+    def cholesky_and_inverse(self, G: Array) -> tuple[Array, Array]:
+        L, status = torch.linalg.cholesky_ex(G)
+        L = torch.where(status[..., None, None] == 0, L, math.nan)
+        return L, self.triangular_inverse(L)
+
+    def triangular_inverse(self, L: Array) -> Array:
+        return torch.linalg.inv_ex(L.mT).inverse.mT
+
     def to_host(self, X: Array) -> Any:
         return X.numpy(force=True)
 
     def memory(self) -> int | None:
         if self.on_gpu and torch.cuda.is_available():
-            return int(torch.cuda.get_device_properties(self.device).total_memory)
+            cached = torch.cuda.memory_reserved(self.device)
+            cached -= torch.cuda.memory_allocated(self.device)
+            return int(torch.cuda.mem_get_info(self.device)[0] + cached)
         return super().memory()

@@ -19,7 +19,7 @@ _FEWEST_PROBES = 64
 _MARGIN = 0.5
 
 
-def confirmed(
+def confirm_tolerance(
     A: Matrix, tol: Any, ceiling: int | None, random: Random, decompose: Callable[[int], Result]
 ) -> Result:
     """`decompose(rank)`, for a rank that grows until the estimated error is within `tol`."""

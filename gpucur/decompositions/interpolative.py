@@ -8,15 +8,13 @@ from gpucur import arguments
 from gpucur.backends import Array, Random, entry_point
 from gpucur.backends.progress import shown
 from gpucur.decompositions.automatic import better_on_sparse
-from gpucur.decompositions.confirmed import confirmed
-from gpucur.decompositions.indices import run_selecting, select_columns
-from gpucur.decompositions.scales import at_every_scale
+from gpucur.decompositions.confirmed import confirm_tolerance
+from gpucur.decompositions.scales import with_balance
 from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance
 from gpucur.inputs import as_matrix
 from gpucur.inputs.conversion import working_dtype
-from gpucur.inputs.labels import labels_of, matched
-from gpucur.inputs.operands import beside
-from gpucur.linalg.balance import Balance
+from gpucur.inputs.labels import labels_of, match_labels
+from gpucur.inputs.operands import to_backend
 from gpucur.linalg.functions import AXES, checked_rank
 from gpucur.linalg.span import Picks, Span
 from gpucur.matrices import (
@@ -30,10 +28,11 @@ from gpucur.matrices import (
     require_memory,
     trimmed,
 )
-from gpucur.matrices.protocol import own_threads
+from gpucur.matrices.optional import own_threads
 from gpucur.results import Interpolative
 from gpucur.selection import SELECTORS, Selector, as_selector
 from gpucur.selection.cross import checked_parts
+from gpucur.selection.indices import run_selecting, select_columns
 from gpucur.selection.targeted import targeted_columns
 from gpucur.typing import ArrayLike, AxisName, MatrixLike, Method, Rng
 
@@ -47,6 +46,7 @@ def interpolative(
     axis: AxisName = "columns",
     method: Method | Selector = "auto",
     target: ArrayLike | None = None,
+    balance: bool = True,
     rng: Rng = None,
     progress: bool = False,
 ) -> Interpolative:
@@ -69,6 +69,8 @@ def interpolative(
     target : array, shape (..., m) or (..., m, p), optional
         Keep the columns whose span best explains it, by forward selection, in up to about
         `rank + 20` passes over `A`. For rows, it has shape (..., n) or (..., p, n).
+    balance : bool
+        As for `cur`.
     rng : None, int, numpy.random.Generator or JAX key
     progress : bool
         Show a progress bar.
@@ -88,7 +90,7 @@ def interpolative(
     matrix = as_matrix(A)
     axis = arguments.choice("axis", axis, AXES)
     selector = as_selector(method, "greedy", SELECTORS)
-    random = matrix.backend.random(rng)
+    random, balance = matrix.backend.random(rng), arguments.flag("balance", balance)
     rank = None if rank is None else checked_rank(matrix, rank)
     oriented = matrix if axis == "columns" else matrix.T
     with shown(progress, "interpolative"):
@@ -99,18 +101,24 @@ def interpolative(
                 )
             result = _for_target(oriented, _checked_target(oriented, target, axis), rank)
         elif tol is not None and not selector.reads_all:
-            result = confirmed(
-                oriented, tol, rank, random, partial(_planned, oriented, random, selector)
+            result = confirm_tolerance(
+                oriented,
+                tol,
+                rank,
+                random,
+                partial(_of_planned_size, oriented, balance, random, selector),
             )
         elif tol is not None:
             result = _to_tolerance(trimmed(oriented, (1, 1)), tol, rank, selector, random)
         elif rank is None:
             raise ValueError("Say how large the result should be: pass rank or tol.")
         elif method == "auto" and mostly_zero(matrix):
-            result = better_on_sparse(oriented, rank, partial(_of_size, oriented, rank, random))
+            result = better_on_sparse(
+                oriented, rank, partial(_of_size, oriented, rank, balance, random)
+            )
         else:
             with own_threads(oriented, rank):
-                result = _planned(oriented, random, selector, rank)
+                result = _of_planned_size(oriented, balance, random, selector, rank)
     if axis == "columns":
         return result
     skeleton, coefficients = (factor.mT for factor in result._factors())
@@ -124,8 +132,8 @@ def _checked_target(A: Matrix, target: Any, axis: str) -> Array:
     backend = A.backend
     *batch, m, _ = A.shape
     last = axis == "rows" or len(labels_of(target)) == 1
-    y = beside(
-        matched(target, -1 if last else -2, A.frame.rows.labels, "target"), backend, "target"
+    y = to_backend(
+        match_labels(target, -1 if last else -2, A.frame.rows.labels, "target"), backend, "target"
     )
     given, dtype = tuple(y.shape), working_dtype(y, "target")
     if given in ((m,), (*batch, m)):
@@ -151,8 +159,10 @@ def _for_target(A: Matrix, target: Array, rank: int) -> Interpolative:
     return replace(result, _coefficients=nan_unless(valid, result._coefficients))
 
 
-def _planned(A: Matrix, random: Random, selector: Selector, rank: int) -> Interpolative:
-    return _of_size(A, rank, random, selector.plan(rank, rank, rank).selector)
+def _of_planned_size(
+    A: Matrix, balance: bool, random: Random, selector: Selector, rank: int
+) -> Interpolative:
+    return _of_size(A, rank, balance, random, selector.plan(rank, rank, rank).selector)
 
 
 def _require_room(A: Matrix, size: int, selector: Selector | None = None) -> None:
@@ -178,31 +188,23 @@ def _to_tolerance(
     return meet_tolerance(backend.constant(A), tol, ceiling, choose, build, selector.prunable)
 
 
-def _of_size(A: Matrix, rank: int, random: Random, selector: Selector) -> Interpolative:
+def _of_size(
+    A: Matrix, rank: int, balance: bool, random: Random, selector: Selector
+) -> Interpolative:
     A = trimmed(A, (rank, rank))
     if not (selector.stays_sparse and mostly_zero(A)):
         _require_room(A, rank, selector)
-    if not selector.reads_all:
-        result = run_selecting(selector, _interpolative, A, None, random, rank=rank)
-        return replace(
-            result,
-            _coefficients=nan_unless(checked_parts(*result._factors()), result._coefficients),
-        )
-    valid = checked_entries(A.T)
+    valid = checked_entries(A.T) if selector.reads_all else None
 
-    def decompose(A: Matrix, balance: Balance | None) -> Interpolative:
-        return run_selecting(selector, _interpolative, A, balance, random, rank=rank)
+    def decompose(A: Matrix) -> Interpolative:
+        return run_selecting(selector, _interpolative, A, random, rank=rank)
 
-    result = at_every_scale(A, valid, selector, rank, decompose)
+    result = with_balance(A, selector, rank, decompose, balance)
+    valid = checked_parts(*result._factors()) if valid is None else valid
     return replace(result, _coefficients=nan_unless(valid, result._coefficients))
 
 
-def _interpolative(
-    A: Matrix, balance: Balance | None, random: Random, *, selector: Selector, rank: int
-) -> Interpolative:
-    if balance is not None:
-        columns = select_columns(balance.view, random, selector=selector, count=rank)
-        return _assemble(A, balance.restored(columns), method=selector.name)
+def _interpolative(A: Matrix, random: Random, *, selector: Selector, rank: int) -> Interpolative:
     columns = select_columns(A.backend.constant(A), random, selector=selector, count=rank)
     part = around(A, columns.indices) if selector.reads_all else A
     _require_room(part, rank)

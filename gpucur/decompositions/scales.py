@@ -1,75 +1,84 @@
-"""Decomposing again if small rows or columns were lost in the rounding error of large ones."""
+"""The step that keeps small rows and columns from being lost in the rounding error of large ones."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
 from gpucur.backends import Array, backend_of
-from gpucur.fused import abs2, as_divisor
-from gpucur.linalg.balance import DIM, Balance, equalising, looks_lopsided, one_sided
-from gpucur.matrices import Matrix
+from gpucur.fused import abs2, as_divisor, scaled_norms
+from gpucur.linalg.balance import (
+    DIM,
+    Balance,
+    balance_of,
+    balance_of_cross,
+    cross_lead,
+    looks_lopsided,
+)
+from gpucur.matrices import Matrix, fits
 from gpucur.matrices.frame import Axis, Frame
-from gpucur.matrices.scaled import scaled
 from gpucur.results import CUR, Approximation, Interpolative
 from gpucur.results.residual import framed_error
-from gpucur.selection import SELECTORS, Selector
+from gpucur.selection import Selector
 
 Result = TypeVar("Result", CUR, Interpolative)
 
 
-def at_every_scale(
-    A: Matrix,
-    valid: Array,
-    selector: Selector,
-    count: int,
-    decompose: Callable[[Matrix, Balance | None], Result],
+def with_balance(
+    A: Matrix, selector: Selector, count: int, decompose: Callable[[Matrix], Result], wanted: bool
 ) -> Result:
-    """`decompose(A, None)`; or a result that is better for each row's and column's own size.
+    """`decompose` of A with rescaled rows and columns, scaled back.
 
-    `valid` is the outcome of the check of A's values. A user's own selector sees only A itself.
+    Where values can be seen, A itself is tried first, and that result is kept unless it shows a need.
     """
-    backend, ours = A.backend, selector.name in SELECTORS
-    if ours and backend.is_traced(valid):
-        return decompose(A, Balance.of(A, count))
-    result = decompose(A, None)
-    if not ours or (not selector.may_miss and _plainly_inexact(result, A)) or not looks_lopsided(A):
+    if not (wanted and selector.may_rescale):
+        return decompose(A)
+    backend = A.backend
+
+    def balanced() -> Result:
+        balance = (balance_of if selector.reads_all else balance_of_cross)(A, count)
+        result: Result = _scale_back(decompose(balance.of(A)), A, balance)
         return result
-    fixed: Matrix = backend.constant(A)
-    xp, eps = backend.xp, backend.eps(A.dtype)
-    error, rounding = _error(result, fixed), eps * A.norm()
+
+    if backend.is_traced(A):
+        return balanced()
+    plain = decompose(A)
+    if not selector.reads_all:
+        factors = backend.constant(plain._two_factors())
+        return (
+            balanced()
+            if backend.run(_has_giants, *factors, count=count, lead=cross_lead(A))
+            else plain
+        )
+    if (not selector.may_miss and _plainly_inexact(plain, A)) or not looks_lopsided(A):
+        return plain
+    error, rounding = _error(plain, A), backend.eps(A.dtype) * A.norm()
     # An error well above rounding says that the rank ran out before the small ones' turn came.
-    if not (selector.may_miss or xp.any(error <= DIM * rounding)):
-        return result
-    sides = equalising(fixed)
-    weightings: list[tuple[Array, Array]] = [sides, *one_sided(fixed)]
-    views = [(scaled(fixed, down, across), down, across) for down, across in weightings]
-
-    def own_error(result: Result) -> Array:
-        return sum(xp.max(_error(result, *view) / as_divisor(view[0].norm())) for view in views)
-
-    def attempts() -> Iterator[Result]:
-        """The first is best if the rank suffices for all. The second puts the large first."""
-        equalised = scaled(A, *sides).changed(norms=views[0][0].norms)
-        yield _unscaled(decompose(equalised, None), A, *sides)
-        with contextlib.suppress(MemoryError):  # Its factors are dense even if A is sparse.
-            yield decompose(A, Balance.of(A, count))
-
-    least, others = own_error(result), attempts()
-    allowed = xp.minimum(2 * error, error + DIM * rounding) + 30 * rounding
-    while least > 100 * eps and (other := next(others, None)) is not None:
-        if xp.all(_error(other, fixed) <= allowed) and (own := own_error(other)) < least:
-            result, least = other, own
-    return result
+    if not (selector.may_miss or backend.xp.any(error <= DIM * rounding)) or not fits(
+        A, 4 * count * sum(A.shape[-2:])
+    ):
+        return plain
+    other, allowed = (
+        balanced(),
+        backend.xp.minimum(2 * error, error + DIM * rounding) + 100 * rounding,
+    )
+    return other if backend.xp.all(_error(other, A) <= allowed) else plain
 
 
-def _error(result: Approximation, A: Matrix, down: Array = None, across: Array = None) -> Array:
-    """Like `result.error`, for an A that may be scaled, or lack its empty rows and columns."""
-    frame, (left, right) = _inside(result, A), result._two_factors()
-    if down is not None:
-        left = left * frame.rows.gather(down, -1)[..., None]
-        right = right * frame.columns.gather(across, -1)[..., None, :]
-    return A.backend.run(framed_error, A, A.backend.constant((left, right)), frame=frame)
+def _has_giants(left: Array, right: Array, *, count: int, lead: float) -> Array:
+    """Whether a row or column of `left @ right` is `lead` times the `count`-th largest."""
+    backend, found = backend_of(left), False
+    lengths = scaled_norms(left, -2)[..., None], scaled_norms(right, -1)[..., None]
+    for side, other in ((left.mT, lengths[1]), (right, lengths[0])):
+        sizes = scaled_norms(side * other, -2)
+        ranked = backend.take(sizes, backend.largest(sizes, min(count, sizes.shape[-1])))
+        found = found | backend.xp.any(ranked[..., 0] > lead * ranked[..., -1])
+    return found
+
+
+def _error(result: Approximation, A: Matrix) -> Array:
+    """Like `result.error`, for an A that may lack its empty rows and columns."""
+    fixed, factors = A.backend.constant((A, result._two_factors()))
+    return A.backend.run(framed_error, fixed, factors, frame=_inside(result, A))
 
 
 def _inside(result: Approximation, A: Matrix) -> Frame:
@@ -97,11 +106,10 @@ def _loses_much(middle: Array, norm: Array) -> Array:
     return backend.xp.all(kept < 1 - 2 * backend.eps(middle.dtype) ** 0.5)
 
 
-def _unscaled(result: Any, A: Matrix, down: Array, across: Array) -> Any:
-    """From the result for `diag(down) @ A @ diag(across)`. Powers of two keep A's own entries."""
+def _scale_back(result: Any, A: Matrix, balance: Balance) -> Any:
     take, frame = A.backend.take, result._frame
     inside = _inside(result, A)
-    down, across = inside.rows.gather(down, -1), inside.columns.gather(across, -1)
+    down, across = inside.rows.gather(balance.down, -1), inside.columns.gather(balance.across, -1)
     columns = take(across, frame.columns.inner(result._chosen()["columns"]))[..., None]
     if isinstance(result, Interpolative):
         skeleton = result._skeleton / down[..., None] / columns.mT

@@ -85,7 +85,7 @@ def meet_tolerance(
     too_few = xp.any(xp.reshape(errors[..., None] ** 2 + losses > goal**2, (-1, rank)), axis=0)
     rank = min(rank, 1 + int(xp.count_nonzero(too_few)))
     if prune:
-        result = build(*backend.run(_pruned, choice, orders, rank=rank))
+        result = build(*backend.run(_prune, choice, orders, rank=rank))
     else:
         result = _first_within(A, goal, rank, limit, lambda rank: build(*choose(rank)[:2]))
     if goal > tol and (reached := _worst_error(A, result)) > tol:
@@ -106,7 +106,7 @@ def _large_enough(
         choice = choose(rank)
         errors = backend.run(_relative_error, A, choice, precise=precise)
         history.append((rank, float(backend.xp.max(errors))))
-        if history[-1][1] <= goal or rank == limit or _stalled(history, eps):
+        if history[-1][1] <= goal or rank == limit or _has_stalled(history, eps):
             return choice, errors
         rank = min(_next_rank(history, goal), limit)
 
@@ -124,7 +124,7 @@ def _next_rank(history: list[tuple[int, float]], goal: float) -> int:
     return int(factor * rank)
 
 
-def _stalled(history: list[tuple[int, float]], eps: float) -> bool:
+def _has_stalled(history: list[tuple[int, float]], eps: float) -> bool:
     """Whether the error is near rounding level and a larger rank did not lower it."""
     return len(history) > 1 and 0.98 * history[-2][1] < history[-1][1] < 200 * eps
 
@@ -136,7 +136,7 @@ def _first_within(
     while True:
         result = decompose(rank)
         history.append((rank, _worst_error(A, result)))
-        if history[-1][1] <= goal or rank == limit or _stalled(history, A.backend.eps(A.dtype)):
+        if history[-1][1] <= goal or rank == limit or _has_stalled(history, A.backend.eps(A.dtype)):
             return result
         rank = min(rank + 1 + rank // 10, limit)
 
@@ -183,6 +183,6 @@ def _subsets(norm: Array, choice: Choice, goal: Array) -> tuple[list[Array], Arr
     return orders, xp.flip(later[..., :-1], axis=-1)
 
 
-def _pruned(choice: Choice, orders: list[Array], rank: int) -> tuple[Span, Span | None]:
+def _prune(choice: Choice, orders: list[Array], rank: int) -> tuple[Span, Span | None]:
     columns = choice.columns.subset(orders[0][..., :rank])
     return columns, None if choice.rows is None else choice.rows.subset(orders[1][..., :rank])

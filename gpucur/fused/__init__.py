@@ -7,10 +7,10 @@ from gpucur.fused.entrywise import (
     at_least,
     at_most,
     conj,
-    promoted,
+    promote,
     real_part,
     safe_sqrt,
     times,
 )
-from gpucur.fused.factorisations import householder_lq, lu_pivots, reduced_svd
+from gpucur.fused.factorisations import householder_lq, lu_pivots, reduced_svd, solve_definite
 from gpucur.fused.norms import scaled_norms, squared_norms, vector_norms

@@ -6,7 +6,7 @@ import importlib.util
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from gpucur.backends import Array, backend_of
+from gpucur.backends import Array, backend_of, is_sparse
 
 Operation = TypeVar("Operation", bound=Callable[..., Any])
 
@@ -14,6 +14,7 @@ Operation = TypeVar("Operation", bound=Callable[..., Any])
 def fused(portable: Operation) -> Operation:
     """Prefer the function of the same name in the module that the first array's back end names.
 
+    For SciPy's sparse points, that module is `sparse`.
     That function may return NotImplemented, to leave a case to the portable form, `__wrapped__`.
     """
 
@@ -25,7 +26,7 @@ def fused(portable: Operation) -> Operation:
 
     @functools.wraps(portable)
     def call(X: Array, *arguments: Any) -> Any:
-        result = native(backend_of(X).form)(X, *arguments)
+        result = native("sparse" if is_sparse(X) else backend_of(X).form)(X, *arguments)
         return portable(X, *arguments) if result is NotImplemented else result
 
     return cast(Operation, call)

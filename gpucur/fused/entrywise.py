@@ -37,7 +37,7 @@ def as_divisor(X: Array) -> Array:
     return backend_of(X).xp.where(X == 0, 1, X)
 
 
-def promoted(*arrays: Array, least: Any = None) -> list[Array]:
+def promote(*arrays: Array, least: Any = None) -> list[Array]:
     """The arrays in one dtype, which PyTorch's products need."""
     backend, dtypes = backend_of(arrays[0]), {X.dtype for X in arrays}
     dtypes |= set() if least is None else {least}
@@ -48,7 +48,7 @@ def promoted(*arrays: Array, least: Any = None) -> list[Array]:
 
 def times(X: Array, Y: Array) -> Array:
     """`X @ Y`, for any two dtypes."""
-    X, Y = promoted(X, Y)
+    X, Y = promote(X, Y)
     return X @ Y
 
 

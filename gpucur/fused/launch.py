@@ -17,23 +17,25 @@ import numpy as np
 from gpucur.backends.control import Array
 from gpucur.fused.dispatch import Operation
 
-_THREADS = 256
+THREADS = 256
+Macros = tuple[tuple[str, Any], ...]
 
 
-def source(folder: str, dtype: str) -> str:
+def source(folder: str, dtype: str, macros: Macros = ()) -> str:
     """The CUDA source in a folder of this package, for "float32" or "float64"."""
     prelude, body = (
         resources.files(__package__).joinpath(path).read_text()
         for path in ("prelude.cuh", f"{folder}/kernel.cu")
     )
     number = "float" if dtype == "float32" else "double"
-    return f"typedef {number} T;\n#define THREADS {_THREADS}\n{prelude}{body}"
+    lines = (f"#define {name} {value}\n" for name, value in (("THREADS", THREADS), *macros))
+    return f"typedef {number} T;\n{''.join(lines)}{prelude}{body}"
 
 
 @functools.cache
-def _kernel(name: str, dtype: str) -> Any:
+def _kernel(name: str, dtype: str, macros: Macros) -> Any:
     """`name` is a folder, or "folder.function" if the function has a name of its own."""
-    return cupy.RawKernel(source(name.partition(".")[0], dtype), name.rpartition(".")[2])
+    return cupy.RawKernel(source(name.partition(".")[0], dtype, macros), name.rpartition(".")[2])
 
 
 def launch(
@@ -46,20 +48,20 @@ def launch(
 ) -> Array:
     """Run one thread for each entry of `shape`."""
     out, count = cupy.empty((outputs, *shape), dtype or like.dtype), math.prod(shape)
-    launch_teams(name, -(-count // _THREADS), like, out, count, *arguments)
+    launch_teams(name, -(-count // THREADS), like, out, count, *arguments)
     return out
 
 
-def launch_teams(name: str, teams: int, like: Array, *arguments: Any) -> None:
+def launch_teams(name: str, teams: int, like: Array, *arguments: Any, macros: Macros = ()) -> None:
     """Python ints are passed as 64 bits, and floats as doubles."""
     typed = (
         np.int64(x) if isinstance(x, int) else np.float64(x) if isinstance(x, float) else x
         for x in arguments
     )
-    _kernel(name, like.dtype.name)((teams,), (_THREADS,), tuple(typed))
+    _kernel(name, like.dtype.name, macros)((teams,), (THREADS,), tuple(typed))
 
 
-def packed(*arrays: Array) -> list[Array]:
+def contiguous(*arrays: Array) -> list[Array]:
     return [cupy.ascontiguousarray(array) for array in arrays]
 
 
@@ -70,16 +72,22 @@ def strided(X: Array) -> tuple[Array, int, int, int]:
     return X, item, down, across
 
 
-def checked_on(samples: Callable[..., Any], twin: Any) -> Callable[[Operation], Operation]:
+def checked_on(
+    samples: Callable[..., Any], twin: Any, variant: Callable[..., Any] = lambda *_: ()
+) -> Callable[[Operation], Operation]:
     """Use a launcher only for real dtypes, and once it has matched `twin` on this device.
 
-    `samples(draw)` gives tiny arguments that reach every branch of the kernel.
+    `samples(draw, *variant)` gives tiny arguments that reach every branch of the kernel. If it is
+    compiled in several forms, `variant(*arguments)` says which is needed, or None if none will do.
     """
 
     def decorate(launcher: Operation) -> Operation:
         @functools.wraps(launcher)
         def call(X: Array, *rest: Any) -> Any:
-            usable = X.dtype.kind == "f" and verified(launcher, twin, samples, X.device.id, X.dtype)
+            form = variant(X, *rest) if X.dtype.kind == "f" else None
+            usable = form is not None and verified(
+                launcher, twin, samples, X.device.id, X.dtype, form
+            )
             return launcher(X, *rest) if usable else NotImplemented
 
         return cast(Operation, call)
@@ -88,7 +96,7 @@ def checked_on(samples: Callable[..., Any], twin: Any) -> Callable[[Operation], 
 
 
 @functools.cache
-def verified(launcher: Any, twin: Any, samples: Any, device: int, dtype: Any) -> bool:
+def verified(launcher: Any, twin: Any, samples: Any, device: int, dtype: Any, form: Any) -> bool:
     """Whether a kernel matches its portable twin on this device. If not, it warns once."""
     rng = np.random.default_rng(0)
 
@@ -96,7 +104,7 @@ def verified(launcher: Any, twin: Any, samples: Any, device: int, dtype: Any) ->
         return [cupy.asnumpy(x) for x in (results if isinstance(results, tuple) else (results,))]
 
     try:
-        for sample in samples(lambda *shape: cupy.asarray(rng.random(shape), dtype)):
+        for sample in samples(lambda *shape: cupy.asarray(rng.random(shape), dtype), *form):
             results = launcher(*sample), getattr(twin, "__wrapped__", twin)(*sample)
             for found, expected in zip(*map(on_host, results), strict=True):
                 if not np.allclose(found, expected, rtol=0, atol=2000 * np.finfo(dtype).eps):

@@ -9,11 +9,11 @@ import numpy as np
 
 from gpucur.backends import NUMPY, Array, backend_of, is_array
 from gpucur.inputs import tables
-from gpucur.inputs.labels import frame_of, is_instance, unwrapped
-from gpucur.matrices import overridable
+from gpucur.inputs.labels import frame_of, is_instance, unwrap
 from gpucur.matrices.dense import ConvertedMatrix, DenseMatrix
 from gpucur.matrices.frame import Frame
 from gpucur.matrices.operator import OperatorMatrix
+from gpucur.matrices.optional import for_one_call
 from gpucur.matrices.protocol import Matrix
 from gpucur.matrices.sparse import SparseMatrix
 from gpucur.matrices.streamed import StreamedMatrix
@@ -29,7 +29,7 @@ def as_matrix(A: Any, name: str = "A", missing: bool = False) -> Matrix:
     """
     if isinstance(A, Matrix):
         return for_one_call(A)
-    frame, A = frame_of(A), unwrapped(A)
+    frame, A = frame_of(A), unwrap(A)
     if is_instance(A, "pandas", "DataFrame") and tables.is_sparse(A):
         A = tables.sparse_values(A, name)
     if _is_sparse(A):
@@ -38,7 +38,7 @@ def as_matrix(A: Any, name: str = "A", missing: bool = False) -> Matrix:
             raise ValueError(f"{name} is sparse, with shape {A.shape}. Pass one matrix at a time.")
         return SparseMatrix.of(A, _host_dtype(A, name), frame)
     if (kind := _tiled_kind(A)) is not None:
-        source = kind.prepared(A, name)
+        source = kind.prepare(A, name)
         require_matrix_shape(source, name)
         return kind(source, _host_dtype(source, name), frame=with_rounding(frame, source.dtype))
     array = as_array(A, name, missing)
@@ -49,15 +49,9 @@ def as_matrix(A: Any, name: str = "A", missing: bool = False) -> Matrix:
         return DenseMatrix(backend.cast(array, dtype), frame=frame)
     if array.dtype == dtype and array.flags.aligned and _has_blas_strides(array):
         return DenseMatrix(array, frame=frame)
-    if array.size <= 4 * backend.block_entries:
+    if array.size <= 4 * backend.serial.block_entries:
         return DenseMatrix(np.array(array, dtype, order="C"), frame=frame)
     return ConvertedMatrix(array, dtype, frame=frame)
-
-
-@overridable
-def for_one_call(A: Matrix) -> Matrix:
-    """With a cache of its own: values traced in a call must not outlive it in the user's object."""
-    return A.changed(norms={})
 
 
 def with_rounding(frame: Frame, dtype: Any) -> Frame:
@@ -87,7 +81,7 @@ def as_array(x: Any, name: str, missing: bool = False) -> Array:
             )
         x = np.ma.filled(x.astype(working_dtype(x, name)), np.nan)
     if is_array(x) and not isinstance(x, np.ndarray | np.generic):
-        return backend_of(x).admitted(x, name)
+        return backend_of(x).admit(x, name)
     try:
         array = np.asarray(x)
     except ValueError as error:
@@ -174,10 +168,10 @@ def _object_values(array: Array, name: str) -> Array:
     return array.astype(complex if is_complex else float)
 
 
-def fetched(x: Any) -> Any:
+def fetch(x: Any) -> Any:
     """A Dask array as a NumPy array, and anything else as it is."""
     if not array_api_compat.is_dask_array(x):
         return x
-    from gpucur.matrices.dask import hosted
+    from gpucur.matrices.dask import with_host_chunks
 
-    return hosted(x).compute()
+    return with_host_chunks(x).compute()

@@ -26,7 +26,7 @@ def labels_of(x: Any) -> list[Any]:
     return []
 
 
-def unwrapped(x: Any) -> Any:
+def unwrap(x: Any) -> Any:
     """The array inside an xarray object, which may be lazy; or `x`."""
     return x.data if is_instance(x, "xarray", "DataArray") else x
 
@@ -38,7 +38,7 @@ def frame_of(x: Any) -> Frame:
     return Frame(rows, columns, plain=not is_instance(x, "pandas", "DataFrame"))
 
 
-def matched(x: Any, axis: int, wanted: Any, name: str | None) -> Any:
+def match_labels(x: Any, axis: int, wanted: Any, name: str | None) -> Any:
     """`x` in the order of the labels `wanted`, if it has the same ones along `axis`.
 
     If it has other ones, a warning calls it by its `name`.
@@ -46,7 +46,7 @@ def matched(x: Any, axis: int, wanted: Any, name: str | None) -> Any:
     labels = labels_of(x)
     if wanted is None or not -len(labels) <= axis < len(labels) or labels[axis] is None:
         return x
-    order = _order(labels[axis], wanted, name)
+    order = label_order(labels[axis], wanted, name)
     if order is None:
         return x
     if is_instance(x, "polars", "DataFrame"):
@@ -62,7 +62,7 @@ def matched_to(x: Any, frame: Frame, name: str) -> Any:
     if is_instance(x, "xarray", "DataArray") and x.ndim > 1:
         names = [getattr(labels, "name", None) for labels in wanted]
         x = x.transpose(..., *names) if names[::-1] == list(x.dims[-2:]) else x
-    return matched(matched(x, -2, wanted[0], name), -1, wanted[1], name)
+    return match_labels(match_labels(x, -2, wanted[0], name), -1, wanted[1], name)
 
 
 def features_last(x: Any, names: Any) -> Any:
@@ -71,27 +71,34 @@ def features_last(x: Any, names: Any) -> Any:
     return x.transpose(..., name) if is_instance(x, "xarray", "DataArray") and name in x.dims else x
 
 
-def joined(first: Axis, second: Axis) -> Axis:
+def join_labels(first: Axis, second: Axis) -> Axis:
     """The labels of two sets of features side by side, if both have names."""
     P, Q = first.labels, second.labels
-    if P is None or Q is None or not (_are_names(P) and _are_names(Q)):
+    if P is None or Q is None or not (are_names(P) and are_names(Q)):
         return Axis()
     indexes = hasattr(P, "append") and hasattr(Q, "append")
     return Axis(labels=P.append(Q) if indexes else np.concatenate([P, Q], dtype=object))
 
 
-def _order(labels: Any, wanted: Any, name: str | None) -> Any:
+def label_order(labels: Any, wanted: Any, name: str | None) -> Any:
     """Where each of `wanted` is among `labels`; None if position is to rule."""
     if len(labels) != len(wanted) or same_order(labels, wanted):
         return None
     places = {_key(label): place for place, label in enumerate(labels.tolist())}
     order = np.array([places.get(_key(label), -1) for label in wanted.tolist()])
     if order.min() >= 0 and len(np.unique(order)) == len(order):
+        if not (are_names(labels) and are_names(wanted)):
+            warnings.warn(
+                f"{name or 'K'} is reordered to match the labels that it meets, but one side is "
+                "merely numbered from 0, as after a step that dropped its labels. To pair them by "
+                "position, pass a plain array; to pair them by label, reindex one side first.",
+                stacklevel=2,
+            )
         return order
-    if name and _are_names(labels) and _are_names(wanted):
+    if name and are_names(labels) and are_names(wanted):
         warnings.warn(
-            f"The labels of {name} ({_listed(labels)}) cannot be matched one to one with those "
-            f"that it meets ({_listed(wanted)}), so it is taken by position. Give both the same "
+            f"The labels of {name} ({_first_few(labels)}) cannot be matched one to one with those "
+            f"that it meets ({_first_few(wanted)}), so it is taken by position. Give both the same "
             "distinct labels, or pass a plain array.",
             stacklevel=2,
         )
@@ -102,11 +109,11 @@ def _key(label: Any) -> Any:
     return None if isinstance(label, float) and np.isnan(label) else label
 
 
-def _are_names(labels: Any) -> bool:
+def are_names(labels: Any) -> bool:
     """False for the numbering that a table gets by default."""
     numbers = range(len(labels))
     return labels.tolist() not in (list(numbers), [f"column_{i}" for i in numbers])
 
 
-def _listed(labels: Any) -> str:
+def _first_few(labels: Any) -> str:
     return ", ".join(map(repr, labels[:3].tolist())) + (", ..." if len(labels) > 3 else "")

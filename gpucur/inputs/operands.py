@@ -1,43 +1,59 @@
 """Arrays and numbers that are to be combined with a matrix already at hand."""
 
+import math
 from typing import Any
 
 import numpy as np
-from array_api_compat import is_dask_array
 
-from gpucur.backends import NUMPY, Array, Backend, backend_of, is_array, on_host
+from gpucur.backends import NUMPY, Array, Backend, backend_of, is_array
 from gpucur.fused import as_divisor
 from gpucur.inputs.conversion import as_array, working_dtype
-from gpucur.inputs.labels import labels_of, matched, unwrapped
+from gpucur.inputs.labels import labels_of, match_labels
 from gpucur.matrices.finite import nan_unless
 from gpucur.matrices.frame import WHOLE, Frame
 
 
+def from_host(array: Array, backend: Backend) -> Array:
+    """A NumPy array on `backend`. It is narrowed on the host, if the device has no 64 bits."""
+    if backend is NUMPY or array.dtype.itemsize < 8 or has_double(backend):
+        return backend.asarray(array)
+    if (
+        array.dtype.kind in "iu"
+        and -(2**31) <= array.min(initial=0) <= array.max(initial=0) < 2**31
+    ):
+        return backend.asarray(array.astype(np.int32))
+    with np.errstate(over="ignore"):
+        return backend.asarray(array.astype("c8" if array.dtype.kind == "c" else "f4"))
+
+
+def has_double(backend: Backend) -> bool:
+    return bool(backend.item_bytes(backend.double_dtype(backend.xp.float32)) == 8)
+
+
 def as_operand(x: Any, backend: Backend, name: str) -> Array:
     """`x` as an array that can be combined with those of `backend`."""
-    if isinstance(x, list | tuple) and any(is_array(y) and backend_of(y) is not NUMPY for y in x):
+    if holds_device_arrays(x):
         x = backend.xp.stack([backend.asarray(item) for item in x])
     array = as_array(x, name)
-    if not is_array(x) and backend is not NUMPY:
-        return backend.asarray(array)
+    if not is_array(x):
+        return from_host(array, backend)
     require_same_library(backend_of(array), backend, name)
     return array
 
 
-def beside(x: Any, backend: Backend, name: str) -> Array:
-    """Like `as_operand`, but a NumPy array suits any back end."""
-    array = as_array(x, name)
-    return (
-        backend.asarray(array) if backend_of(array) is NUMPY else as_operand(array, backend, name)
+def holds_device_arrays(x: Any) -> bool:
+    """Whether `x` is a list with an array of another library than NumPy in it."""
+    return isinstance(x, list | tuple) and any(
+        is_array(y) and backend_of(y) is not NUMPY for y in x
     )
 
 
-def beside_cluster(x: Any, backend: Backend, name: str) -> tuple[Array, bool]:
-    """Like `beside`, for a matrix on Dask; and whether `x` is on Dask too, where it then stays."""
-    if is_dask_array(lazy := unwrapped(x)):
-        working_dtype(lazy._meta, name)
-        return lazy, True
-    return beside(on_host(x) if is_array(x) else x, backend, name), False
+def to_backend(x: Any, backend: Backend, name: str) -> Array:
+    """Like `as_operand`, but a NumPy array suits any back end."""
+    array = as_operand(x, backend, name) if holds_device_arrays(x) else as_array(x, name)
+    if backend_of(array) is NUMPY:
+        return from_host(array, backend)
+    return as_operand(array, backend, name)
 
 
 def as_multiplicand(
@@ -45,7 +61,7 @@ def as_multiplicand(
 ) -> Array:
     """`x`, ready to meet axis `side` of a matrix of this shape and dtype in a product."""
     labels = (frame.rows, frame.columns)[side].labels
-    x = matched(x, -1 if len(labels_of(x)) == 1 else -3 - side, labels, "the operand")
+    x = match_labels(x, -1 if len(labels_of(x)) == 1 else -3 - side, labels, "the operand")
     x = as_operand(x, backend, "The operand")
     if x.ndim == 0 or x.shape[-1 if x.ndim == 1 else -3 - side] != shape[side]:
         raise ValueError(
@@ -58,35 +74,55 @@ def as_multiplicand(
 
 
 def as_parameter(
-    value: Any, like: Array, name: str, positive: bool = True, per_feature: bool = False
+    value: Any,
+    like: Array,
+    name: str,
+    positive: bool = True,
+    features: int = 0,
+    batch: tuple[int, ...] = (),
 ) -> Array:
-    """A real number, or one for each column of `like`, as an array beside `like`.
+    """A real number as an array beside `like`; or one for each of the `features` or `batch` items.
 
-    A traced value cannot be checked, so a bad one becomes NaN.
+    With batch axes, it comes back in a shape that broadcasts against the points. A traced value
+    cannot be checked, so a bad one becomes NaN.
     """
     backend = backend_of(like)
-    if isinstance(value, list | tuple) and any(
-        is_array(x) and backend_of(x) is not NUMPY for x in value
-    ):
-        value = as_operand(value, backend, name)
+    array = as_real(as_operand(value, backend, name) if holds_device_arrays(value) else value, name)
+    if array.ndim > 1 and array.shape[-2] != 1:
+        array = array[..., None, :]
+    _require_parameter_shape(tuple(array.shape), name, features, batch)
+    dtype = backend.real_dtype(like.dtype)
+    if backend_of(array) is not NUMPY:
+        require_same_library(backend_of(array), backend, name)
+        array = backend.cast(array, dtype)
+        return nan_unless(require_in_range(array, value, name, positive), array)
+    with np.errstate(over="ignore"):
+        array = np.array(array, f"f{backend.item_bytes(dtype)}")
+    require_in_range(array, value, name, positive)
+    return backend.asarray(array)
+
+
+def as_real(value: Any, name: str) -> Array:
     array = value if is_array(value) else np.asarray(value)
-    source = backend_of(array)
-    if source is not NUMPY:
-        require_same_library(source, backend, name)
-    if not source.xp.isdtype(array.dtype, ("integral", "real floating")):
+    if not backend_of(array).xp.isdtype(array.dtype, ("integral", "real floating")):
         raise TypeError(f"{name} must be a real number, got {value!r}.")
-    if tuple(array.shape) not in ((), (like.shape[-1],) if per_feature else ()):
-        wanted = f" or {like.shape[-1]} of them, one for each feature" if per_feature else ""
-        raise ValueError(f"{name} has shape {tuple(array.shape)}. Pass one number{wanted}.")
-    if source is NUMPY:
-        _require_in_range(array, value, name, positive)
-    array = backend.cast(
-        backend.asarray(array) if source is NUMPY else array, backend.real_dtype(like.dtype)
-    )
-    return nan_unless(_require_in_range(array, value, name, positive), array)
+    return array
 
 
-def _require_in_range(array: Array, value: Any, name: str, positive: bool) -> Array:
+def _require_parameter_shape(
+    shape: tuple[int, ...], name: str, features: int, batch: tuple[int, ...]
+) -> None:
+    full = (*batch, 1, features or 1)
+    pairs = zip(shape[::-1], full[::-1], strict=False)
+    batched = batch and 1 < len(shape) <= len(full) and all(a in (1, b) for a, b in pairs)
+    if not (batched or shape in ((), (features or None,))):
+        wanted = f" or {features} of them, one for each feature" if features else ""
+        each = f"; or for each batch item its own, in shape {full}" if batch else ""
+        raise ValueError(f"{name} has shape {shape}. Pass one number{wanted}{each}.")
+
+
+def require_in_range(array: Array, value: Any, name: str, positive: bool) -> Array:
+    """Raise unless all of `array` is finite, and maybe positive. If it is traced, give flags."""
     backend = backend_of(array)
     valid = backend.xp.isfinite(array) & (array > 0) if positive else backend.xp.isfinite(array)
     if not backend.is_traced(valid) and not backend.xp.all(valid):
@@ -112,29 +148,32 @@ def require_same_library(found: Backend, expected: Backend, name: str) -> None:
 def as_shifts(
     shift: Any, like: Array, shape: tuple[int, ...], labels: Any, present: Array = None
 ) -> Array:
-    """Positive numbers that broadcast to `shape`, with its number of axes, beside `like`.
+    """One positive number; or an array that broadcasts to `shape`, which may hold infinity.
 
     Those of points that are not `present` are not looked at. A bad traced one becomes NaN.
     """
+    if not _has_axes(shift):
+        return as_parameter(shift, like, "shift")
     backend = backend_of(like)
-    array = (
-        beside(matched(shift, -1, labels, "shift"), backend, "shift") if _has_axes(shift) else None
-    )
-    if array is None:
-        return backend.xp.reshape(as_parameter(shift, like, "shift"), (1,) * len(shape))
-    given = (1,) * (len(shape) - array.ndim) + tuple(array.shape)
-    if len(given) > len(shape) or any(a not in (1, b) for a, b in zip(given, shape, strict=True)):
+    xp, array = backend.xp, to_backend(match_labels(shift, -1, labels, "shift"), backend, "shift")
+    pairs = zip(array.shape[::-1], shape[::-1], strict=False)
+    if array.ndim > len(shape) or any(a not in (1, b) for a, b in pairs):
         raise ValueError(
             f"shift has shape {tuple(array.shape)}. Pass a number, or an array that broadcasts to "
             f"{shape}: one for each point, or with a last axis of 1, for each batch item."
         )
-    if not backend.xp.isdtype(array.dtype, ("integral", "real floating")):
+    if not xp.isdtype(array.dtype, ("integral", "real floating")):
         raise TypeError(f"shift has dtype {array.dtype}. Pass real numbers.")
-    array = backend.cast(backend.xp.reshape(array, given), backend.real_dtype(like.dtype))
-    if present is not None and given[-1] > 1:
-        some = backend.xp.max(backend.xp.where(present, array, 0.0), axis=-1, keepdims=True)
-        array = backend.xp.where(present, array, as_divisor(some))
-    return nan_unless(_require_in_range(array, "an array with other values", "shift", True), array)
+    array = backend.cast(array, backend.real_dtype(like.dtype))
+    if present is not None and array.shape[-1] > 1:
+        some = xp.max(xp.where(present & (array < math.inf), array, 0.0), axis=-1, keepdims=True)
+        array = xp.where(present, array, as_divisor(some))
+    valid = (array > 0) & (xp.min(array, axis=-1, keepdims=True) < math.inf)
+    if not backend.is_traced(valid) and not xp.all(valid):
+        raise ValueError(
+            f"shift must be positive in {array.dtype}, and finite for at least one point."
+        )
+    return nan_unless(valid, array)
 
 
 def _has_axes(x: Any) -> bool:

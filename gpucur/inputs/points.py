@@ -3,10 +3,13 @@
 import warnings
 from typing import Any
 
-from gpucur.backends import Array, backend_of
-from gpucur.inputs.conversion import as_array, require_matrix_shape, working_dtype
-from gpucur.inputs.labels import matched
-from gpucur.inputs.operands import as_operand
+import numpy as np
+
+from gpucur.backends import Array, backend_of, is_array, is_sparse
+from gpucur.fused import promote
+from gpucur.inputs.conversion import as_array, as_matrix, require_matrix_shape, working_dtype
+from gpucur.inputs.labels import match_labels
+from gpucur.inputs.operands import as_operand, has_double, holds_device_arrays
 from gpucur.matrices import DenseMatrix, nan_unless, require_finite
 from gpucur.matrices.frame import Axis
 
@@ -22,43 +25,64 @@ def as_points(array: Array, name: str, dtype: Any = None) -> Array:
     return points
 
 
-def as_padded_points(X: Any, name: str) -> tuple[Array, bool]:
-    """`as_points`, and whether they have holes that a mask may yet cover.
-
-    Those are values that are not finite, in a batch or in whole rows beside good ones.
-    """
-    array = as_array(X, name)
+def as_padded_points(X: Any, name: str) -> tuple[Array, str]:
+    """`as_points`; and if only some points are not finite, the error that a mask may yet avert."""
+    if is_sparse(X):
+        return as_sparse_points(X, name), ""
     try:
-        return as_points(array, name), False
-    except ValueError:
-        require_matrix_shape(array, name)
+        return as_points(as_array(X, name), name), ""
+    except ValueError as error:
+        require_matrix_shape(array := as_array(X, name, missing=True), name)
         backend = backend_of(array)
         xp, points = backend.xp, backend.cast(array, working_dtype(array, name))
-        good = xp.abs(points) < float(xp.finfo(points.dtype).max) / 1e6
-        whole_rows = xp.all(good == good[..., :1])
-        if xp.any(good) and not xp.all(good) and (points.ndim > 2 or whole_rows):
-            return points, True
+        good = xp.all(xp.abs(points) < float(xp.finfo(points.dtype).max) / 1e6, axis=-1)
+        if xp.any(good) and not xp.all(good):
+            return points, f"{error} If those points are padding, say so with K.masked(mask)."
         raise
 
 
-def partners(points: Any, X: Array, names: Axis, name: str, dtype: Any = None) -> Array:
-    """`points`, checked to be of the same kind as `X`, whose features have these `names`."""
-    backend, points = backend_of(X), matched(points, -1, names.labels, name)
+def as_sparse_points(X: Any, name: str, like: Any = None) -> Any:
+    """A checked copy in canonical CSR form, with the features and dtype of `like`."""
+    from scipy.sparse import csr_array
+
+    matrix: Any = as_matrix(X if is_sparse(X) else csr_array(as_matrix(X, name).to_dense()), name)
+    if like is not None and matrix.shape[1] != like.shape[1]:
+        raise ValueError(
+            f"{name} has shape {matrix.shape}. Pass points with {like.shape[1]} features."
+        )
+    if matrix.dtype.kind == "c":
+        raise TypeError(f"{name} is complex. Pass real points.")
+    require_finite(matrix.norm(), name)
+    return csr_array(matrix.forms[False], dtype=matrix.dtype if like is None else like.dtype)
+
+
+def as_point_pair(X: Any, Y: Any, names: Axis) -> tuple[Array, Array | None, str]:
+    """Two sets of points of one kind and dtype, if Y is given; and the error for holes in X."""
+    X, holes = (as_sparse_points(X, "X"), "") if is_sparse(Y) else as_padded_points(X, "X")
+    if Y is not None:
+        X, Y = promote(X, partners(match_labels(Y, -1, names.labels, "Y"), X, X.shape[-1], "Y"))
+    return X, Y, holes
+
+
+def partners(points: Any, X: Array, width: int, name: str, dtype: Any = None) -> Array:
+    """`points`, checked to be of the same kind as `X`, and to have `width` features."""
+    if is_sparse(X):
+        return as_sparse_points(points, name, X)
+    backend = backend_of(X)
     Y = as_operand(points, backend, name)
     if Y.ndim == 2 < X.ndim:
         Y = backend.xp.broadcast_to(Y, (*X.shape[:-2], *Y.shape))
     require_matrix_shape(Y, name)
-    if (Y.shape[:-2], Y.shape[-1]) != (X.shape[:-2], X.shape[-1]):
+    if (Y.shape[:-2], Y.shape[-1]) != (X.shape[:-2], width):
+        axes = f" and the batch axes {tuple(X.shape[:-2])}." if X.ndim > 2 else ", in 2 dimensions."
         raise ValueError(
-            f"{name} has shape {tuple(Y.shape)}. Pass points with {X.shape[-1]} features"
-            + (
-                f" and the batch axes {tuple(X.shape[:-2])}."
-                if X.ndim > 2
-                else ", in 2 dimensions."
-            )
+            f"{name} has shape {tuple(Y.shape)}. Pass points with {width} features{axes}"
         )
     if "complex" in str(Y.dtype) and not backend.is_complex(X.dtype):
         raise TypeError(f"{name} is complex, but X is real. Pass real points.")
+    narrowed = not (is_array(points) or has_double(backend) or holds_device_arrays(points))
+    if narrowed and (given := as_array(points, name)).dtype.kind in "iu":
+        as_points(given, name, np.float32)  # It warns if they have been rounded.
     return as_points(Y, name, dtype)
 
 

@@ -18,7 +18,7 @@ def sparse_values(table: Any, name: str) -> Any:
     from scipy.sparse import csc_array
 
     columns = [(label, column.array) for label, column in table.items()]
-    values = [_checked(array.sp_values, label, name, False) for label, array in columns]
+    values = [_check_column(array.sp_values, label, name, False) for label, array in columns]
     rows = [array.sp_index.to_int_index().indices for _, array in columns]
     starts = np.cumsum([0, *map(len, rows)])
     return csc_array((np.concatenate(values), np.concatenate(rows), starts), shape=table.shape)
@@ -38,7 +38,7 @@ def dense_values(
         where, absent = f"Column {label!r} of {name}", column.isna().to_numpy(bool)
         if absent.any() and not missing:
             raise ValueError(f"{where} has missing values (NaN). Fill or drop them.")
-        values = _checked(as_array(np.asarray(column[~absent]), where), label, name, missing)
+        values = _check_column(as_array(np.asarray(column[~absent]), where), label, name, missing)
         if absent.any():
             filled = np.full(len(column), np.nan, np.result_type(values.dtype, np.float32))
             filled[~absent] = values
@@ -60,11 +60,11 @@ def polars_values(table: Any, name: str, missing: bool) -> Array:
         values = (
             column.cast(float) if unusual and not column.dtype.is_float() else column
         ).to_numpy()
-        columns.append(_checked(values, column.name, name, missing))
+        columns.append(_check_column(values, column.name, name, missing))
     return np.stack(columns).T if columns else np.empty(table.shape)
 
 
-def _checked(values: Array, label: Any, name: str, missing: bool) -> Array:
+def _check_column(values: Array, label: Any, name: str, missing: bool) -> Array:
     where = f"Column {label!r} of {name}"
     if values.dtype.kind not in "biufc":
         raise ValueError(f"{where} has dtype {values.dtype}. Drop it, or encode it as numbers.")

@@ -1,75 +1,355 @@
-"""What a kernel function is."""
+"""What a kernel is, and the sums and products of kernels."""
 
+import functools
+import numbers
+import operator
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
-from gpucur.backends import Array, PyTree, backend_of, static
+from gpucur.backends import Array, PyTree, backend_of, entry_point, is_array, static
+from gpucur.fused import promote
+from gpucur.fused.inner import mean_point
+from gpucur.inputs import as_parameter
+from gpucur.inputs.labels import frame_of
+from gpucur.inputs.operands import to_backend
+from gpucur.inputs.points import as_point_pair
+from gpucur.kernels.values import describe, own_value, sum_like
+from gpucur.typing import ArrayLike, MatrixLike
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Kernel(PyTree, ABC):
-    """A function of two points."""
+    """A function of two points. It is immutable, and a JAX pytree of its parameters.
 
-    #: The parameters that are arrays, and so can be traced and differentiated.
-    values: dict[str, Array]
-    #: The other parameters, as pairs.
-    options: tuple[tuple[str, Any], ...] = static(default=())
+    `k1 + k2`, `k1 * k2` and `c * k`, for a positive number c, are kernels too.
 
-    #: The eps of the values, if they are computed in less than single precision.
-    rounding: float = static(default=0.0, kw_only=True)
+    Attributes
+    ----------
+    amplitude : float or array
+        The number that the kernel was multiplied by; None if there was none.
+
+    Examples
+    --------
+    >>> from gpucur import kernels
+    >>> kernel = 2.0 * kernels.RBF(1.0, columns=[0]) + kernels.Linear()
+    >>> kernel([[0.0, 1.0]], [[0.0, 3.0]])
+    array([[5.]])
+    >>> kernel.replace({"0.length_scale": 4.0}).parameters
+    {'0.amplitude': 2.0, '0.length_scale': 4.0}
+    """
+
+    # The private methods serve the rest of the package. All but `_bind` need a kernel that has been
+    # bound, and a `centre`: a point amid the others.
+
+    # Makes NumPy and CuPy leave `c * kernel` to __rmul__.
+    __array_ufunc__ = None
+
+    amplitude: Any = field(default=None, init=False)
+    #: Columns of the points, counted from the end, that hold masks. The kernel is zero where one is.
+    _gates: tuple[int, ...] = static(default=(), init=False)
 
     name: ClassVar[str]
-    #: The parameters that a user may pass.
-    accepts: ClassVar[tuple[str, ...]] = ()
 
-    @classmethod
-    def of(cls, X: Array, **given: Any) -> Self:
-        """From a user's parameters, checked, with the defaults that suit the points `X`."""
-        return cls({})
+    @entry_point
+    def __call__(self, P: MatrixLike, Q: MatrixLike | None = None) -> Array:
+        """The kernel between each row of `P` and each row of `Q`, which is `P` by default."""
+        kernel, P, Q = self._on_users_points(P, Q)
+        return kernel._block(P, Q, backend_of(P).constant(mean_point(P)))
 
-    @abstractmethod
-    def __call__(self, X: Array, Y: Array) -> Array:
-        """The kernel between each row of `X` and each row of `Y`."""
+    @entry_point
+    def diagonal(self, P: MatrixLike) -> Array:
+        """The kernel between each row of `P` and itself."""
+        kernel, P, _ = self._on_users_points(P, None)
+        return kernel._diagonal(P)
 
-    @abstractmethod
-    def diagonal(self, X: Array) -> Array:
-        """The kernel between each row of `X` and itself."""
+    @entry_point
+    def gradient(
+        self, G: ArrayLike, P: MatrixLike, Q: MatrixLike | None = None
+    ) -> dict[str, Array]:
+        """The derivative of `sum(G * kernel(P, Q))` in each continuous parameter, by its name."""
+        kernel, P, Q = self._on_users_points(P, Q)
+        backend, shape = backend_of(P), (*P.shape[:-1], Q.shape[-2])
+        G = backend.cast(to_backend(G, backend, "G"), P.dtype)
+        if tuple(G.shape) != shape:
+            raise ValueError(f"G has shape {tuple(G.shape)}. Pass the kernel's shape, {shape}.")
+        return kernel._gradient(G, P, Q, mean_point(P))
 
     @property
     def parameters(self) -> dict[str, Any]:
-        return self.values | dict(self.options)
+        """Each by its name. In a sum or product, a name begins with its term's place and a dot."""
+        return self._amplitude_entry | self._own_parameters
 
-    def current(self, X: Array) -> "Kernel":
-        """With whatever has changed in it since it was made, for use on points like `X`."""
-        return self
+    def replace(self, parameters: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """This kernel, with other values for some of its `parameters`."""
+        changes = dict(parameters or {}, **more)
+        amplitude = self.amplitude
+        if "amplitude" in changes:
+            amplitude = own_value(changes.pop("amplitude"), "amplitude")
+        return (self._replace_own(changes) if changes else self)._with(amplitude=amplitude)
 
-    def product(self, X: Array, Y: Array, rows: Array) -> Array | None:
-        """`rows @ kernel(X, Y).T`, if there is a better way than forming blocks of the kernel."""
-        return None
+    def __add__(self, other: Any) -> "Kernel":
+        if isinstance(other, Kernel):
+            return Sum.of(self, other)
+        # The built-in sum starts from zero.
+        return self if isinstance(other, int) and other == 0 else NotImplemented
 
-    def present(self, X: Array) -> Array | None:
-        """Which rows of `X` are no padding; None if all."""
-        return None
+    def __mul__(self, other: Any) -> "Kernel":
+        if isinstance(other, Kernel):
+            return Product.of(self, other)
+        if not (isinstance(other, numbers.Number) or is_array(other)):
+            return NotImplemented
+        return self._times(own_value(other, "A kernel's factor"))
 
-    def restricted(self, X: Array, mask: Array) -> "Kernel":
-        """With the defaults that suit the rows of `X` in `mask`. The others are finite."""
-        return self
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __repr__(self) -> str:
+        if self.amplitude is None:
+            return self._text()
+        text = f"({self._text()})" if isinstance(self, Sum) else self._text()
+        return f"{describe(self.amplitude)} * {text}"
+
+    # What each kind of kernel supplies. It leaves out the amplitude and the gates.
 
     @property
-    def definite(self) -> bool:
+    @abstractmethod
+    def _own_parameters(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _replace_own(self, changes: dict[str, Any]) -> Self: ...
+
+    @abstractmethod
+    def _text(self) -> str: ...
+
+    @abstractmethod
+    def _bind_own(self, X: Array, labels: Any) -> Self: ...
+
+    @abstractmethod
+    def _own_block(self, P: Array, Q: Array, centre: Array) -> Array: ...
+
+    @abstractmethod
+    def _own_diagonal(self, P: Array) -> Array: ...
+
+    @abstractmethod
+    def _own_product(self, P: Array, Q: Array, centre: Array, rows: Array) -> Array | None: ...
+
+    @abstractmethod
+    def _own_gradient(self, G: Array, P: Array, Q: Array, centre: Array) -> dict[str, Array]: ...
+
+    @abstractmethod
+    def _own_coordinates(self, P: Array, centre: Array) -> list[Array]: ...
+
+    @abstractmethod
+    def _fill_defaults(self, X: Array, mask: Array | None) -> Self:
+        """With the length scales that were left out set by the rows of `X` in `mask`."""
+
+    # What the package uses.
+
+    def _bind(self, X: Array, labels: Any) -> Self:
+        """For points like `X`: with its columns found, and its parameters as arrays beside them."""
+        kernel = self._bind_own(X, labels)
+        if self.amplitude is None:
+            return kernel
+        batch = tuple(X.shape[:-2])
+        return kernel._with(amplitude=as_parameter(self.amplitude, X, "amplitude", False, 0, batch))
+
+    def _block(self, P: Array, Q: Array, centre: Array) -> Array:
+        return self._weigh(self._own_block(P, Q, centre), P, Q)
+
+    def _diagonal(self, P: Array) -> Array:
+        return self._weigh(self._own_diagonal(P)[..., None], P, None)[..., 0]
+
+    def _product(self, P: Array, Q: Array, centre: Array, rows: Array) -> Array | None:
+        """`rows @ kernel(P, Q).T`, if there is a better way than forming blocks of the kernel."""
+        for gate in self._gates:
+            rows = rows * Q[..., gate][..., None, :]
+        product = self._own_product(P, Q, centre, rows)
+        return None if product is None else self._weigh(product.mT, P, None).mT
+
+    def _gradient(self, G: Array, P: Array, Q: Array, centre: Array) -> dict[str, Array]:
+        found = self._own_gradient(self._weigh(G, P, Q), P, Q, centre)
+        if self.amplitude is None:
+            return found
+        block = self._with(amplitude=None)._block(P, Q, centre)
+        return {"amplitude": sum_like(G * block, self.amplitude)} | found
+
+    def _coordinates(self, P: Array, centre: Array) -> list[Array]:
+        """For each stationary term, the points in a space where the near ones are alike."""
+        found = self._own_coordinates(P, centre)
+        return found if self.amplitude is None else [X * abs(self.amplitude) ** 0.5 for X in found]
+
+    def _present(self, P: Array) -> Array | None:
+        """Which rows of `P` are no padding; None if all."""
+        return both(*(P[..., gate] != 0 for gate in self._gates))
+
+    def _nodes(self) -> Iterator[Any]:
+        """This kernel, and all that it is made of."""
+        yield self
+
+    def _map(self, function: Callable[[Any], Any]) -> Any:
+        """With `function` of each of the `_nodes` in its place."""
+        return function(self)
+
+    @property
+    def _is_definite(self) -> bool:
         """Whether it is positive semidefinite as long as its diagonal is not negative."""
         return False
 
+    def _times(self, factor: Any) -> Self:
+        return self._with(amplitude=factor if self.amplitude is None else self.amplitude * factor)
+
+    def _with(self, **fields: Any) -> Self:
+        """A copy with other values in some fields, which are not checked."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **fields)
+        return other
+
     @property
-    def thread_safe(self) -> bool:
-        return True
+    def _amplitude_entry(self) -> dict[str, Any]:
+        return {} if self.amplitude is None else {"amplitude": self.amplitude}
 
-    def dtype(self, X: Array) -> Any:
-        return X.dtype
+    def _weigh(self, X: Array, P: Array, Q: Array | None) -> Array:
+        for gate in self._gates:
+            X = X * P[..., gate][..., None]
+            X = X if Q is None else X * Q[..., gate][..., None, :]
+        return X if self.amplitude is None else X * self.amplitude
+
+    def _on_users_points(self, P: Any, Q: Any) -> tuple[Self, Array, Array]:
+        names = frame_of(P).columns
+        P, Q, holes = as_point_pair(P, Q, names)
+        if holes:
+            raise ValueError(holes)
+        return self._bind(P, names.labels)._fill_defaults(P, None), P, P if Q is None else Q
 
 
-def real_points(kernel: Kernel, X: Array) -> Array:
-    """`X`, with zeros for padding."""
-    present = kernel.present(X)
-    return X if present is None else backend_of(X).xp.where(present[..., None], X, 0.0)
+def both(*masks: Array | None) -> Array | None:
+    """Where all are true. None stands for a mask that is true everywhere."""
+    known = [mask for mask in masks if mask is not None]
+    return functools.reduce(operator.and_, known) if known else None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Combination(Kernel):
+    """Its terms, joined entry by entry. A long chain of them is held flat."""
+
+    terms: tuple[Kernel, ...]
+
+    _operator: ClassVar[Any]
+
+    @classmethod
+    def of(cls, *kernels: Any) -> Self:
+        flat = (type(k) is cls and k.amplitude is None and not k._gates for k in kernels)
+        parts = (k.terms if whole else (k,) for k, whole in zip(kernels, flat, strict=True))
+        return cls(sum(parts, ()))
+
+    def _join(self, parts: Iterator[Array]) -> Array:
+        return functools.reduce(lambda X, Y: self._operator(*promote(X, Y)), parts)
+
+    def _numbered(self, entries: Iterator[dict[str, Any]]) -> dict[str, Any]:
+        return {f"{i}.{name}": x for i, own in enumerate(entries) for name, x in own.items()}
+
+    @property
+    def _own_parameters(self) -> dict[str, Any]:
+        return self._numbered(term.parameters for term in self.terms)
+
+    def _replace_own(self, changes: dict[str, Any]) -> Self:
+        shares: dict[str, Any] = {str(i): {} for i in range(len(self.terms))}
+        for name, value in changes.items():
+            place, _, rest = name.partition(".")
+            if place not in shares or not rest:
+                raise TypeError(f"Unknown parameter {name!r}. Pass one of {list(self.parameters)}.")
+            shares[place][rest] = value
+        pairs = zip(self.terms, shares.values(), strict=True)
+        return self._with(terms=tuple(term.replace(share) for term, share in pairs))
+
+    def _bind_own(self, X: Array, labels: Any) -> Self:
+        return self._with(terms=tuple(term._bind(X, labels) for term in self.terms))
+
+    def _fill_defaults(self, X: Array, mask: Array | None) -> Self:
+        mask = both(mask, Kernel._present(self, X))
+        return self._with(terms=tuple(term._fill_defaults(X, mask) for term in self.terms))
+
+    def _own_block(self, P: Array, Q: Array, centre: Array) -> Array:
+        return self._join(term._block(P, Q, centre) for term in self.terms)
+
+    def _own_diagonal(self, P: Array) -> Array:
+        return self._join(term._diagonal(P) for term in self.terms)
+
+    def _nodes(self) -> Iterator[Any]:
+        yield self
+        for term in self.terms:
+            yield from term._nodes()
+
+    def _map(self, function: Callable[[Any], Any]) -> Any:
+        return function(self._with(terms=tuple(term._map(function) for term in self.terms)))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sum(Combination):
+    name, _operator = "sum", operator.add
+
+    def _text(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+    def _own_product(self, P: Array, Q: Array, centre: Array, rows: Array) -> Array | None:
+        total = 0
+        for term in self.terms:
+            if (part := term._product(P, Q, centre, rows)) is None:
+                return None
+            total = total + part
+        return total
+
+    def _own_gradient(self, G: Array, P: Array, Q: Array, centre: Array) -> dict[str, Array]:
+        return self._numbered(term._gradient(G, P, Q, centre) for term in self.terms)
+
+    def _own_coordinates(self, P: Array, centre: Array) -> list[Array]:
+        return [X for term in self.terms for X in term._coordinates(P, centre)]
+
+    def _present(self, P: Array) -> Array | None:
+        masks = [term._present(P) for term in self.terms]
+        everywhere = any(mask is None for mask in masks)
+        return both(
+            super()._present(P), None if everywhere else functools.reduce(operator.or_, masks)
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Product(Combination):
+    name, _operator = "product", operator.mul
+
+    def _text(self) -> str:
+        return " * ".join(f"({k!r})" if isinstance(k, Sum) else repr(k) for k in self.terms)
+
+    def _own_product(self, P: Array, Q: Array, centre: Array, rows: Array) -> Array | None:
+        varying = [term for term in self.terms if term.name != "constant" or term._gates]
+        if len(varying) != 1 or (product := varying[0]._product(P, Q, centre, rows)) is None:
+            return None
+        point = P[..., :1, :]
+        constants = (
+            term._block(point, point, centre) for term in self.terms if term not in varying
+        )
+        return product * self._join(constants)
+
+    def _own_gradient(self, G: Array, P: Array, Q: Array, centre: Array) -> dict[str, Array]:
+        blocks = [term._block(P, Q, centre) for term in self.terms]
+        return self._numbered(
+            term._gradient(self._join(iter([G, *blocks[:i], *blocks[i + 1 :]])), P, Q, centre)
+            for i, term in enumerate(self.terms)
+        )
+
+    def _own_coordinates(self, P: Array, centre: Array) -> list[Array]:
+        # Each factor counts relative to its own size, and their product sets that of the whole.
+        xp, parts, size = backend_of(P).xp, list[Array](), 1.0
+        for term in self.terms:
+            if found := term._coordinates(P, centre):
+                own = xp.abs(term._block(centre, centre, centre)) ** 0.5 + 1e-30
+                parts, size = [*parts, *(X / own for X in found)], size * own
+        return [xp.concat(parts, axis=-1) * size] if parts else []
+
+    def _present(self, P: Array) -> Array | None:
+        return both(super()._present(P), *(term._present(P) for term in self.terms))
+
+    @property
+    def _is_definite(self) -> bool:
+        return all(term._is_definite for term in self.terms)

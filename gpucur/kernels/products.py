@@ -1,36 +1,119 @@
-"""Products with a `KernelMatrix` K, a tile at a time."""
+"""Kernels of the inner product of two points, and the constant one."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
-from gpucur.backends import Array
-from gpucur.fused import adjoint, times
-from gpucur.fused.triangular import is_lower
-from gpucur.matrices import mixed_rows
-
-
-def rows_times(K: Any, rows: Array) -> Array:
-    """`rows @ K.T`."""
-    backend, (down, across) = K.workers(), K._sides
-    if (product := K.kernel.product(down, across, rows)) is not None:
-        return product
-
-    def strip(first: Any, height: int) -> Array:
-        points = backend.slice(down, first, height, -2)
-
-        def tile(start: Any, length: int) -> Array:
-            block = K._between(points, backend.slice(across, start, length, -2))
-            return times(backend.slice(rows, start, length, -1), block.mT)
-
-        width = backend.block_length((*K.shape[:-2], 1, height), least=256)
-        return K.backend.sum_blocks(tile, K.shape[-1], width)
-
-    return backend.map_blocks(
-        strip, K.shape[-2], backend.block_length(K.shape, max(128, rows.shape[-2]))
-    )
+from gpucur import arguments
+from gpucur.backends import Array, backend_of, static
+from gpucur.fused.inner import inner_product_times, inner_products, squared_lengths, unit_rows
+from gpucur.kernels.single import Single, ones_for
+from gpucur.kernels.values import sum_like
 
 
-def mixed_features(K: Any, mixer: Array) -> Array:
-    """`(mixer @ K)^H`."""
-    backend, count = K.backend, mixer.shape[-1]
-    indices = backend.xp.broadcast_to(backend.arange(count), (*mixer.shape[:-2], count))
-    return adjoint(mixed_rows(K, indices, backend.cast(mixer, K.dtype), is_lower(mixer)))
+@dataclass(frozen=True, eq=False, repr=False)
+class Linear(Single):
+    """`x.y`, for linear functions. `columns` is as for `RBF`."""
+
+    name = "linear"
+
+    def _formula(self, P: Array, Q: Array, centre: Array) -> Array:
+        return inner_products(P, Q)
+
+    def _formula_diagonal(self, P: Array) -> Array:
+        return squared_lengths(P)
+
+    def _formula_product(self, P: Array, Q: Array, centre: Array, rows: Array) -> Array:
+        return inner_product_times(P, Q, rows)
+
+    @property
+    def _is_definite(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Cosine(Single):
+    """`x.y / (|x| |y|)`, and zero for a point that is zero. `columns` is as for `RBF`."""
+
+    name = "cosine"
+
+    def _formula(self, P: Array, Q: Array, centre: Array) -> Array:
+        return inner_products(unit_rows(P), unit_rows(Q))
+
+    def _formula_diagonal(self, P: Array) -> Array:
+        return squared_lengths(unit_rows(P))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Polynomial(Single):
+    """`(gamma x.y + coef0) ** degree`.
+
+    Parameters
+    ----------
+    degree : int
+    gamma : float, optional
+        By default, one over the number of columns.
+    coef0 : float
+    columns : list of positions or names, optional
+    """
+
+    degree: int = static(default=3)
+    gamma: Any = None
+    coef0: Any = 1.0
+
+    name, _signed = "polynomial", ("coef0",)
+
+    def __post_init__(self) -> None:
+        whole = isinstance(self.degree, float) and self.degree.is_integer()
+        vars(self)["degree"] = arguments.integer(
+            "degree", int(self.degree) if whole else self.degree
+        )
+        super().__post_init__()
+
+    def _bind_own(self, X: Array, labels: Any) -> Self:
+        count = len(self.columns) if self.columns else X.shape[-1]
+        kernel = self._with(gamma=1 / count) if self.gamma is None else self
+        return super(Polynomial, kernel)._bind_own(X, labels)
+
+    def _formula(self, P: Array, Q: Array, centre: Array) -> Array:
+        return _power(self.gamma * inner_products(P, Q) + self.coef0, self.degree)
+
+    def _formula_diagonal(self, P: Array) -> Array:
+        return _power(self.gamma * squared_lengths(P)[..., None] + self.coef0, self.degree)[..., 0]
+
+    def _formula_gradient(self, G: Array, P: Array, Q: Array, centre: Array) -> dict[str, Array]:
+        products = inner_products(P, Q)
+        if self.degree > 1:
+            G = G * self.degree * _power(self.gamma * products + self.coef0, self.degree - 1)
+        return {"gamma": sum_like(G * products, self.gamma), "coef0": sum_like(G, self.coef0)}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Constant(Single):
+    """`value` for every pair of points: the variance of an unknown offset."""
+
+    value: Any = 1.0
+
+    name = "constant"
+
+    def _formula(self, P: Array, Q: Array, centre: Array) -> Array:
+        return ones_for(P)[..., None] * self.value * ones_for(Q)[..., None, :]
+
+    def _formula_diagonal(self, P: Array) -> Array:
+        return (ones_for(P)[..., None] * self.value)[..., 0]
+
+    def _formula_product(self, P: Array, Q: Array, centre: Array, rows: Array) -> Array:
+        totals = backend_of(rows).xp.sum(rows, axis=-1, keepdims=True)
+        return totals * self.value * ones_for(P)[..., None, :]
+
+    def _formula_gradient(self, G: Array, P: Array, Q: Array, centre: Array) -> dict[str, Array]:
+        return {"value": sum_like(G, self.value)}
+
+    @property
+    def _is_definite(self) -> bool:
+        return True
+
+
+def _power(X: Array, degree: int) -> Array:
+    """By squaring: `pow` is many times slower."""
+    half = X if degree == 1 else _power(X * X, degree // 2)
+    return half * X if degree % 2 and degree > 1 else half

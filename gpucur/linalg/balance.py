@@ -1,94 +1,160 @@
-"""Matrices in which some rows or columns are so large that the others are below their rounding.
+"""Scales for a matrix in which some rows or columns hide the others in their rounding error.
 
-Selection then runs on a balanced view, in which the large ones still lead but the others can be
-seen. The factors are those of the matrix itself, in bases that are accurate for each row's and
-column's own size.
+The large ones are brought down, and the smallest up, until they are a factor W from the ordinary
+ones. The small then err by `eps W` of their own size. If the rank leaves a share `rho` of a matrix
+with equal norms unexplained, the large err by `rho / W^2`. So W is `sqrt(rho / eps)`: 1 if the rank
+suffices for all, and large if the large ones have to come first.
 """
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from gpucur.backends import Array, PyTree, backend_of
-from gpucur.fused import as_divisor, at_least, at_most, vector_norms
-from gpucur.linalg.graded import graded_basis
-from gpucur.linalg.orthogonal import RowBasis
-from gpucur.linalg.span import Picks, Span
+from gpucur.backends import Array, Backend, backend_of
+from gpucur.fused import (
+    as_divisor,
+    at_least,
+    at_most,
+    lu_pivots,
+    reduced_svd,
+    scaled_norms,
+    vector_norms,
+)
 from gpucur.matrices import Matrix, exact_norms
 from gpucur.matrices.scaled import scaled
 
 #: Within this many eps of the whole matrix's norm, a selector cannot see clearly.
 DIM = 1000
-_MOST_ROUNDS = 4
+#: Rows of a sketch that measure norms, and those beyond the rank that measure `rho`.
+_PROBES, _SPARE = 8, 4
+_SEED = 0xBA1
 
 
-@dataclass(frozen=True, eq=False)
-class Balance(PyTree):
-    A: Matrix
-    #: What to select on: `diag(down) @ A @ diag(across)`.
-    view: Matrix
+class Balance(NamedTuple):
+    """`diag(down) @ A @ diag(across)`. They are powers of two, so A's own entries can be had back."""
+
     down: Array
     across: Array
-    #: If not, the view is the matrix itself, and the usual bases serve.
-    needed: Array
+    #: That matrix's row norms, and its column norms; None if they were not measured.
+    norms: tuple[Array, Array] | None = None
 
-    @staticmethod
-    def of(A: Matrix, count: int) -> "Balance":
-        """For a choice of `count` columns or rows."""
-        norms = A.row_norms(), A.T.row_norms()
-        return A.backend.run(_balanced, A.backend.constant(A), *norms, count=count)
-
-    @property
-    def T(self) -> "Balance":
-        return Balance(self.A.T, self.view.T, self.across, self.down, self.needed)
-
-    def restored(self, picks: Picks) -> Picks:
-        """Columns of the view, as columns of the matrix."""
-        A, backend = self.A, self.A.backend
-        own = self.view.row_norms() / as_divisor(self.view.norm())[..., None] / self.down
-        bare = replace(picks.bare(), row_sizes=backend.xp.where(self.needed, own, 1.0))
-        if not isinstance(picks, Span):
-            return bare
-
-        kept = replace(picks, row_sizes=bare.row_sizes)
-
-        def again() -> Span:
-            vectors = A.T.rows(picks.indices)
-            basis = RowBasis(*graded_basis(backend, vectors, own))
-            span = replace(kept, vectors=vectors, basis=basis, coordinates=None)
-            return span if kept.coordinates is None else span.projected(A)
-
-        return backend.cond(self.needed, again, lambda: kept)
+    def of(self, A: Matrix) -> Matrix:
+        view = scaled(A, self.down, self.across)
+        return view.changed(norms=dict(zip((False, True), self.norms or (), strict=False)))
 
 
-def balanced_view(A: Matrix, count: int) -> Matrix:
-    """`A`, or the view if it is needed."""
-    if A.backend.is_traced(A.norm()) or looks_lopsided(A):
-        balance = Balance.of(A, count)
-        return scaled(A, balance.down, balance.across).changed(norms=balance.view.norms)
-    return A
+def balance_of(A: Matrix, count: int, equalise: bool = True) -> Balance:
+    """For a choice of `count` columns or rows. Unless it may `equalise`, W is as large as can be."""
+    norms = A.row_norms(), A.T.row_norms()
+    return A.backend.run(_by_sketches, A.backend.constant(A), norms, count=count, equalise=equalise)
 
 
-def equalising(A: Matrix) -> tuple[Array, Array]:
-    """Powers of two that bring the rows, and the columns, to about equal norms."""
-    # Both sides at once, by halves, so that a symmetric matrix stays so. Then each in full.
-    down, across = _inverse(A.row_norms() ** 0.5), _inverse(A.T.row_norms() ** 0.5)
-    for _ in range(2):
-        down = _inverse(scaled(A, down, across).row_norms() / down)
-        across = _inverse(scaled(A, down, across).T.row_norms() / across)
-    return down, across
+def balance_of_cross(A: Matrix, count: int) -> Balance:
+    """From `count` columns and twice as many rows. Only a few large ones are brought down."""
+    return A.backend.run(_by_pivots, A.backend.constant(A), count=min(count, *A.shape[-2:]))
 
 
-def one_sided(A: Matrix) -> list[tuple[Array, Array]]:
-    """Like `equalising`, for the rows alone and for the columns alone."""
-    down, across = _inverse(A.row_norms()), _inverse(A.T.row_norms())
-    return [(down, across**0), (down**0, across)]
+def _by_sketches(A: Matrix, norms: tuple[Array, Array], *, count: int, equalise: bool) -> Balance:
+    backend, (m, n), eps = A.backend, A.shape[-2:], A.backend.eps(A.dtype)
+    xp, needed = backend.xp, widely_spread(norms[0]) | widely_spread(norms[1])
+
+    def measure() -> Balance:
+        size = max(count + _SPARE, _PROBES)
+        G = backend.random(_SEED).uniform((size * m + _PROBES * n,), norms[0].dtype) - 0.5
+        left, right = xp.reshape(G[: size * m], (size, m)), xp.reshape(G[size * m :], (_PROBES, n))
+
+        def mix(side: Matrix, G: Array, weights: Array) -> Array:
+            return side.premultiply(backend.cast(G * weights[..., None, :], A.dtype))
+
+        sizes = _sizes(lambda w: mix(A, left[:_PROBES, :], w), lambda w: mix(A.T, right, w), *norms)
+        rho = xp.ones_like(sizes[0][..., :1])
+        if equalise:
+            Y = mix(A, left, _inverse(sizes[0])) * _inverse(sizes[1])[..., None, :]
+            s = reduced_svd(Y / as_divisor(xp.max(xp.abs(Y), axis=(-2, -1), keepdims=True)))[1]
+            tail = xp.sum(s[..., count:], axis=-1, keepdims=True) / as_divisor(s[..., :1])
+            rho = at_most(at_least(tail, eps), 1.0)
+        lead = xp.sqrt(rho / eps)
+        scales = _scales(sizes, count, lead, xp.maximum(lead, rho / (DIM * eps)))
+        down, across = (xp.where(needed[..., None], x, 1.0) for x in scales)
+        view = scaled(A, down, across)
+        return Balance(down, across, (view.measure_rows(), view.T.measure_rows()))
+
+    return backend.cond(
+        backend.any(needed), measure, lambda: Balance(*map(xp.ones_like, norms), norms)
+    )
 
 
-def _inverse(norms: Array) -> Array:
-    xp = backend_of(norms).xp
-    most = -math.log2(xp.finfo(norms.dtype).smallest_normal) // 2
-    shares = as_divisor(norms / as_divisor(xp.max(norms, axis=-1, keepdims=True)))
-    return 2.0 ** at_most(xp.round(-xp.log2(shares)), most)
+def _by_pivots(A: Matrix, *, count: int) -> Balance:
+    backend, (*batch, m, n) = A.backend, A.shape
+    xp, real = backend.xp, backend.real_dtype(A.dtype)
+    columns = lu_pivots(
+        A.rows(xp.broadcast_to(backend.arange(count) * (m // count), (*batch, count)))
+    )
+    C = A.T.rows(columns)
+    R = A.rows(rows := lu_pivots(C))
+    sizes = _sizes(
+        lambda weights: R * backend.take(weights, rows)[..., None],
+        lambda weights: C * backend.take(weights, columns)[..., None],
+        *(backend.zeros((*batch, size), real) + 1 for size in (m, n)),
+    )
+    return Balance(*_scales(sizes, count, cross_lead(A), math.inf))
+
+
+def cross_lead(A: Matrix) -> float:
+    """W, where `rho` is not known."""
+    return float(A.backend.eps(A.dtype) ** -0.25)
+
+
+def _sizes(
+    mix_rows: Callable[[Array], Array],
+    mix_columns: Callable[[Array], Array],
+    down: Array,
+    across: Array,
+) -> tuple[Array, Array]:
+    """Each row's and column's size, once the other side's have been made equal."""
+
+    def one_round(_: Any, sizes: tuple[Array, Array]) -> tuple[Array, Array]:
+        across = scaled_norms(mix_rows(_inverse(sizes[0])), -2)
+        return scaled_norms(mix_columns(_inverse(across)), -2), across
+
+    return backend_of(down).loop(0, 2, one_round, (down, across))
+
+
+def _inverse(sizes: Array) -> Array:
+    """1 for the largest."""
+    xp = backend_of(sizes).xp
+    shares = as_divisor(sizes / as_divisor(xp.max(sizes, axis=-1, keepdims=True)))
+    return 1 / at_least(shares, float(xp.finfo(sizes.dtype).smallest_normal) ** 0.5)
+
+
+def _scales(sizes: tuple[Array, Array], count: int, lead: Any, lag: Any) -> list[Array]:
+    """At most `lead` times the ordinary ones together, and at least one of those over `lag`."""
+    backend = backend_of(sizes[0])
+    xp, (m, n) = backend.xp, (x.shape[-1] for x in sizes)
+    both = _stack(backend, sizes)
+    shares = xp.where(both > 0, 1 / _inverse(both), 0.0)
+    # Fewer than `count` large ones can all be kept, so the next counts as ordinary.
+    ranked = backend.take(shares, backend.largest(shares, min(count, max(m, n))))
+    ordinary = xp.min(xp.where(ranked > 0, ranked, 1.0), axis=-1, keepdims=True)
+    rest = at_most(shares / ordinary, 1.0)
+    total = ordinary * xp.sqrt(at_least(xp.sum(rest * rest, axis=-1, keepdims=True), 1.0))
+    lead, lag = (x if isinstance(x, float) else x[..., None] for x in (lead, lag))
+    # Where a large row meets a large column, the two leads multiply.
+    cap = total * lead ** xp.where(
+        xp.all(total < 0.25, axis=-2, keepdims=True), 0.5, xp.ones_like(total)
+    )
+    shares = xp.where(shares > 0, shares, ordinary)
+    factors = xp.minimum(xp.maximum(shares, ordinary / lag), cap) / shares / at_most(cap, 1.0)
+    powers = 2.0 ** xp.round(xp.log2(factors))
+    return [powers[..., 0, :m], powers[..., 1, :n]]
+
+
+def _stack(backend: Backend, sides: tuple[Array, Array]) -> Array:
+    """Both, padded with zeros, which count for nothing. It halves JAX's program."""
+    length = max(side.shape[-1] for side in sides)
+    zeros = backend.zeros((*sides[0].shape[:-1], length), sides[0].dtype)
+    padded = [backend.xp.concat([x, zeros[..., : length - x.shape[-1]]], axis=-1) for x in sides]
+    return backend.xp.stack(padded, axis=-2)
 
 
 def looks_lopsided(A: Matrix) -> bool:
@@ -96,10 +162,10 @@ def looks_lopsided(A: Matrix) -> bool:
     if not A.norms or not exact_norms(A):
         return False
     A = A if A.transposed in A.norms else A.T
-    return bool(A.backend.run(_lopsided, A.backend.constant(A)))
+    return bool(A.backend.run(_any_widely_spread, A.backend.constant(A)))
 
 
-def _lopsided(A: Matrix) -> Array:
+def _any_widely_spread(A: Matrix) -> Array:
     backend, down = A.backend, A.row_norms()
     xp = backend.xp
     if len(A.norms) == 2:
@@ -117,59 +183,8 @@ def widely_spread(sizes: Array) -> Array:
     return backend.xp.any((sizes > 0) & (sizes < least), axis=-1)
 
 
-def _balanced(A: Matrix, down: Array, across: Array, *, count: int) -> Balance:
-    """A large row hides how the columns differ, and the reverse, so it may take a few rounds."""
-    backend, (m, n) = A.backend, A.shape[-2:]
-    xp, norms = backend.xp, _stacked(down, across)
-    needed = backend.any(widely_spread(norms))
-
-    def one_round(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        rounds, weights, norms, _ = state
-        changes = _weights(norms, count)
-        least = xp.min(changes, axis=-1, keepdims=True)
-        # One side at a time: a single large entry would otherwise be scaled down twice.
-        turn = xp.argmin(least, axis=-2, keepdims=True) == backend.arange(2)[:, None]
-        weights = weights * xp.where(turn, changes, 1.0)
-        view = scaled(A, weights[..., 0, :m], weights[..., 1, :n])
-        norms = _stacked(view.measure_rows(), view.T.measure_rows())
-        return rounds + 1, weights, norms, backend.any(least < 0.5) & (rounds < _MOST_ROUNDS)
-
-    start: tuple[Array, ...] = backend.asarray(1), xp.ones_like(norms), norms, needed
-    _, weights, norms, _ = backend.while_loop(lambda state: state[-1], one_round, start)
-    down, across = weights[..., 0, :m], weights[..., 1, :n]
-    view = scaled(A, down, across).changed(
-        norms={False: norms[..., 0, :m], True: norms[..., 1, :n]}
-    )
-    return Balance(A, view, down, across, needed)
-
-
-def _stacked(*sides: Array) -> Array:
-    """Both sides' norms, padded with zeros, which count for nothing. It halves JAX's program."""
-    backend, length = backend_of(sides[0]), max(side.shape[-1] for side in sides)
-    zeros = backend.zeros((*sides[0].shape[:-1], length), sides[0].dtype)
-    padded = [backend.xp.concat([x, zeros[..., : length - x.shape[-1]]], axis=-1) for x in sides]
-    return backend.xp.stack(padded, axis=-2)
-
-
-def _weights(norms: Array, count: int) -> Array:
-    """What to multiply vectors of these norms by, at most 1."""
-    backend = backend_of(norms)
-    xp, eps = backend.xp, backend.eps(norms.dtype)
-    tiny = float(xp.finfo(norms.dtype).smallest_normal) ** 0.5
-
-    def total(sizes: Array, bound: Array) -> Array:
-        """The norm of the sizes that are within `bound`, as a multiple of it."""
-        shares = xp.where((sizes > 0) & (sizes <= bound), at_least(sizes / bound, 2 * tiny), 0.0)
-        return xp.sqrt(xp.sum(shares * shares, axis=-1, keepdims=True))
-
-    # Fewer than `count` large ones can all be kept, and need only stay well ahead of the rest.
-    ranked = backend.take(norms, backend.largest(norms, min(count, norms.shape[-1])))
-    ordinary = xp.min(xp.where(ranked > 0, ranked, ranked[..., :1]), axis=-1, keepdims=True)
-    cap = ordinary * total(norms, ordinary) / math.sqrt(eps)
-    weights = xp.where(norms > cap, cap / as_divisor(norms), 1.0)
-    # More of them may still be of low rank. The rest are lifted just clear of their rounding.
-    top = xp.minimum(ranked[..., :1], cap)
-    dim = DIM * eps * top * total(xp.minimum(norms, cap), top)
-    share = total(norms, dim)
-    weights = xp.where((norms > dim) & (share > 0) & (share < 0.1), weights * share, weights)
-    return at_least(weights, tiny)
+def balanced_view(A: Matrix, count: int) -> Matrix:
+    """`A`; or if it is needed, a view in which all but the largest and smallest keep their ratios."""
+    if A.backend.is_traced(A.norm()) or looks_lopsided(A):
+        return balance_of(A, count, equalise=False).of(A)
+    return A

@@ -6,7 +6,7 @@ from gpucur import arguments
 from gpucur.backends import Array, backend_of, entry_point
 from gpucur.fused import as_divisor, conj, squared_norms, times
 from gpucur.inputs import as_matrix, require_same_library
-from gpucur.inputs.labels import matched
+from gpucur.inputs.labels import match_labels
 from gpucur.linalg.blocks import Blocks
 from gpucur.linalg.orthogonal import row_basis
 from gpucur.linalg.span import Picks
@@ -96,11 +96,11 @@ def block_lstsq(
     picks = _sample(wide, scores, n_blocks, block_size, blocks, rng)
     C, R = _scaled_rows(wide.T, picks), _scaled_rows(right, picks)
     valid = valid & require_finite(DenseMatrix(R).norm(), "B")
-    return nan_unless(valid, backend.run(_solved, C, R))
+    return nan_unless(valid, backend.run(_least_squares, C, R))
 
 
 def _partner(B: Any, A: Matrix) -> Matrix:
-    matrix = as_matrix(matched(B, -2, A.frame.columns.labels, "B"), "B", missing=True)
+    matrix = as_matrix(match_labels(B, -2, A.frame.columns.labels, "B"), "B", missing=True)
     require_same_library(matrix.backend, A.backend, "B")
     if matrix.shape[:-1] != (*A.shape[:-2], A.shape[-1]):
         raise ValueError(
@@ -127,7 +127,7 @@ def _leverage(A: Matrix) -> Array:
     return squared_norms(basis.Q * basis.in_span[..., None], -2)
 
 
-def _solved(C: Array, R: Array) -> Array:
+def _least_squares(C: Array, R: Array) -> Array:
     backend = backend_of(C)
     basis = row_basis(backend, C.mT)
     return times(basis.inverse.mT, times(conj(basis.Q), R))

@@ -9,7 +9,8 @@ from gpucur import arguments
 from gpucur.backends import Array, PyTree, Random, backend_of, is_array, static
 from gpucur.linalg.sampling import chances, draw, unbiased_scales
 from gpucur.linalg.span import Picks
-from gpucur.matrices import Matrix, overridable
+from gpucur.matrices import Matrix
+from gpucur.matrices.optional import column_chunks
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,9 +111,3 @@ def _table(groups: list[Any]) -> Any:
     table = np.full((len(groups), sizes.max()), -1)
     table[np.arange(sizes.max()) < sizes[:, None]] = np.concatenate(groups)
     return table
-
-
-@overridable
-def column_chunks(A: Matrix) -> tuple[int, ...] | None:
-    """The sizes of the runs of columns that are stored together, if there are any."""
-    return None

@@ -21,7 +21,7 @@ def converged_svd(A: Matrix, rank: int) -> SVD:
     backend = A.backend
     if A.shape[-2] * A.shape[-1] <= _SMALL and not mostly_zero(A):
         return backend.run(_whole, A).leading(rank)
-    svd, change = backend.run(_iterated, A, backend.random(0), rank=rank)
+    svd, change = backend.run(_subspace_iteration, A, backend.random(0), rank=rank)
     if not backend.is_traced(change) and change > _UNSETTLED:
         warnings.warn(
             f"The singular values are so close that they still changed by {float(change):.0e} "
@@ -36,7 +36,7 @@ def _whole(A: Matrix) -> SVD:
     return thin_svd(A.backend, A.to_dense())
 
 
-def _iterated(A: Matrix, random: Random, *, rank: int) -> tuple[SVD, Array]:
+def _subspace_iteration(A: Matrix, random: Random, *, rank: int) -> tuple[SVD, Array]:
     backend = A.backend
     xp = backend.xp
 

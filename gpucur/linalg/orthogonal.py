@@ -16,7 +16,6 @@ from gpucur.fused import (
     scaled_norms,
 )
 from gpucur.fused.triangular import mixed
-from gpucur.linalg.graded import graded_basis
 
 T = TypeVar("T")
 
@@ -52,14 +51,11 @@ def lq(backend: Backend, X: Array) -> tuple[Array, Array]:
     return backend.with_derivative(value, _moved_lq, X, *value)
 
 
-def row_basis(
-    backend: Backend, X: Array, sizes: Array | None = None, whole: Array | None = None
-) -> RowBasis:
+def row_basis(backend: Backend, X: Array, whole: Array | None = None) -> RowBasis:
     """An orthonormal basis of the rows of `X` that knows their numerical rank.
 
-    Rounding is judged against each row's own length; and against the `sizes` of the columns, if
-    they are given and not all one. If the rows are samples of the longer ones in `whole`, it is
-    their lengths that count: a sample that is tiny by chance must not be magnified.
+    Rounding is judged against each row's own length. If the rows are samples of the longer ones in
+    `whole`, it is their lengths that count: a sample that is tiny by chance must not be magnified.
     """
     xp = backend.xp
     fixed = backend.constant(X)
@@ -76,13 +72,7 @@ def row_basis(
         factor = U * (s * in_span)[..., None, :] * lengths
         return RowBasis(Wh @ Q, factor, inverse / lengths.mT, in_span)
 
-    def usual() -> RowBasis:
-        return _cholesky_or(backend, fixed, full_rank, rank_revealing, aspect=1)
-
-    def graded() -> RowBasis:
-        return RowBasis(*graded_basis(backend, fixed, sizes))
-
-    value = usual() if sizes is None else backend.cond(backend.any(sizes != 1), graded, usual)
+    value = _cholesky_or(backend, fixed, full_rank, rank_revealing, aspect=1)
     return backend.with_derivative(value, _moved_basis, X, value)
 
 
@@ -157,11 +147,11 @@ def _cholesky_or(
     return backend.shortcut(
         lambda: xp.any(xp.isnan(L[..., -1, -1])),
         fallback,
-        lambda: _checked(backend, X, L, inverse, finish, fallback),
+        lambda: _verify_cholesky_qr(backend, X, L, inverse, finish, fallback),
     )
 
 
-def _checked(
+def _verify_cholesky_qr(
     backend: Backend,
     X: Array,
     L: Array,

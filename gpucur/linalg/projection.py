@@ -1,11 +1,12 @@
 """A matrix's columns inside and outside a basis, usually from one pass."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 from gpucur.backends import Array
 from gpucur.fused import as_divisor, conj, squared_norms
-from gpucur.matrices import Matrix, exact_norms, overridable
+from gpucur.matrices import Matrix, exact_norms
+from gpucur.matrices.optional import premultiply_and_maybe, premultiply_coarsely
 
 #: Rows of the sketch that measures a residual too small for a difference of squares to show.
 _PROBES = 24
@@ -33,13 +34,13 @@ def projected(
         return backend.cast(G, A.dtype)
 
     def coarse() -> tuple[Array, Any]:
-        return cast(Any, A).premultiply_coarsely(conj(Q)), lambda: A.premultiply(probes())
+        return premultiply_coarsely(A, conj(Q), probes)
 
     def exact() -> tuple[Array, Any]:
         return premultiply_and_maybe(A, conj(Q), probes)
 
     def tolerant() -> bool:
-        large = hasattr(A, "premultiply_coarsely") and A.shape[-2] * A.shape[-1] >= 2**23
+        large = A.shape[-2] * A.shape[-1] >= 2**23
         return bool(large and missed and xp.all(missed() > _COARSE_FROM))
 
     Y, probed = backend.shortcut(tolerant, coarse, exact)
@@ -57,11 +58,3 @@ def projected(
     return Y, backend.cond(
         backend.any(~visible), lambda: xp.where(visible, difference, sketched()), lambda: difference
     )
-
-
-@overridable
-def premultiply_and_maybe(
-    A: Matrix, X: Array, other: Callable[[], Array]
-) -> tuple[Array, Callable[[], Array]]:
-    """`X @ A`, and a function for `other() @ A`. Where passes are dear, the two share one."""
-    return A.premultiply(X), lambda: A.premultiply(other())

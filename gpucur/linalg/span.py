@@ -19,8 +19,6 @@ class Picks(PyTree):
     swaps: int | None = field(default=None, kw_only=True, metadata={"static": True})
     #: The rows on which the other columns are fitted to these, if not all.
     fitted_on: "Picks | None" = field(default=None, kw_only=True)
-    #: The scale of each row of the matrix, if they differ too much to be treated alike.
-    row_sizes: Array | None = field(default=None, kw_only=True)
 
     @staticmethod
     def given(chosen: "Array | Picks") -> "Picks":
@@ -44,12 +42,12 @@ class Picks(PyTree):
 
     def spanned(self, vectors: Array) -> "Span":
         """The span of these columns, given as the rows of `vectors`."""
-        basis = row_basis(backend_of(vectors), vectors, self.row_sizes)
+        basis = row_basis(backend_of(vectors), vectors)
         return Span(self.indices, vectors, basis, **self._remarks)
 
     @property
     def _remarks(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("scales", "swaps", "fitted_on", "row_sizes")}
+        return {name: getattr(self, name) for name in ("scales", "swaps", "fitted_on")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,10 +100,8 @@ class Span(Gathered):
         """With the `coordinates` that least squares gives on the rows `R` alone."""
         scales = None if self.fitted_on is None else self.fitted_on.scales
         R = R if scales is None else R * scales[..., None]
-        backend, sizes = self.backend, self.row_sizes
-        if sizes is not None and self.fitted_on is not None:
-            sizes = backend.take(sizes, self.fitted_on.indices)
-        sample = row_basis(backend, backend.take_columns(R, self.indices), sizes, self.vectors)
+        backend = self.backend
+        sample = row_basis(backend, backend.take_columns(R, self.indices), self.vectors)
         return replace(
             self, coordinates=self.basis.factor.mT @ sample.inverse.mT @ (conj(sample.Q) @ R)
         )

@@ -20,7 +20,10 @@ from dask.task_spec import DataNode, Task, TaskRef
 from gpucur.backends import Array, backend_of, on_device_of, on_host, progress
 from gpucur.backends.shared_setting import SharedSetting
 from gpucur.matrices.fingerprint import fingerprint, require_unchanged
-from gpucur.matrices.tiled import Job, Output, Strip, TiledMatrix, joined, worked
+from gpucur.matrices.memory import whole
+from gpucur.matrices.optional import column_chunks
+from gpucur.matrices.protocol import overrides
+from gpucur.matrices.tiled import Job, Output, Strip, TiledMatrix, join_pieces, run_on_tile
 
 #: Pieces that one task merges. The tree is fixed, so every run adds in the same order.
 _FAN_IN = 8
@@ -37,7 +40,7 @@ class DaskMatrix(TiledMatrix):
     seen: dict[Any, Array] = field(default_factory=dict, kw_only=True)
 
     @staticmethod
-    def prepared(array: Any, name: str) -> Any:
+    def prepare(array: Any, name: str) -> Any:
         """`array`, checked, with its batch axes in one chunk."""
         if np.isnan(array.shape).any():
             raise ValueError(
@@ -53,9 +56,11 @@ class DaskMatrix(TiledMatrix):
         down, across = (np.cumsum((0, *sizes)) for sizes in self.source.chunks[-2:])
         return down, across
 
+    @overrides(column_chunks)
     def column_chunks(self) -> tuple[int, ...]:
         return tuple(size for size in self.source.chunks[-2 if self.transposed else -1] if size)
 
+    @overrides(whole)
     def whole(self, purpose: str, advice: str) -> Array:
         raise ValueError(
             f"{purpose} would fetch all of the Dask array. {advice}, or pass A.compute()."
@@ -75,22 +80,22 @@ class DaskMatrix(TiledMatrix):
             # What comes off the wire may be misaligned, and every product would then copy it.
             return [add("operand", np.array, X) for X in sent]
 
-        def merged(output: Output, place: int, pieces: list[TaskRef]) -> list[TaskRef]:
+        def merge_tree(output: Output, place: int, pieces: list[TaskRef]) -> list[TaskRef]:
             """Tasks that each give one piece, and the fingerprints of the chunks behind it."""
             if output.merge is None or len(pieces) == 1 == len(job.outputs):
                 return pieces
-            merge = functools.partial(_merged, output.merge, place)
+            merge = functools.partial(_merge_pieces, output.merge, place)
             groups = (pieces[i : i + _FAN_IN] for i in range(0, len(pieces), _FAN_IN))
             pieces = [add("merge", merge, *group) for group in groups]
-            return pieces if len(pieces) == 1 else merged(output, 0, pieces)
+            return pieces if len(pieces) == 1 else merge_tree(output, 0, pieces)
 
         down, across = self.strips(job)
-        beside = [cut(job.across, strip) for strip in across]
+        column_parts = [cut(job.across, strip) for strip in across]
         grid = []
         for rows in down:
             parts = cut(job.down, rows)
-            work = functools.partial(_worked, job.work, self.target, self.transposed, rows)
-            pairs = zip(across, beside, strict=True)
+            work = functools.partial(_run_on_chunk, job.work, self.target, self.transposed, rows)
+            pairs = zip(across, column_parts, strict=True)
             grid.append(
                 [
                     add("tile", functools.partial(work, c), self._chunk(rows, c), *parts, *more)
@@ -99,18 +104,18 @@ class DaskMatrix(TiledMatrix):
             )
         keys = [
             [
-                [piece.key for piece in merged(output, place, list(line))]
+                [piece.key for piece in merge_tree(output, place, list(line))]
                 for line in (zip(*grid, strict=True) if output.by_column else grid)
             ]
             for place, output in enumerate(job.outputs)
         ]
-        graph = HighLevelGraph.from_collections(name, tasks, dependencies=[self._optimised])
+        graph = HighLevelGraph.from_collections(name, tasks, dependencies=[self._optimised_source])
         with self.computing():
             # Unlike `compute`, this has no last task that brings all the pieces to one worker.
             found = get_scheduler(collections=[self.source])(graph.cull(set(flatten(keys))), keys)
         for piece in (piece for line in found[0] for piece in line):
             require_unchanged(self.seen, piece[-1])
-        return [joined([[piece[0] for piece in line] for line in lines]) for lines in found]
+        return [join_pieces([[piece[0] for piece in line] for line in lines]) for lines in found]
 
     @staticmethod
     def computing() -> Any:
@@ -120,16 +125,16 @@ class DaskMatrix(TiledMatrix):
         return _QUIET.held() if "distributed" in sys.modules else contextlib.nullcontext()
 
     @functools.cached_property
-    def _optimised(self) -> Any:
+    def _optimised_source(self) -> Any:
         """With slices moved into the reads. Only `source` keeps persisted chunks alive."""
         return dask.optimize(self.source)[0]
 
     def _chunk(self, rows: Strip, columns: Strip) -> TaskRef:
         numbers = (rows.number, columns.number)[:: -1 if self.transposed else 1]
-        return TaskRef((self._optimised.name, *[0] * (self.source.ndim - 2), *numbers))
+        return TaskRef((self._optimised_source.name, *[0] * (self.source.ndim - 2), *numbers))
 
 
-def hosted(X: Any) -> Any:
+def with_host_chunks(X: Any) -> Any:
     """A Dask array with NumPy chunks. Those of another library are copied where they are used."""
     return (
         X.map_blocks(on_host, meta=np.empty((0,) * X.ndim, X.dtype))
@@ -138,10 +143,10 @@ def hosted(X: Any) -> Any:
     )
 
 
-def beside_chunks(X: Any, columns: Any) -> Any:
+def chunk_like(X: Any, columns: Any) -> Any:
     """A Dask array of the rows of `columns`, with each chunk where that of `X` is."""
-    columns = hosted(dask.array.asarray(columns)).rechunk((X.chunks[0], -1))
-    move, meta = functools.partial(unlisted, _moved), X._meta.astype(columns.dtype)
+    columns = with_host_chunks(dask.array.asarray(columns)).rechunk((X.chunks[0], -1))
+    move, meta = functools.partial(unwrap_chunks, _move_to), X._meta.astype(columns.dtype)
     return dask.array.blockwise(move, "ij", X, "ik", columns, "ij", align_arrays=False, meta=meta)
 
 
@@ -171,16 +176,16 @@ def _cast(dtype: Any, X: Array) -> Array:
     return X.astype(dtype)
 
 
-def unlisted(function: Callable[..., Array], *arguments: Any) -> Array:
+def unwrap_chunks(function: Callable[..., Array], *arguments: Any) -> Array:
     """A chunk of points comes in a list of one. Dask's own joining would change its device."""
     return function(*(x[0] if isinstance(x, list) else x for x in arguments))
 
 
-def _moved(like: Array, X: Array) -> Array:
+def _move_to(like: Array, X: Array) -> Array:
     return on_device_of(like, lambda _, X: X, X)
 
 
-def _worked(
+def _run_on_chunk(
     work: Any, dtype: Any, transposed: bool, rows: Strip, columns: Strip, tile: Any, *parts: Array
 ) -> Any:
     strips = (columns, rows) if transposed else (rows, columns)
@@ -189,10 +194,10 @@ def _worked(
         prints = {tuple(strip.number for strip in strips): fingerprint(tile, shape)}
         if rows.wanted is not None:
             tile = tile[..., rows.wanted] if transposed else tile[..., rows.wanted, :]
-    return *worked(work, dtype, transposed, tile, *parts), prints
+    return *run_on_tile(work, dtype, transposed, tile, *parts), prints
 
 
-def _merged(merge: Any, place: int, *pieces: Any) -> tuple[Array, dict[Any, Array]]:
+def _merge_pieces(merge: Any, place: int, *pieces: Any) -> tuple[Array, dict[Any, Array]]:
     prints = {chunk: found for piece in pieces for chunk, found in piece[-1].items()}
     with np.errstate(all="ignore"):
         return functools.reduce(merge, (piece[place] for piece in pieces)), prints

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from gpucur.backends import NUMPY, Array, Backend, backend_of, static
+from gpucur.backends import NUMPY, Array, Backend, Workers, backend_of, static
 from gpucur.fused import vector_norms
 from gpucur.fused.sparse_product import SparseSketch, sparse_product
 from gpucur.fused.thin_product import thin_product
-from gpucur.matrices.protocol import Matrix
+from gpucur.matrices.optional import own_threads, premultiply_coarsely
+from gpucur.matrices.protocol import Matrix, overrides, workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +46,18 @@ class DenseMatrix(Matrix):
     def premultiply(self, X: Array) -> Array:
         return thin_product(self.array, X, self.transposed)
 
-    def premultiply_coarsely(self, X: Array) -> Array:
-        return thin_product(self.array, X, self.transposed, self.norm())
+    @overrides(premultiply_coarsely)
+    def premultiply_coarsely(self, X: Array, other: Any) -> tuple[Array, Any]:
+        product = thin_product(self.array, X, self.transposed, self.norm())
+        return product, lambda: self.premultiply(other())
 
+    @overrides(own_threads)
     def own_threads(self, count: int) -> AbstractContextManager[Any]:
         # Passes over the array must outweigh the small factorisations, which then get one thread.
         m, n = self.shape[-2:]
         if self.array.ndim > 2 or m * n < 2**23 or 16 * count > min(m, n):
             return contextlib.nullcontext()
-        return self.backend.on_own_threads()
+        return self.backend.parallel.in_place_of_blas()
 
     def sketch(self, S: SparseSketch) -> Array:
         return sparse_product(self.array, self.transposed, S)
@@ -65,8 +69,9 @@ class DenseMatrix(Matrix):
     def diagonal(self) -> Array:
         return self.backend.diagonal(self.array)
 
-    def workers(self) -> Backend:
-        return self.backend.threaded()
+    @overrides(workers)
+    def workers(self) -> Workers:
+        return self.backend.parallel
 
     def measure_rows(self) -> Array:
         return vector_norms(self.array, -2 if self.transposed else -1)

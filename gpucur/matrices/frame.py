@@ -123,13 +123,13 @@ class Frame:
 
     def own_columns(self, C: Array, indices: Array) -> Any:
         """Columns of the matrix as the user passed it: dense, sparse or labelled."""
-        return self._presented(C, self.rows, Axis(labels=self.columns.named(indices)))
+        return self._in_users_form(C, self.rows, Axis(labels=self.columns.named(indices)))
 
     def own_rows(self, R: Array, indices: Array) -> Any:
         """Like `own_columns`."""
-        return self._presented(R, Axis(labels=self.rows.named(indices)), self.columns)
+        return self._in_users_form(R, Axis(labels=self.rows.named(indices)), self.columns)
 
-    def _presented(self, X: Array, rows: Axis, columns: Axis) -> Any:
+    def _in_users_form(self, X: Array, rows: Axis, columns: Axis) -> Any:
         if self.sparse is None:
             X = columns.scatter(rows.scatter(X, -2), -1)
         else:

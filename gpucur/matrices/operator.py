@@ -10,8 +10,10 @@ import numpy as np
 
 from gpucur.backends import NUMPY, Array, static
 from gpucur.fused import adjoint, vector_norms
-from gpucur.matrices.finite import require_finite
-from gpucur.matrices.protocol import Matrix
+from gpucur.matrices.finite import checked_entries, require_finite
+from gpucur.matrices.memory import whole
+from gpucur.matrices.optional import column_chunks, exact_norms, exactly, premultiply_and_maybe
+from gpucur.matrices.protocol import Matrix, overrides
 from gpucur.matrices.streamed import StreamedMatrix
 from gpucur.matrices.tiled import Strip
 
@@ -27,16 +29,18 @@ class OperatorMatrix(StreamedMatrix):
     exact: bool = static(default=False)
 
     @staticmethod
-    def prepared(source: Any, name: str) -> Any:
+    def prepare(source: Any, name: str) -> Any:
         if source.dtype is not None:
             return source
         typed, probe = copy.copy(source), np.ones((source.shape[1], 1))
         typed.dtype = np.asarray(source.matmat(probe)).dtype
         return typed
 
+    @overrides(exact_norms)
     def exact_norms(self) -> bool:
         return self.exact or min(self.shape) <= 2 * _PROBES
 
+    @overrides(exactly)
     def exactly(self) -> Matrix:
         return self if self.exact_norms() else self.changed(exact=True, norms={})
 
@@ -60,6 +64,7 @@ class OperatorMatrix(StreamedMatrix):
             product = np.real(product)
         return np.asarray(product, dtype).T
 
+    @overrides(premultiply_and_maybe)
     def premultiply_and_maybe(self, X: Array, other: Callable[[], Array]) -> tuple[Array, Any]:
         return self.premultiply(X), lambda: self.premultiply(other())
 
@@ -74,9 +79,11 @@ class OperatorMatrix(StreamedMatrix):
         G = self._probes()
         return vector_norms(self.T.premultiply(G) - (G @ right.T) @ left.T, -2)
 
+    @overrides(checked_entries)
     def checked_entries(self) -> Array:
         return require_finite(self.norm())
 
+    @overrides(whole)
     def whole(self, purpose: str, advice: str) -> Array:
         raise ValueError(
             f"{purpose} needs every entry of the operator. {advice}, or pass an array."
@@ -88,19 +95,20 @@ class OperatorMatrix(StreamedMatrix):
         cuts = np.append(np.arange(0, short, max(8, 2**22 // long)), short), np.array([0, long])
         return cuts if m <= n else cuts[::-1]
 
+    @overrides(column_chunks)
     def column_chunks(self) -> None:
         return None
 
     def read(self, rows: Strip, columns: Strip) -> Array:
         m, n = self.source.shape
         A, strip = self.changed(transposed=m > n), columns if m > n else rows
-        block = A._gathered(np.arange(strip.extent.start, strip.extent.stop))
+        block = A._gather_rows(np.arange(strip.extent.start, strip.extent.stop))
         return block.T if m > n else block
 
-    def _gathered(self, rows: Any) -> Array:
+    def _gather_rows(self, rows: Any) -> Array:
         m, n = self.shape
         if len(rows) > n:
-            return self.T._gathered(np.arange(n)).T[rows]
+            return self.T._gather_rows(np.arange(n)).T[rows]
         units = np.zeros((len(rows), m), self.dtype)
         units[np.arange(len(rows)), rows] = 1
         block = self.premultiply(units)

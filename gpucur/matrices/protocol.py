@@ -1,14 +1,12 @@
 """The one interface through which algorithms read a matrix."""
 
-import contextlib
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar, cast
 
-from gpucur.backends import Array, Backend, PyTree, static
+from gpucur.backends import Array, Backend, PyTree, Workers, static
 from gpucur.fused import scaled_norms, times, vector_norms
 from gpucur.fused.sparse_product import SparseSketch, sparse_product
 from gpucur.fused.triangular import set_mixed
@@ -76,17 +74,17 @@ class Matrix(PyTree, ABC):
 
     def premultiply(self, X: Array) -> Array:
         """`X @ A`, for an `X` of few rows."""
-        backend = workers(self)
+        backend, team = self.backend, workers(self)
         m, n = self.shape[-2:]
         count = X.shape[-2]
         if m < n:
             return map_rows(self.T, lambda block, start: times(X, block.mT), count)
-        return backend.sum_blocks(
+        return team.sum_blocks(
             lambda start, length: times(
                 backend.slice(X, start, length, -1), self.row_block(start, length)
             ),
             m,
-            backend.block_length(self.shape, count),
+            team.block_length(self.shape, count),
         )
 
     def sketch(self, S: SparseSketch) -> Array:
@@ -134,56 +132,48 @@ class Matrix(PyTree, ABC):
 
 def map_rows(A: Matrix, function: Callable[[Array, Any], Array], least: int = 1) -> Array:
     """Join `function(block, start)` on the last axis, over blocks of `least` rows or more."""
-    backend = workers(A)
-    return backend.map_blocks(
+    team = workers(A)
+    return team.map_blocks(
         lambda start, length: function(A.row_block(start, length), start),
         A.shape[-2],
-        backend.block_length(A.shape, least),
+        team.block_length(A.shape, least),
     )
 
 
 def mixed_rows(A: Matrix, indices: Array, mixer: Array, lower: bool = False) -> Array:
     """`mixer @ A[indices, :]`, with no second array of that size. A `lower` triangle is cheaper."""
-    backend = workers(A)
+    team = workers(A)
     *batch, count, _ = mixer.shape
     n = A.shape[-1]
 
     def piece(start: Any, length: int, out: Array) -> Array:
         return set_mixed(out, 0, start, mixer, A.rows_part(indices, start, length), lower)[0]
 
-    size = backend.block_length((*batch, 1, count), least=1024)
-    return backend.fold_blocks(piece, n, size, backend.zeros((*batch, count, n), A.dtype))
+    size = team.block_length((*batch, 1, count), least=1024)
+    return team.fill_blocks(piece, n, size, team.buffer((*batch, count, n), A.dtype))
 
 
 def overridable(default: Function) -> Function:
-    """A protocol of one function: a kind of matrix that knows better has a method of its name."""
-
-    @functools.wraps(default)
-    def call(A: Matrix, *arguments: Any) -> Any:
-        return getattr(type(A), default.__name__, default)(A, *arguments)
-
-    return cast(Function, call)
+    """An operation on any matrix, which a kind that knows better replaces through `overrides`."""
+    return cast(Function, functools.singledispatch(default))
 
 
-@overridable
-def exact_norms(A: Matrix) -> bool:
-    """False if `row_norms` and `residual_norms` are only estimates."""
-    return True
+def overrides(operation: Any) -> Callable[[Function], Function]:
+    """Register a method as its class's form of an `overridable` operation."""
+    register = operation.register
 
+    class Override:
+        def __init__(self, method: Any) -> None:
+            self.method = method
 
-@overridable
-def exactly(A: Matrix) -> Matrix:
-    """This matrix with `exact_norms`, whatever they cost."""
-    return A
+        def __set_name__(self, owner: type, name: str) -> None:
+            register(owner, self.method)
+            setattr(owner, name, self.method)
+
+    return cast(Callable[[Function], Function], Override)
 
 
 @overridable
-def workers(A: Matrix) -> Backend:
-    """The back end for loops over A's blocks: a threaded one, if several can be read at once."""
-    return A.backend
-
-
-@overridable
-def own_threads(A: Matrix, count: int) -> AbstractContextManager[Any]:
-    """The threads for a decomposition of this rank, if gpucur's own beat BLAS's."""
-    return contextlib.nullcontext()
+def workers(A: Matrix) -> Workers:
+    """What runs loops over A's blocks: threads, if several can be read at once."""
+    return A.backend.serial

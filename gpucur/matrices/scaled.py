@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-from gpucur.backends import Array, Backend
+from gpucur.backends import Array, Backend, Workers
 from gpucur.fused import at_most
 from gpucur.fused.sparse_product import SparseSketch
-from gpucur.matrices.protocol import Matrix, overridable
+from gpucur.matrices.protocol import Matrix, overridable, overrides, workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,16 +34,26 @@ class ScaledMatrix(Matrix):
         return super().T.changed(inner=self.inner.T, down=self.across, across=self.down)
 
     def rows(self, indices: Array) -> Array:
-        return _scaled(self.inner.rows(indices), self.backend.take(self.down, indices), self.across)
+        return _scale_block(
+            self.inner.rows(indices), self.backend.take(self.down, indices), self.across
+        )
 
     def row_block(self, start: Any, length: int) -> Array:
         down = self.backend.slice(self.down, start, length, -1)
-        return _scaled(self.inner.row_block(start, length), down, self.across)
+        return _scale_block(self.inner.row_block(start, length), down, self.across)
 
     def rows_part(self, indices: Array, start: Any, length: int) -> Array:
         down = self.backend.take(self.down, indices)
         across = self.backend.slice(self.across, start, length, -1)
-        return _scaled(self.inner.rows_part(indices, start, length), down, across)
+        return _scale_block(self.inner.rows_part(indices, start, length), down, across)
+
+    def submatrix(self, indices: Array) -> Array:
+        down, across = (self.backend.take(x, indices) for x in (self.down, self.across))
+        return _scale_block(self.inner.submatrix(indices), down, across)
+
+    @overrides(workers)
+    def _workers(self) -> Workers:
+        return workers(self.inner)
 
     def diagonal(self) -> Array:
         size = min(self.shape[-2:])
@@ -82,5 +92,5 @@ def scaled_row_norms(
     return Matrix.measure_rows(view) if left is None else Matrix.residual_norms(view, left, right)
 
 
-def _scaled(X: Array, down: Array, across: Array) -> Array:
+def _scale_block(X: Array, down: Array, across: Array) -> Array:
     return X * down[..., None] * across[..., None, :]

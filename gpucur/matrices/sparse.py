@@ -10,7 +10,11 @@ from gpucur.backends import Array, Backend, backend_of
 from gpucur.fused import abs2, adjoint, as_divisor, real_part, scaled_norms
 from gpucur.fused.sparse_product import SparseSketch
 from gpucur.matrices.frame import Frame
-from gpucur.matrices.protocol import Matrix
+from gpucur.matrices.memory import whole
+from gpucur.matrices.optional import row_entries, row_profile, thumbnail
+from gpucur.matrices.protocol import Matrix, overrides
+from gpucur.matrices.scaled import scaled
+from gpucur.matrices.sparsity import around, mostly_zero, trimmed, within
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +47,7 @@ class SparseMatrix(Matrix):
     def dtype(self) -> Any:
         return self._any.dtype
 
+    @overrides(mostly_zero)
     def mostly_zero(self) -> bool:
         return True
 
@@ -89,22 +94,25 @@ class SparseMatrix(Matrix):
         if not xp.sum(squares) < 30 * math.sqrt(eps) * xp.sum(sizes):
             return norms
         (doubtful,) = xp.nonzero(squares < 30 * math.sqrt(eps) * sizes)
-        size = backend.block_length(self.shape, least=32)
+        size = backend.serial.block_length(self.shape, least=32)
         for start in range(0, doubtful.shape[0], size):
             some = doubtful[start : start + size]
             norms[some] = scaled_norms(self.rows(some) - left[some] @ right, -1)
         return norms
 
+    @overrides(scaled)
     def scaled(self, down: Array, across: Array) -> Self:
         entries = self._csr.tocoo(copy=True)
         entries.data = entries.data * down[entries.row] * across[entries.col]
         return self.changed(forms={False: entries.tocsr()}, transposed=False, norms={})
 
+    @overrides(row_entries)
     def row_entries(self, index: int) -> tuple[Any, Any]:
         csr, to_host = self._csr, self.backend.to_host
         start, stop = to_host(csr.indptr[index : index + 2])
         return to_host(csr.indices[start:stop]), to_host(csr.data[start:stop])
 
+    @overrides(row_profile)
     def row_profile(self) -> tuple[Any, Any]:
         starts, values = map(self.backend.to_host, (self._csr.indptr, self._csr.data))
         counts, peaks = np.diff(starts), np.zeros(self.shape[-2])
@@ -112,6 +120,7 @@ class SparseMatrix(Matrix):
             peaks[counts > 0] = np.maximum.reduceat(np.abs(values), starts[:-1][counts > 0])
         return peaks, counts
 
+    @overrides(thumbnail)
     def thumbnail(self, size: int) -> Any:
         (m, n), entries = self.shape, self._csr.tocoo()
         i, j, values = map(self.backend.to_host, (entries.row, entries.col, entries.data))
@@ -123,9 +132,11 @@ class SparseMatrix(Matrix):
         np.maximum.at(picture, pixels, np.abs(values))
         return picture
 
+    @overrides(whole)
     def whole(self, purpose: str, advice: str) -> Array:
         raise ValueError(f"{purpose} would make the sparse A dense. {advice}, or pass A.toarray().")
 
+    @overrides(trimmed)
     def trimmed(self, counts: tuple[int, int], columns: Array = None, rows: Array = None) -> Self:
         def kept(side: SparseMatrix, count: int, given: Array) -> Any:
             flags = np.diff(self.backend.to_host(side._csr.indptr)) > 0
@@ -137,6 +148,7 @@ class SparseMatrix(Matrix):
 
         return self._part(kept(self, counts[1], rows), kept(self.T, counts[0], columns))
 
+    @overrides(around)
     def around(self, columns: Array, rows: Array = None) -> Self:
         def support(side: SparseMatrix, indices: Array, own: Array) -> Any:
             places = self.backend.to_host(side._csr[indices].indices)
@@ -149,6 +161,7 @@ class SparseMatrix(Matrix):
             down, support(self, self.backend.asarray(down) if rows is None else rows, columns)
         )
 
+    @overrides(within)
     def within(self, frame: Frame) -> tuple[Matrix, Frame, Any]:
         backend, csr = self.backend, self._csr
         places, inside = [], []

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from gpucur.backends import Array, progress
-from gpucur.matrices.tiled import Job, Strip, TiledMatrix, joined, worked
+from gpucur.matrices.optional import column_chunks
+from gpucur.matrices.protocol import overrides
+from gpucur.matrices.tiled import Job, Strip, TiledMatrix, join_pieces, run_on_tile
 
 #: Entries in a tile, unless one of the source's chunks has more.
 TILE_ENTRIES = 2**23
@@ -28,14 +30,15 @@ class StreamedMatrix(TiledMatrix):
         order = slice(None, None, -1 if by_columns else 1)
         (slow, fast), (slow_unit, fast_unit) = (m, n)[order], unit[order]
         entries = max(1, TILE_ENTRIES // math.prod(batch))
-        width = _rounded(entries // min(slow, max(slow_unit, _LEAST_HEIGHT)), fast_unit)
-        height = _rounded(entries // min(width, fast), slow_unit)
+        width = _round_down(entries // min(slow, max(slow_unit, _LEAST_HEIGHT)), fast_unit)
+        height = _round_down(entries // min(width, fast), slow_unit)
         down, across = (
             np.append(np.arange(0, size, step), size)
             for size, step in ((slow, height), (fast, width))
         )
         return (across, down) if by_columns else (down, across)
 
+    @overrides(column_chunks)
     def column_chunks(self) -> tuple[int, ...] | None:
         if self._chunk is None:
             return None
@@ -49,14 +52,14 @@ class StreamedMatrix(TiledMatrix):
             parts = [X[..., rows.extent] for X in job.down]
             parts += [X[..., columns.extent] for X in job.across]
             tile = self.read(*(rows, columns)[:: -1 if self.transposed else 1])
-            pieces = worked(job.work, self.target, self.transposed, tile, *parts)
+            pieces = run_on_tile(job.work, self.target, self.transposed, tile, *parts)
             for output, strips, piece in zip(job.outputs, merged, pieces, strict=True):
                 line = strips.setdefault((columns if output.by_column else rows).number, [])
                 # A view would bring a memory map's pages back in when the pieces are joined.
                 piece = piece if output.merge else np.array(piece)
                 line.append(output.merge(line.pop(), piece) if line and output.merge else piece)
             self._release()
-        return [joined(list(strips.values())) for strips in merged]
+        return [join_pieces(list(strips.values())) for strips in merged]
 
     def read(self, rows: Strip, columns: Strip) -> Array:
         """One tile of the source, or the wanted part of it."""
@@ -76,7 +79,7 @@ class StreamedMatrix(TiledMatrix):
             mapping.madvise(mmap.MADV_DONTNEED)
 
 
-def _rounded(size: int, unit: int) -> int:
+def _round_down(size: int, unit: int) -> int:
     return max(1, size // unit) * unit
 
 

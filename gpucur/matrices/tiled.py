@@ -11,8 +11,10 @@ from array_api_compat import is_cupy_array
 from gpucur.backends import NUMPY, Array, Backend, backend_of, on_device_of, on_host, static
 from gpucur.fused import vector_norms
 from gpucur.fused.sparse_product import SparseSketch
-from gpucur.matrices.finite import require_finite
-from gpucur.matrices.protocol import Matrix
+from gpucur.matrices.finite import checked_entries, require_finite
+from gpucur.matrices.optional import premultiply_and_maybe, row_profile
+from gpucur.matrices.protocol import Matrix, overrides
+from gpucur.matrices.scaled import scaled_row_norms
 
 
 class Output(NamedTuple):
@@ -57,7 +59,7 @@ class TiledMatrix(Matrix):
     recent: dict[Any, Array] = field(default_factory=dict, kw_only=True)
 
     @staticmethod
-    def prepared(source: Any, name: str) -> Any:
+    def prepare(source: Any, name: str) -> Any:
         """`source`, checked and in the form that this kind reads."""
         return source
 
@@ -84,11 +86,11 @@ class TiledMatrix(Matrix):
 
     def rows(self, indices: Array) -> Array:
         distinct, places = np.unique(indices, return_inverse=True)
-        block = self._gathered(distinct)
+        block = self._gather_rows(distinct)
         return block if np.array_equal(indices, distinct) else NUMPY.take_rows(block, places)
 
     def row_block(self, start: Any, length: int) -> Array:
-        return self._gathered(np.arange(start, start + length))
+        return self._gather_rows(np.arange(start, start + length))
 
     def rows_part(self, indices: Array, start: Any, length: int) -> Array:
         key = self.transposed, indices.tobytes()
@@ -109,6 +111,7 @@ class TiledMatrix(Matrix):
         self._remember(norms)
         return product
 
+    @overrides(premultiply_and_maybe)
     def premultiply_and_maybe(
         self, X: Array, other: Callable[[], Array]
     ) -> tuple[Array, Callable[[], Array]]:
@@ -127,6 +130,7 @@ class TiledMatrix(Matrix):
     def residual_norms(self, left: Array, right: Array) -> Array:
         return self.run(Job(_residual_norms, _NORMS[:1], (left.mT,), (right,)))[0]
 
+    @overrides(scaled_row_norms)
     def scaled_row_norms(
         self, down: Array, across: Array, left: Array = None, right: Array = None
     ) -> Array:
@@ -134,10 +138,12 @@ class TiledMatrix(Matrix):
             left, right = 0 * down[..., None], 0 * across[..., None, :]
         return self.run(Job(_scaled_norms, _NORMS[:1], (down, left.mT), (across, right)))[0]
 
+    @overrides(row_profile)
     def row_profile(self) -> tuple[Any, Any]:
         peaks, counts = self.run(Job(_profile, (Output(False, np.maximum), Output(False, np.add))))
         return peaks, counts
 
+    @overrides(checked_entries)
     def checked_entries(self) -> Array:
         # Every gather checks what it read, and the first product checks everything.
         return require_finite(self.norm()) if self.norms else np.ones(self.shape[:-2], bool)
@@ -147,7 +153,7 @@ class TiledMatrix(Matrix):
         down, across = self.edges()[:: -1 if self.transposed else 1]
         return list(_strips(down, job.rows)), list(_strips(across, None))
 
-    def _gathered(self, rows: Any) -> Array:
+    def _gather_rows(self, rows: Any) -> Array:
         return self.run(Job(_itself, (Output(True, None),), rows=rows))[0]
 
     def _remember(self, norms: list[Array]) -> None:
@@ -155,7 +161,7 @@ class TiledMatrix(Matrix):
         require_finite(self.norm())
 
 
-def worked(
+def run_on_tile(
     work: Callable[..., tuple[Array, ...]], dtype: Any, transposed: bool, tile: Any, *parts: Array
 ) -> tuple[Array, ...]:
     """`work` on a tile as the source gave it, and on its device. The pieces come to the host."""
@@ -167,7 +173,7 @@ def worked(
         return tuple(map(on_host, on_device_of(tile.mT if transposed else tile, work, *parts)))
 
 
-def joined(lines: list[list[Array]]) -> Array:
+def join_pieces(lines: list[list[Array]]) -> Array:
     """A new array, from the stack of pieces for each strip along its last axis."""
     if len(lines) == 1 and lines[0][0].ndim > 1:
         return np.concatenate(lines[0], axis=-2)

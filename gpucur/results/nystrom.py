@@ -1,19 +1,17 @@
 """The result of `nystrom`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Backend, backend_of, entry_point, static
-from gpucur.fused import adjoint, conj
-from gpucur.inputs import as_matrix, as_operand, require_same_library
-from gpucur.inputs.labels import matched
+from gpucur.fused import adjoint
 from gpucur.inputs.operands import as_shifts
-from gpucur.kernels.matrix import KernelMatrix
+from gpucur.kernel_matrices.landmarks import Landmarks, features_of
+from gpucur.linalg.shifted import Shifted
 from gpucur.linalg.singular import thin_svd
-from gpucur.matrices import DenseMatrix, Matrix, require_finite
-from gpucur.matrices.frame import Frame
-from gpucur.results.approximation import Approximation, Product
-from gpucur.results.shifted import ShiftedInverse
+from gpucur.results.approximation import Approximation
+from gpucur.results.shifted import ShiftedInverse, row_of
 from gpucur.typing import ArrayLike, MatrixLike
 
 
@@ -30,10 +28,8 @@ class Nystrom(Approximation):
 
     Attributes
     ----------
-    indices : integer array, shape (..., k)
-        The landmarks: the columns of K that were kept. None if they were given as points.
     factor : array, shape (..., n, k)
-        Row i holds the features of point i. Columns beyond the numerical rank are zero.
+        Row i holds the features of point i. Columns beyond the numerical rank are negligible.
     trace_error : real array, shape (...)
         `trace(K - factor @ factor^H)`, exact to rounding.
     method : str
@@ -42,18 +38,21 @@ class Nystrom(Approximation):
         "standard" or "modified".
     """
 
-    indices: Array
     factor: Array
     trace_error: Array
     #: `factor^H = _mixer @ K[indices, :]`.
     _mixer: Array
-    #: The kernel on the landmarks alone; None if K was an array.
-    _landmarks: KernelMatrix | None
+    _landmarks: Landmarks
     method: str = static()
     core: str = static()
     #: K's diagonal, and which points are no padding. An old file has neither.
     _diagonal: Array | None = None
     _present: Array | None = None
+
+    @property
+    def indices(self) -> Array:
+        """The landmarks: the columns of K that were kept. None if they were given as points."""
+        return self._landmarks.indices
 
     @property
     def _backend(self) -> Backend:
@@ -101,11 +100,8 @@ class Nystrom(Approximation):
         -------
         array, shape (..., p, k)
         """
-        if self._landmarks is not None:
-            return self._landmarks.features(X_new, self._mixer)
-        values = kernel_values(X_new, self._backend, self.shape, self._frame).T.rows(self.indices)
-        require_finite(DenseMatrix(values).norm(), "X_new")
-        return adjoint(Product((self._mixer,)) @ conj(values))
+        features = partial(features_of, self._mixer)
+        return self._landmarks.at(X_new, features, self._mixer.shape[-2:-1], self.dtype)
 
     @entry_point
     def eigh(self) -> Eigh:
@@ -133,28 +129,17 @@ class Nystrom(Approximation):
         shift = as_shifts(
             shift, self._mixer, self.shape[:-1], self._frame.rows.labels, self._present
         )
-        return replace(
-            self._backend.run(ShiftedInverse.of, self._local_factor, shift), frame=self._frame
-        )
+        return ShiftedInverse(self._shifted(shift), self._backend.copy(shift), self._frame)
+
+    def _shifted(self, shift: Array) -> Shifted:
+        return self._backend.run(_shifted, self.factor, shift)
+
+
+def _shifted(factor: Array, shift: Array) -> Shifted:
+    return Shifted.of_factor(factor, row_of(shift) ** -0.5)
 
 
 def _eigh(factor: Array) -> Eigh:
     backend = backend_of(factor)
     U, s, _ = thin_svd(backend, factor)
     return Eigh(backend.xp.flip(s**2, axis=-1), backend.xp.flip(U, axis=-1))
-
-
-def kernel_values(X_new: Any, backend: Backend, shape: tuple[int, ...], frame: Frame) -> Matrix:
-    """The kernel between new points and the old ones of a matrix of this shape, checked."""
-    if isinstance(X_new, list | tuple):
-        X_new = as_operand(X_new, backend, "X_new")
-    if getattr(X_new, "ndim", 2) == 1:
-        raise ValueError("X_new is a vector. Pass one row for each new point: X_new[None].")
-    cross = as_matrix(matched(X_new, -1, frame.columns.labels, "X_new"), "X_new")
-    require_same_library(cross.backend, backend, "X_new")
-    if cross.shape[:-2] + cross.shape[-1:] != shape[:-1]:
-        raise ValueError(
-            f"X_new has shape {cross.shape}. Pass {shape[-1]} columns, one row for each "
-            f"new point, and the batch axes {shape[:-2]}."
-        )
-    return cross

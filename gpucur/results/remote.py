@@ -7,54 +7,47 @@ from typing import Any
 import numpy as np
 
 from gpucur.backends import NUMPY, Array
-from gpucur.inputs import as_multiplicand
-from gpucur.inputs.conversion import fetched
-from gpucur.inputs.operands import as_shifts
+from gpucur.fused import adjoint
+from gpucur.inputs import as_matrix, as_multiplicand
+from gpucur.inputs.conversion import fetch
+from gpucur.kernel_matrices.points import point_set
+from gpucur.linalg.shifted import Shifted
 from gpucur.results.nystrom import Nystrom
+from gpucur.results.shifted import row_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RemoteNystrom(Nystrom):
-    """`@`, `solve` and `transform` leave the factor where it is. The other methods fetch it."""
+    """`@`, `transform` and the shifted solves leave the factor where it is. The other methods fetch it."""
 
     def __matmul__(self, x: Any) -> Array:
         x = as_multiplicand(x, NUMPY, self.shape, self.dtype, -1, self._frame)
-        return (self._hosted @ (self._hosted.conj().T @ x).compute()).compute()
+        return (self._on_host @ (self._on_host.conj().T @ x).compute()).compute()
 
     def __rmatmul__(self, x: Any) -> Array:
         x = as_multiplicand(x, NUMPY, self.shape, self.dtype, -2, self._frame)
         return (self @ x.conj().T).conj().T
 
-    def solve(self, b: Any, shift: Any) -> Array:
-        """By the Woodbury formula in double precision, refined once, in four or five passes."""
-        shift = as_shifts(
-            shift, self._mixer, self.shape[:-1], self._frame.rows.labels, self._present
+    def _shifted(self, shift: Array) -> Shifted:
+        """In double precision, because a Gram matrix squares the condition number."""
+        scales, dtype = row_of(shift).astype(float) ** -0.5, np.result_type(self.dtype, float)
+        gram = point_set(self.factor).total(
+            _weighted_gram, np.broadcast_to(scales, (1, self.shape[0]))
         )
-        b = as_multiplicand(b, NUMPY, self.shape, self.dtype, -1, self._frame)
-        roots = np.sqrt(shift, dtype=float)[:, None]
-        # In double precision, because the formula squares the condition number.
-        F = self._hosted / roots
-        gram = self._gram / roots**2 if len(roots) == 1 else (F.conj().T @ F).compute()
-        rest, weights = b.reshape(len(b), -1) / roots, np.zeros(())
-        # The second round removes the rounding error of the first, which 1 / shift would magnify.
-        for _ in range(2):
-            step = np.linalg.solve(
-                gram + np.eye(len(gram)), (F.conj().T @ rest).compute() - weights
-            )
-            rest, weights = rest - (F @ step).compute(), weights + step
-        return (rest / roots).astype(b.dtype).reshape(b.shape)
+        identity = np.eye(len(gram), dtype=dtype)
+        return Shifted.of_gram(as_matrix(self._on_host.conj().T), identity, gram, scales)
 
     @property
-    def _hosted(self) -> Any:
-        from gpucur.matrices.dask import hosted
+    def _on_host(self) -> Any:
+        from gpucur.matrices.dask import with_host_chunks
 
-        return hosted(self.factor)
-
-    @functools.cached_property
-    def _gram(self) -> Array:
-        F = self._hosted.astype(np.result_type(self.dtype, np.float64))
-        return (F.conj().T @ F).compute()
+        return with_host_chunks(self.factor)
 
     @functools.cached_property
     def _local_factor(self) -> Array:
-        return fetched(self.factor)
+        return fetch(self.factor)
+
+
+def _weighted_gram(F: Array, scales: Array) -> Array:
+    F = F * scales.mT
+    return adjoint(F) @ F

@@ -1,7 +1,7 @@
 """Norms of `A - left @ right`, without forming it."""
 
 from gpucur.backends import Array, Random
-from gpucur.fused import as_divisor, conj, promoted, scaled_norms
+from gpucur.fused import as_divisor, conj, promote, scaled_norms
 from gpucur.linalg.singular import top_eigenvector
 from gpucur.matrices import Matrix
 from gpucur.matrices.frame import Frame
@@ -25,7 +25,7 @@ def framed_error(A: Matrix, factors: tuple[Array, ...], frame: Frame) -> Array:
 
 def residual_product(A: Matrix, left: Array, right: Array, frame: Frame, x: Array) -> Array:
     """`x @ (A - left @ right)`, for factors that sit in A as `frame` says."""
-    x, left, right = promoted(x, left, right, least=A.dtype)
+    x, left, right = promote(x, left, right, least=A.dtype)
     return A.premultiply(x) - frame.columns.scatter(frame.rows.gather(x, -1) @ left @ right, -1)
 
 

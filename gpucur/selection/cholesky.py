@@ -36,7 +36,7 @@ class PivotRule(ABC):
     ) -> tuple[Array, Array]:
         """`count` distinct candidates, and a number for each, from the residual diagonal."""
 
-    def screened(self, block: Array, numbers: Array, floor: Array, steps: int) -> tuple[Any, Array]:
+    def screen(self, block: Array, numbers: Array, floor: Array, steps: int) -> tuple[Any, Array]:
         """The places of the candidates to try, or None for all; and their thresholds.
 
         `block` is their part of the residual matrix, and `floor` the noise on its diagonal.
@@ -121,7 +121,7 @@ class GreedyCholesky(PivotRule):
         weights = at_least(bar / as_divisor(backend.take(shares, candidates)), 1.0)
         return candidates, backend.cast(weights, residual.dtype)
 
-    def screened(self, block: Array, numbers: Array, floor: Array, steps: int) -> tuple[Any, Array]:
+    def screen(self, block: Array, numbers: Array, floor: Array, steps: int) -> tuple[Any, Array]:
         backend = backend_of(block)
         xp, own = backend.xp, real_part(backend.diagonal(block))
         usable = own > floor

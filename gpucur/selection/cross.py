@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 from gpucur.backends import Array, Random
 from gpucur.fused import at_most, lu_pivots, squared_norms
-from gpucur.linalg.balance import Balance, widely_spread
 from gpucur.linalg.sampling import chances, priorities
 from gpucur.linalg.span import Picks, Span
 from gpucur.matrices import DenseMatrix, Matrix, present, require_finite
@@ -24,6 +23,7 @@ class Cross(Selector):
     """
 
     compilable = True
+    may_rescale = True
     reads_all = False
 
     def plan(self, rank: int | None, n_cols: int | None, n_rows: int | None) -> Plan:
@@ -31,15 +31,15 @@ class Cross(Selector):
         return Plan(self, count, n_rows or _ROWS_PER_COLUMN * count)
 
     def columns(self, A: Matrix, count: int, random: Random) -> Span:
-        columns, rows, R = _crossed(A, count, min(_ROWS_PER_COLUMN * count, A.shape[-2]), random)
+        columns, rows, R = _read_cross(A, count, min(_ROWS_PER_COLUMN * count, A.shape[-2]), random)
         return replace(columns, fitted_on=rows).fitted(R)
 
     def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array:
         return _more_rows(A, columns, None, count, random)[0]
 
     def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Span, Picks]:
-        columns, rows, R = _crossed(A, n_cols, n_rows, random)
-        return columns, _sized(rows, R, n_cols).holding(R)
+        columns, rows, R = _read_cross(A, n_cols, n_rows, random)
+        return columns, rows.holding(R)
 
 
 def checked_parts(*parts: Array) -> Array:
@@ -48,7 +48,7 @@ def checked_parts(*parts: Array) -> Array:
     return require_finite(sum(sizes), "The part of A that was read")
 
 
-def _crossed(A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Span, Picks, Array]:
+def _read_cross(A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Span, Picks, Array]:
     """The columns, and the rows with their entries. A row's scale makes up for its chance."""
     backend, m = A.backend, A.shape[-2]
     xp, first = backend.xp, min(max(n_cols, 2 * n_rows // _ROWS_PER_COLUMN), n_rows)
@@ -72,30 +72,12 @@ def _read(A: Matrix, indices: Array) -> Array:
 
 
 def _columns_on(A: Matrix, R: Array, count: int, random: Random) -> Span:
-    part = DenseMatrix(R)
-    sample = part if (balance := _balance(part, count)) is None else balance.view
+    sample = DenseMatrix(R)
     indices = Greedy().columns(sample, min(count, *R.shape[-2:]), random).indices
     if (missing := count - indices.shape[-1]) > 0:
         rest = A.backend.largest(A.backend.put(sample.T.row_norms() * 1, indices, -1.0), missing)
         indices = A.backend.xp.concat([indices, rest], axis=-1)
-    C = _read(A.T, indices)
-    return _sized(Picks(indices), C, count).spanned(C)
-
-
-def _balance(part: DenseMatrix, count: int) -> Balance | None:
-    """For a part of A in which a few huge rows or columns are known to hide the others."""
-    backend = part.backend
-    if backend.is_traced(part.array):
-        return None
-    sides = part.row_norms(), part.T.row_norms()
-    longest = (backend.take(x, backend.largest(x, min(count, x.shape[-1]))) for x in sides)
-    hiding = any(backend.xp.any(widely_spread(x)) for x in longest)
-    return Balance.of(part, count) if hiding else None
-
-
-def _sized(picks: Picks, vectors: Array, count: int) -> Picks:
-    balance = _balance(DenseMatrix(vectors), count)
-    return picks if balance is None else balance.T.restored(picks)
+    return Picks(indices).spanned(_read(A.T, indices))
 
 
 def _more_rows(

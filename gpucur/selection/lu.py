@@ -16,6 +16,7 @@ class LU(Selector):
     """The fastest selector: LU pivots of a sketch for the columns, and of C for the rows."""
 
     compilable = True
+    may_rescale = True
 
     def columns(self, A: Matrix, count: int, random: Random) -> Array:
         return lu_pivots(row_space_sketch(A, count, random))

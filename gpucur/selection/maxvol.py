@@ -34,31 +34,32 @@ class MaxVol(Selector):
 
     bound: float = 1.05
     compilable = True
+    may_rescale = True
 
     def __post_init__(self) -> None:
         arguments.real("bound", self.bound, low=1)
 
     def columns(self, A: Matrix, count: int, random: Random) -> Array:
-        return self._improved(A, DEIM(power_steps=1).columns(A, count, random))
+        return self._swap_until_bounded(A, DEIM(power_steps=1).columns(A, count, random))
 
     def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array:
         Q = lq(A.backend, row_targets(A, columns, count, random))[1]
-        return self._improved(DenseMatrix(Q), lu_pivots(Q))
+        return self._swap_until_bounded(DenseMatrix(Q), lu_pivots(Q))
 
-    def _improved(self, A: Matrix, indices: Array) -> Array:
+    def _swap_until_bounded(self, A: Matrix, indices: Array) -> Array:
         """Swaps keep the coefficients exact only within the span, so compute them anew."""
         backend = A.backend
 
         def one_pass(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             passes, _, before = state
-            after = _swapped(backend, Span.of(A, before).coefficients(A), before, self.bound)
+            after = _swap_columns(backend, Span.of(A, before).coefficients(A), before, self.bound)
             return passes + 1, backend.xp.any(after != before), after
 
         start = backend.asarray(0), backend.asarray(True), indices
         return backend.while_loop(lambda s: s[1] & (s[0] < _MOST_PASSES), one_pass, start)[2]
 
 
-def _swapped(backend: Backend, coefficients: Array, indices: Array, bound: float) -> Array:
+def _swap_columns(backend: Backend, coefficients: Array, indices: Array, bound: float) -> Array:
     """`indices` after the swaps that bring `coefficients` within `bound`."""
     xp = backend.xp
     *batch, count, n = coefficients.shape

@@ -40,6 +40,9 @@ class Selector(ABC):
     #: True says that the choice can miss part of a matrix of low rank, which is then made good.
     #: Such a selector is also asked for more than min(m, n) indices, if the user wants them.
     may_miss: ClassVar[bool] = False
+    #: True allows it to be run on the matrix with rescaled rows and columns, where those differ so
+    #: much in size that small ones would be lost.
+    may_rescale: ClassVar[bool] = False
     #: True says that on a sparse matrix, it holds nothing of size `count * n`.
     stays_sparse: ClassVar[bool] = False
 

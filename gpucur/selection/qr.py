@@ -26,6 +26,7 @@ class QR(Selector):
     """
 
     compilable = True
+    may_rescale = True
 
     def columns(self, A: Matrix, count: int, random: Random) -> Array:
         return qr_pivots(exactly(A), count)

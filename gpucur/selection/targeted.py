@@ -1,7 +1,7 @@
 """The columns whose span best explains a target."""
 
 from gpucur.backends import Array
-from gpucur.fused import adjoint, as_divisor, at_least, conj, promoted, scaled_norms, times
+from gpucur.fused import adjoint, as_divisor, at_least, conj, promote, scaled_norms, times
 from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix
 from gpucur.selection.regression import forward_selection
@@ -23,11 +23,11 @@ def targeted_columns(A: Matrix, target: Array, *, count: int) -> Array:
         return A.T.rows(indices) / backend.take(units, indices)[..., None]
 
     def gram_rows(indices: Array) -> Array:
-        return promoted(A.premultiply(conj(columns(indices))) / units[..., None, :], overlaps)[0]
+        return promote(A.premultiply(conj(columns(indices))) / units[..., None, :], overlaps)[0]
 
     def gram_block(indices: Array) -> Array:
         C = columns(indices)
-        return promoted(conj(C) @ C.mT, overlaps)[0]
+        return promote(conj(C) @ C.mT, overlaps)[0]
 
     def residual(indices: Array) -> Array:
         Q = Span.of(A, indices).projector()

@@ -12,6 +12,7 @@ class Uniform(Selector):
     """Any columns, with equal chance. It reads nothing of the matrix."""
 
     compilable = True
+    may_rescale = True
     may_miss = True
 
     def columns(self, A: Matrix, count: int, random: Random) -> Array:

@@ -1,6 +1,6 @@
 """A replacement for `sklearn.decomposition.KernelPCA`."""
 
-import contextlib
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -12,15 +12,19 @@ from sklearn.utils.validation import check_is_fitted
 from gpucur import arguments
 from gpucur.backends import Array, backend_of
 from gpucur.decompositions.nystrom import nystrom
-from gpucur.decompositions.nystrom.definiteness import NotPositiveSemidefinite
 from gpucur.fused import as_divisor
+from gpucur.linalg.definiteness import NotPositiveSemidefinite
+from gpucur.linalg.orthogonal import lq
+from gpucur.matrices import Matrix
+from gpucur.matrices.optional import times_rows
 from gpucur.sklearn.arguments import as_rng, new_samples, samples, uniform_indices, with_tags
 from gpucur.sklearn.kernel_ridge import KernelRidge
 from gpucur.sklearn.kernels import SampleKernel, rows
-from gpucur.sklearn.normalization import inverse_root
 
 #: By the bits in a number, the share of the largest eigenvalue that scikit-learn counts as zero.
 _NEGLIGIBLE = {32: 2e-7, 64: 1e-12}
+#: The share from which it refuses a negative one.
+_NEGATIVE = {32: 5e-3, 64: 1e-5}
 _LANDMARKS = 500
 
 
@@ -28,6 +32,7 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     """scikit-learn's `KernelPCA`, on a Nystrom approximation of the kernel.
 
     It takes O(n_samples n_landmarks^2) time, and is exact if the landmarks span the kernel.
+    An indefinite kernel takes a few passes over all its entries instead, and keeps every sample.
 
     Parameters
     ----------
@@ -44,6 +49,8 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     ----------
     eigenvalues_, eigenvectors_, gamma_, n_features_in_, feature_names_in_
         As in scikit-learn.
+    dual_coef_, X_transformed_fit_
+        As in scikit-learn, for the landmarks of the inverse transform.
     X_fit_, landmark_indices_
         The landmarks, and their places among the samples.
     trace_error_ : float
@@ -113,14 +120,17 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         linear = self.kernel == "linear" and not issparse(X)
         self._origin = backend_of(X).xp.mean(X, axis=0) if linear else None
         with backend_of(X).context():
-            F, mixer, signs = self._features(self._moved(X), size)
-            self._decompose(F, mixer, signs, wanted)
+            self._decompose(self._recentre(X), size, wanted)
         self.X_fit_ = rows(X, self.landmark_indices_)
         if self.fit_inverse_transform:
             names = ("kernel", "degree", "coef0", "kernel_params", "random_state")
             options = {name: getattr(self, name) for name in names}
             self._inverse = KernelRidge(self.alpha, gamma=self.gamma_, n_components=size, **options)
             self._inverse.fit(self._own_components(), X)
+            self.X_transformed_fit_, self.dual_coef_ = (
+                self._inverse.X_fit_,
+                self._inverse.dual_coef_,
+            )
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
@@ -131,8 +141,14 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         """The components of new samples."""
         check_is_fitted(self)
         X = new_samples(self, X, self._mixer, "transform")
-        X, landmarks = self._moved(X), self._moved(self.X_fit_)
-        projected = self._kernel().applied(X, landmarks, self.landmark_indices_, self._mixer)
+        landmarks = self._recentre(self.X_fit_)
+        if self._origin is not None and issparse(X):  # Moving these would make them dense.
+            axes = (self._mixer @ landmarks).T.astype(float)
+            projected = (X @ axes - self._origin @ axes).astype(X.dtype)
+        else:
+            projected = self._kernel().apply(
+                self._recentre(X), landmarks, self.landmark_indices_, self._mixer
+            )
         return projected - backend_of(projected).cast(self._offset, projected.dtype)
 
     @property
@@ -148,11 +164,8 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         check_is_fitted(self, "_inverse")
         return self._inverse.predict(X)
 
-    def _moved(self, X: Any) -> Any:
-        if self._origin is None:
-            return X
-        X = X.toarray() if issparse(X) else X
-        return X - backend_of(X).cast(self._origin, X.dtype)
+    def _recentre(self, X: Any) -> Any:
+        return X if self._origin is None else X - backend_of(X).cast(self._origin, X.dtype)
 
     def _sizes(self, n: int) -> tuple[int | None, int]:
         wanted = self.n_components
@@ -161,41 +174,47 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             return wanted, min(max(_LANDMARKS, 2 * (wanted or 0)), n)
         return wanted, min(arguments.integer("n_landmarks", self.n_landmarks, low=wanted or 1), n)
 
-    def _features(self, X: Any, size: int) -> tuple[Array, Array, Array]:
-        """F, its mixer and J, with a kernel of about `F J F^T`. J is None for the identity."""
-        kernel, rng = self._kernel(), as_rng(self.random_state)
-        K = kernel.matrix(X)
-        with contextlib.suppress(NotPositiveSemidefinite):
+    def _decompose(self, X: Any, size: int, wanted: int | None) -> None:
+        K, rng = self._kernel().matrix(X), as_rng(self.random_state)
+        xp = K.backend.xp
+        try:
             f = nystrom(K, size, rng=rng)
-            self.landmark_indices_, self.trace_error_ = f.indices, float(f.trace_error)
-            return f.factor, f._mixer, None
-        indices = uniform_indices(X, size, rng)
-        self.landmark_indices_, self.trace_error_ = indices, float("nan")
-        root, signs = inverse_root(K.submatrix(indices), K.backend.eps(K.dtype))
-        return kernel.applied(X, rows(X, indices), indices, root), root, signs
-
-    def _decompose(self, F: Array, mixer: Array, signs: Array, wanted: int | None) -> None:
-        backend = backend_of(F)
-        xp, mean = backend.xp, backend.xp.mean(F, axis=0)
+        except NotPositiveSemidefinite:
+            self.landmark_indices_, self.trace_error_ = K.backend.arange(K.shape[0]), float("nan")
+            values, vectors, means = _ritz_pairs(K, uniform_indices(X, size, rng))
+            _warn_if_negative(values[:wanted])
+            self._keep(values, vectors, wanted, xp.abs(xp.mean(means)))
+            self._mixer = (self.eigenvectors_ / as_divisor(xp.sqrt(self.eigenvalues_))).mT
+            self._offset = self._mixer @ means
+            return
+        self.landmark_indices_, self.trace_error_ = f.indices, float(f.trace_error)
+        F, mean = f.factor, xp.mean(f.factor, axis=0)
         F -= mean
-        values, axes = backend.eigh(F.mT @ F)
-        if signs is not None:
-            half = axes * xp.sqrt(xp.abs(values))
-            values, turn = backend.eigh(half.mT @ signs @ half)
-            axes = signs @ half @ turn / as_divisor(xp.sqrt(xp.abs(values)))
-        # What centring leaves of a constant kernel is rounding error too.
-        centring = 10 * backend.eps(F.dtype) * xp.sum(mean * mean)
-        floor = _NEGLIGIBLE[xp.finfo(F.dtype).bits] * values[0] + centring
+        values, axes = K.backend.eigh(F.mT @ F)
+        axes = axes[:, :wanted]
+        vectors = F @ (axes / as_divisor(xp.sqrt(xp.abs(values[:wanted]))))
+        factors = self._keep(values, vectors, wanted, xp.sum(mean * mean))
+        axes = axes[:, : factors.shape[-1]] * factors
+        self._mixer, self._offset = axes.mT @ f._mixer, mean @ axes
+
+    def _keep(self, values: Array, vectors: Array, wanted: int | None, constant: Array) -> Array:
+        """Keep the leading eigenpairs, and return what each vector was multiplied by."""
+        backend, xp = backend_of(values), backend_of(values).xp
+        # What centring leaves of the kernel's `constant` part is rounding error too.
+        centring = 10 * backend.eps(values.dtype) * constant
+        floor = _NEGLIGIBLE[xp.finfo(values.dtype).bits] * xp.abs(values[0]) + centring
         positive = int(xp.count_nonzero(values > floor))
-        count = wanted or positive
-        count = min(count, positive) if self.remove_zero_eig else count
-        values = xp.where(values > floor, values, 0.0)[:count]
-        axes = xp.where(values > 0, axes[:, :count], 0.0)
-        vectors = F @ (axes / as_divisor(xp.sqrt(values)))
+        count = min(wanted or positive, positive if self.remove_zero_eig else values.shape[0])
+        values, vectors = xp.where(values > floor, values, 0.0)[:count], vectors[:, :count]
         # As in scikit-learn, the largest entry of each eigenvector is positive.
         flips = xp.sign(backend.take(vectors.mT, xp.argmax(xp.abs(vectors), axis=0)[:, None])).mT
-        self.eigenvalues_, self.eigenvectors_, axes = values, vectors * flips, axes * flips
-        self._mixer, self._offset, self._n_features_out = axes.mT @ mixer, mean @ axes, count
+        factors = xp.where(values > 0, flips, 0.0)
+        self.eigenvalues_, self.eigenvectors_, self._n_features_out = (
+            values,
+            vectors * factors,
+            count,
+        )
+        return factors
 
     def _own_components(self) -> Array:
         return self.eigenvectors_ * backend_of(self.eigenvalues_).xp.sqrt(self.eigenvalues_)
@@ -206,3 +225,38 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     def __sklearn_tags__(self) -> Any:
         return with_tags(super().__sklearn_tags__(), self.kernel)
+
+
+def _ritz_pairs(K: Matrix, indices: Array) -> tuple[Array, Array, Array]:
+    """The centred kernel's eigenpairs within a subspace, and K's row means.
+
+    The subspace comes from the columns at `indices`, and one more product with K. Unlike Nystrom's
+    formula, a projection cannot give an eigenvalue that is too large.
+    """
+    backend, n = K.backend, K.shape[0]
+    xp, ones = backend.xp, backend.zeros((1, n), K.dtype) + n**-0.5
+    image = K.rows(indices)
+    for _ in range(1 if indices.shape[0] == n else 2):
+        # With the constant vector first, the others are centred.
+        Q = lq(backend, xp.concat([ones, image])[:n, :])[1][1:, :]
+        both = times_rows(K, xp.concat([ones, Q]))
+        image = both[1:, :]
+    values, turn = backend.eigh((image @ Q.mT + Q @ image.mT) / 2)
+    values, vectors = (
+        xp.concat([values, xp.zeros_like(ones[0, :1])]),
+        xp.concat([turn.mT @ Q, 0 * ones]),
+    )
+    order = xp.argsort(-values)
+    return xp.take(values, order), backend.take_rows(vectors, order).mT, both[0, :] * n**-0.5
+
+
+def _warn_if_negative(values: Array) -> None:
+    xp = backend_of(values).xp
+    if values[-1] < -_NEGATIVE[xp.finfo(values.dtype).bits] * xp.abs(values[0]):
+        warnings.warn(
+            f"The kernel is not positive semidefinite: the components asked for include an "
+            f"eigenvalue of {float(values[-1]):.3g}, beside a largest of {float(values[0]):.3g}. "
+            "Those are zero. Pass fewer n_components, or a positive semidefinite kernel.",
+            RuntimeWarning,
+            stacklevel=4,
+        )

@@ -9,10 +9,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from gpucur import arguments
 from gpucur.backends import Array, backend_of, is_array
-from gpucur.decompositions.nystrom.definiteness import NotPositiveSemidefinite
-from gpucur.decompositions.regress import regress
-from gpucur.inputs.labels import frame_of, matched
-from gpucur.inputs.operands import beside
+from gpucur.fused import as_divisor
+from gpucur.inputs import as_matrix
+from gpucur.inputs.operands import as_shifts, to_backend
+from gpucur.linalg import definiteness
+from gpucur.linalg.definiteness import NotPositiveSemidefinite
+from gpucur.linalg.roots import inverse_root
+from gpucur.matrices import Matrix
+from gpucur.models.data import Data
+from gpucur.models.fit import Options, fit_as_given
+from gpucur.models.regress import landmark_request, landmarks_for
 from gpucur.selection import Selector
 from gpucur.sklearn.arguments import (
     as_rng,
@@ -23,7 +29,7 @@ from gpucur.sklearn.arguments import (
     with_tags,
 )
 from gpucur.sklearn.kernels import SampleKernel, rows
-from gpucur.sklearn.normalization import inverse_root
+from gpucur.sklearn.normalization import signed_inverse_root
 from gpucur.typing import NystromMethod
 
 
@@ -86,13 +92,11 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Choose the landmarks and their coefficients. A sample of weight zero is left out."""
-        labels = frame_of(X).rows.labels
-        y = following(X, matched(y, 0, labels, "y"))
-        sample_weight = following(X, matched(sample_weight, 0, labels, "sample_weight"))
+        y, sample_weight = following(X, y), following(X, sample_weight)
         X, y = samples(self, X, y=y, multi_output=True, y_numeric=True)
         backend, kernel = backend_of(X), self._kernel()
         xp, count = backend.xp, arguments.integer("n_components", self.n_components)
-        Y = backend.cast(beside(y, backend, "y"), X.dtype)
+        Y = backend.cast(to_backend(y, backend, "y"), X.dtype)
         Y, weights = xp.reshape(Y, (X.shape[0], -1)), _weights(sample_weight, X)
         (used,) = xp.nonzero(weights)
         part = X if used.shape[0] == X.shape[0] else rows(X, used)
@@ -102,7 +106,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
         Y, weights = xp.take(Y, used, axis=0), xp.take(weights, used)
         alphas = _alphas(self.alpha, Y)
         with backend.context():
-            indices, coefficients = self._solved(
+            indices, coefficients = self._solve(
                 kernel.matrix(part), part, Y, weights, alphas, count
             )
         self.component_indices_ = xp.take(used, indices)
@@ -116,10 +120,10 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
         coefficients = self.dual_coef_
         X = new_samples(self, X, coefficients, "predict")
         mixer = coefficients[None, :] if coefficients.ndim == 1 else coefficients.mT
-        predicted = self._kernel().applied(X, self.X_fit_, self.component_indices_, mixer)
+        predicted = self._kernel().apply(X, self.X_fit_, self.component_indices_, mixer)
         return predicted[:, 0] if coefficients.ndim == 1 else predicted
 
-    def _solved(
+    def _solve(
         self, K: Any, X: Any, Y: Array, weights: Array, alphas: list[float], count: int
     ) -> tuple[Array, Array]:
         """The landmarks and their coefficients. Each distinct alpha takes a solve of its own."""
@@ -128,35 +132,44 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
         groups = (
             [slice(None)] if len(alphas) == 1 else [slice(i, i + 1) for i in range(len(alphas))]
         )
-        tasks = [
-            (Y[:, group], alpha / weights) for group, alpha in zip(groups, alphas, strict=True)
-        ]
+        tasks = [(Y[:, group], alpha) for group, alpha in zip(groups, alphas, strict=True)]
         if count >= n:
-            dense, identity = K.to_dense(), backend.eye(n, K.dtype)
-            parts = [
-                _least_squares(dense + identity * shifts, y, min(alphas) > 0) for y, shifts in tasks
-            ]
+            dense = K.to_dense()
+            parts = [_dual_coefficients(dense, y, weights, alpha) for y, alpha in tasks]
             return backend.arange(n), xp.concat(parts, axis=1)
         with contextlib.suppress(NotPositiveSemidefinite):
-            # Zero stands for the least shift that rounding errors allow.
-            least = backend.eps(K.dtype) * float(xp.max(xp.abs(K.diagonal()))) / weights
-            options: dict[str, Any] = {"rank": count, "method": self.method, "rng": rng}
-            if len(tasks) > 1:
-                options = {"indices": regress(K, Y, shift=tasks[0][1] + least, **options).indices}
-            fits = [
-                regress(K, y, shift=shifts if alpha else least, **options)
-                for (y, shifts), alpha in zip(tasks, alphas, strict=True)
-            ]
-            return fits[0].indices, xp.concat([fit._coefficients for fit in fits], axis=1)
+            return self._on_landmarks(as_matrix(K), Y, tasks, weights, count, rng)
         indices = uniform_indices(X, count, rng)
-        root, signs = inverse_root(K.submatrix(indices), backend.eps(K.dtype))
-        F = self._kernel().applied(X, rows(X, indices), indices, root)
+        root, signs = signed_inverse_root(K.submatrix(indices), backend.eps(K.dtype))
+        F = self._kernel().apply(X, rows(X, indices), indices, root)
         gram, weighted = (F.mT * weights) @ F, F.mT * weights
+        noise = count * backend.eps(K.dtype)
         parts = [
-            _least_squares(gram + alpha * signs, weighted @ y, False)
-            for (y, _), alpha in zip(tasks, alphas, strict=True)
+            xp.linalg.pinv(gram + alpha * signs, rtol=noise) @ (weighted @ y) for y, alpha in tasks
         ]
         return indices, root.mT @ xp.concat(parts, axis=1)
+
+    def _on_landmarks(
+        self, K: Matrix, Y: Array, tasks: Any, weights: Array, count: int, rng: Any
+    ) -> tuple[Array, Array]:
+        """The steps of `regress`. Only the mean is wanted, for which any precision will do."""
+        xp, options, (diagonal, valid) = K.backend.xp, Options(), definiteness.checked_diagonal(K)
+        # Zero stands for the least shift that rounding errors allow.
+        least = K.backend.eps(K.dtype) * float(as_divisor(xp.max(diagonal * weights)))
+
+        def data(y: Array, alpha: float) -> Data:
+            shifts = (alpha or least) / weights
+            alike = bool(xp.all(shifts == shifts[0]))
+            return Data.of(
+                y, as_shifts(shifts[:1] if alike else shifts, y, K.shape[:-1], None), None
+            )
+
+        request = landmark_request(K, self.method, rng, options, {"rank": count})
+        landmarks = landmarks_for(K, diagonal, request, data(Y, tasks[0][1]), options)
+        fits = (
+            fit_as_given(K, diagonal, landmarks, data(*task), options, valid)[0] for task in tasks
+        )
+        return landmarks.indices, xp.concat([fit.coefficients for fit in fits], axis=1)
 
     def _kernel(self) -> SampleKernel:
         named = {"gamma": self.gamma, "degree": self.degree, "coef0": self.coef0}
@@ -166,18 +179,31 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
         return with_tags(super().__sklearn_tags__(), self.kernel)
 
 
-def _least_squares(A: Array, B: Array, regular: bool) -> Array:
-    backend = backend_of(A)
-    if regular:
-        with contextlib.suppress(ValueError, RuntimeError):  # The bases of LinAlgError.
-            return backend.xp.linalg.solve(A, B)
-    return backend.xp.linalg.pinv(A, rtol=A.shape[0] * backend.eps(A.dtype)) @ B
+def _dual_coefficients(K: Array, Y: Array, weights: Array, alpha: float) -> Array:
+    """`inv(K + alpha / weights) @ Y`, less the directions in which both terms are rounding error."""
+    backend = backend_of(K)
+    xp, double = backend.xp, backend.double_dtype(K.dtype)
+    roots = xp.sqrt(backend.cast(weights, double))[:, None]
+    A, B = backend.cast(K, double) * roots * roots.mT, backend.cast(Y, double) * roots
+    noise = 4 * backend.eps(K.dtype) * float(xp.max(xp.sum(xp.abs(A), axis=1)))
+    if alpha > 100 * noise:
+        root, definite = inverse_root(
+            A + alpha * backend.eye(A.shape[0], double),
+            backend.eps(double) / 64,
+            backend.eps(double),
+        )
+        if definite:
+            return backend.cast(roots * (root.mT @ (root @ B)), K.dtype)
+    values, V = backend.eigh((A + A.mT) / 2)
+    clear = (xp.abs(values + alpha) > noise) & ((xp.abs(values) > noise) | (alpha > 100 * noise))
+    inverse = xp.where(clear, 1 / as_divisor(values + alpha), 0.0)
+    return backend.cast(roots * (V @ (inverse[:, None] * (V.mT @ B))), K.dtype)
 
 
 def _weights(sample_weight: Any, X: Any) -> Array:
     backend, n = backend_of(X), X.shape[0]
     xp = backend.xp
-    given = beside(1.0 if sample_weight is None else sample_weight, backend, "sample_weight")
+    given = to_backend(1.0 if sample_weight is None else sample_weight, backend, "sample_weight")
     if tuple(given.shape) not in ((), (n,)):
         raise ValueError(f"sample_weight has shape {tuple(given.shape)}. Pass {n} weights.")
     weights = backend.zeros((n,), X.dtype) + backend.cast(given, X.dtype)

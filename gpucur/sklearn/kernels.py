@@ -1,6 +1,6 @@
 """scikit-learn's kernels on its samples: by gpucur's own code where there is any."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,8 @@ from gpucur import arguments
 from gpucur.backends import Array, backend_of
 from gpucur.fused import times
 from gpucur.inputs import as_matrix
-from gpucur.kernels.matrix import KernelMatrix
-from gpucur.kernels.products import mixed_features
+from gpucur.kernel_matrices.landmarks import features_of
+from gpucur.kernel_matrices.matrix import KernelMatrix
 from gpucur.matrices.frame import Frame
 
 _OWN = ("rbf", "laplacian", "polynomial", "poly", "linear", "cosine")
@@ -62,8 +62,7 @@ class SampleKernel:
         # The points are the samples' numbers, so that scikit-learn can evaluate any kernel.
         dtype = X.dtype if X.shape[0] < 2**24 else backend.double_dtype(X.dtype)
         K = KernelMatrix(backend.cast(numbers, dtype)[:, None], kernel=between)
-        kernel: Any = K.kernel
-        return K if callable(self.kernel) else K.changed(kernel=replace(kernel, least_block=256))
+        return K if callable(self.kernel) else K.changed(bound=K.bound._with(least_block=256))
 
     def between(self, X: Any, landmarks: Any, indices: Array) -> Array:
         """One row for each sample. If precomputed, the landmarks are the columns at `indices`."""
@@ -73,13 +72,13 @@ class SampleKernel:
             return own.to_dense().mT
         return self._pairwise(X, landmarks)
 
-    def applied(self, X: Any, landmarks: Any, indices: Array, mixer: Array) -> Array:
+    def apply(self, X: Any, landmarks: Any, indices: Array, mixer: Array) -> Array:
         """`between(X, landmarks) @ mixer.T`, a block of samples at a time."""
         backend = backend_of(mixer)
         if not self.precomputed and (own := self._own(landmarks, X)) is not None:
             with backend.context():
                 many = mixer.shape[0] > 16
-                product = mixed_features(own, mixer) if many else own.T @ mixer.mT
+                product = features_of(mixer, own) if many else own.T @ mixer.mT
                 return backend.cast(product, X.dtype)
 
         def block(start: int, length: int) -> Array:
@@ -87,7 +86,9 @@ class SampleKernel:
             return backend.cast(times(mixer, self.between(part, landmarks, indices).mT), X.dtype)
 
         with backend.context():
-            return backend.map_blocks(block, X.shape[0], max(2**20 // mixer.shape[1], 2048)).mT
+            return backend.serial.map_blocks(
+                block, X.shape[0], max(2**20 // mixer.shape[1], 2048)
+            ).mT
 
     def _pairwise(self, X: Any, Y: Any) -> Array:
         options = {"metric": self.kernel, "filter_params": True, "n_jobs": self.n_jobs}

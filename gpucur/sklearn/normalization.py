@@ -1,35 +1,32 @@
-"""The inverse square root of the landmarks' own kernel matrix."""
+"""The inverse square root of the landmarks' own kernel matrix, in scikit-learn's symmetric form."""
 
 from gpucur.backends import Array, backend_of
 from gpucur.fused import as_divisor, reduced_svd
+from gpucur.linalg.roots import inverse_root, rounding_share
 
 
-def inverse_root(W: Array, eps: float) -> tuple[Array, Array]:
-    """`N` and the symmetric `J`, with `pinv(W) = N^T J N`. `J` is the identity if W is definite.
+def symmetric_inverse_root(W: Array, eps: float) -> Array:
+    """Rotating the triangular root keeps each column accurate at its own scale."""
+    backend, noise = backend_of(W), rounding_share(eps, W.shape[-1])
+    root, definite = inverse_root(_symmetric(W), noise / 4, 64 * noise)
+    if not definite:
+        return signed_inverse_root(W, eps)[0]
+    U, _, Vh = reduced_svd(root)
+    return backend.cast((U @ Vh).mT @ root, W.dtype)
 
-    What is only rounding error, at `eps` of each landmark's own diagonal entry, is left out.
+
+def signed_inverse_root(W: Array, eps: float) -> tuple[Array, Array]:
+    """For an indefinite W, `N` and the symmetric `J`, with `pinv(W) = N^T J N`.
+
     Negative eigenvalues keep their sign in `N`, as in scikit-learn.
     """
-    backend, dtype = backend_of(W), W.dtype
-    xp, W = backend.xp, backend.cast(W, backend.double_dtype(W.dtype))
-    W, own = (W + W.mT) / 2, xp.sqrt(xp.abs(backend.diagonal(W)))
-    own = xp.where(own > 0, own, as_divisor(xp.max(own)))
-    if xp.max(own) > 4 * xp.min(own):
-        root, _, lowest = _root(W / own / own[:, None], eps)
-        if lowest > -100 * eps:
-            # Turning it back to symmetric keeps each column accurate at its own scale.
-            U, _, Vh = reduced_svd(root / own)
-            return backend.cast((U @ Vh).mT @ (root / own), dtype), backend.eye(W.shape[0], dtype)
-    root, signs, _ = _root(W, eps)
-    return backend.cast(root, dtype), backend.cast(signs, dtype)
-
-
-def _root(W: Array, eps: float) -> tuple[Array, Array, Array]:
-    """Also the matrix of signs, and the lowest eigenvalue over the largest."""
     backend = backend_of(W)
-    xp, (values, V) = backend.xp, backend.eigh(W)
-    top, signs = as_divisor(xp.max(xp.abs(values))), xp.sign(values)
-    roots = xp.where(
-        xp.abs(values) > 2 * eps * top, signs / xp.sqrt(as_divisor(xp.abs(values))), 0.0
-    )
-    return (V * roots) @ V.mT, (V * signs) @ V.mT, values[-1] / top
+    xp, (values, V) = backend.xp, backend.eigh(_symmetric(W))
+    sizes, signs = xp.abs(values), xp.sign(values)
+    roots = xp.where(sizes > 2 * eps * xp.max(sizes), signs / xp.sqrt(as_divisor(sizes)), 0.0)
+    return backend.cast((V * roots) @ V.mT, W.dtype), backend.cast((V * signs) @ V.mT, W.dtype)
+
+
+def _symmetric(W: Array) -> Array:
+    W = backend_of(W).cast(W, backend_of(W).double_dtype(W.dtype))
+    return (W + W.mT) / 2

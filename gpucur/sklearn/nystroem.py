@@ -11,20 +11,20 @@ from sklearn.utils.validation import check_is_fitted
 
 from gpucur import arguments
 from gpucur.backends import backend_of
-from gpucur.decompositions.indices import column_indices
 from gpucur.decompositions.nystrom import nystrom
-from gpucur.decompositions.nystrom.definiteness import NotPositiveSemidefinite
-from gpucur.decompositions.nystrom.request import METHODS
 from gpucur.inputs import as_matrix
 from gpucur.inputs.conversion import with_rounding
-from gpucur.inputs.labels import frame_of, matched
-from gpucur.inputs.operands import beside
+from gpucur.inputs.labels import frame_of, match_labels
+from gpucur.inputs.operands import to_backend
+from gpucur.linalg.definiteness import NotPositiveSemidefinite
 from gpucur.matrices import checked_entries
 from gpucur.matrices.frame import WHOLE
 from gpucur.selection import Selector, as_selector
+from gpucur.selection.indices import column_indices
+from gpucur.selection.landmarks.request import METHODS
 from gpucur.sklearn.arguments import as_rng, new_samples, samples, uniform_indices, with_tags
 from gpucur.sklearn.kernels import SampleKernel, rows
-from gpucur.sklearn.normalization import inverse_root
+from gpucur.sklearn.normalization import symmetric_inverse_root
 from gpucur.typing import NystromMethod
 
 #: From this many components on, a triangular normalisation is worth being unlike scikit-learn's.
@@ -103,7 +103,7 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         return self._features(new_samples(self, X, self.normalization_, "transform"))
 
     def _features(self, X: Any) -> Any:
-        return self._kernel().applied(
+        return self._kernel().apply(
             X, self.components_, self.component_indices_, self.normalization_
         )
 
@@ -113,7 +113,7 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         X, f = samples(self, X), None
         backend, K = backend_of(X), kernel.matrix(X, rounding)
         if self.landmarks is None:
-            self.component_indices_, f = self._chosen(K, X)
+            self.component_indices_, f = self._choose_landmarks(K, X)
         elif np.ndim(self.landmarks) != 2 or kernel.precomputed:
             self.component_indices_ = column_indices(K, self.landmarks, "landmarks")
         else:
@@ -126,10 +126,12 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
             return X, f.factor
         with backend.context():
             W = kernel.between(self.components_, self.components_, self.component_indices_)
-            self.normalization_ = inverse_root(W, max(backend.eps(X.dtype), rounding / 16))[0]
+            self.normalization_ = symmetric_inverse_root(
+                W, max(backend.eps(X.dtype), rounding / 16)
+            )
         return X, None
 
-    def _chosen(self, K: Any, X: Any) -> tuple[Any, Any]:
+    def _choose_landmarks(self, K: Any, X: Any) -> tuple[Any, Any]:
         """The indices, and the approximation that they came from, if any."""
         n, count = X.shape[0], arguments.integer("n_components", self.n_components)
         rng = as_rng(self.random_state)
@@ -146,8 +148,10 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         return uniform_indices(X, count, rng), None
 
     def _points(self, X: Any, names: Any) -> Any:
-        points = matched(self.landmarks, -1, names, "landmarks")
-        points = points.tocsr() if issparse(points) else beside(points, backend_of(X), "landmarks")
+        points = match_labels(self.landmarks, -1, names, "landmarks")
+        points = (
+            points.tocsr() if issparse(points) else to_backend(points, backend_of(X), "landmarks")
+        )
         checked_entries(as_matrix(points, "landmarks"))
         if points.shape[1] != X.shape[1]:
             raise ValueError(

@@ -12,7 +12,6 @@ from gpucur import arguments
 from gpucur.backends import backend_of, is_array
 from gpucur.decompositions.interpolative import interpolative
 from gpucur.inputs import as_matrix
-from gpucur.inputs.labels import frame_of, matched
 from gpucur.selection import Selector
 from gpucur.sklearn.arguments import as_rng, following, require_as_fitted, samples, with_tags
 from gpucur.typing import Method
@@ -68,7 +67,7 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose the features. `y` is ignored unless `supervised`."""
         if arguments.flag("supervised", self.supervised):
-            y = following(X, matched(y, 0, frame_of(X).rows.labels, "y"))
+            y = following(X, y)
             X, y = samples(self, X, y=y, multi_output=True, y_numeric=True)
         else:
             X, y = samples(self, X), None

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-VERSION = 2
+VERSION = 3
 _FORMAT = "gpucur"
+_NEWER_KERNELS = ("constant", "periodic", "rational_quadratic")
 _HEADER_READERS = {
     (1, 0): np.lib.format.read_array_header_1_0,
     (2, 0): np.lib.format.read_array_header_2_0,
@@ -51,9 +52,14 @@ def _least_version(part: Any) -> int:
         return max(map(_least_version, part), default=1)
     if not isinstance(part, dict):
         return 1
-    kinds = part.get("type") == "Regression" or part.get("kind") == "names" or part.get("points")
-    newer = kinds or part.keys() & {"seconds", "terms", "features"}
-    return 2 if newer else _least_version(list(part.values()))
+    if part.get("type") == "Regression" or part.keys() & {"terms", "places", "gates", "sources"}:
+        return 3
+    if "name" in part and (part["name"] in _NEWER_KERNELS or "amplitude" in part.get("values", ())):
+        return 3
+    newer = (
+        part.get("kind") == "names" or part.get("points") or part.keys() & {"seconds", "features"}
+    )
+    return max(2 if newer else 1, _least_version(list(part.values())))
 
 
 def read(file: Any) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -1,139 +1,111 @@
-"""The kernel of a result and its points, as JSON and plain arrays."""
+"""A kernel, as JSON and plain arrays."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gpucur.backends import NUMPY, Array, Backend, backend_of, is_array, static
+from gpucur.backends import Array, PyTree, on_host
 from gpucur.inputs import as_parameter
-from gpucur.kernels.base import Kernel, real_points
-from gpucur.kernels.composite import COMPOSITES, Composite, Masked
-from gpucur.kernels.matrix import KernelMatrix
-from gpucur.kernels.named import Stationary, named_kernel
-from gpucur.kernels.user import UserKernel
-from gpucur.matrices.frame import Axis
-from gpucur.storage import labels
-from gpucur.storage.frames import encode_labels
+from gpucur.kernels import Constant, Kernel, Periodic, RationalQuadratic
+from gpucur.kernels.base import Combination, Product, Sum
+from gpucur.kernels.function import Function, Source, functions_in
+from gpucur.kernels.named import KERNELS
+from gpucur.kernels.single import Single
 
-_CSR = ("data", "indices", "indptr")
+_KINDS = KERNELS | {kind.name: kind for kind in (RationalQuadratic, Periodic, Constant)}
 
 
-def encode(
-    landmarks: KernelMatrix, arrays: dict[str, Any], to_host: Callable[[Array], Any]
-) -> dict[str, Any]:
-    def tree(kernel: Kernel, path: str) -> dict[str, Any]:
-        if isinstance(kernel, UserKernel | Unsaved):
-            return {"name": None}
-        arrays.update({f"{path}.{name}": to_host(value) for name, value in kernel.values.items()})
-        described: dict[str, Any] = {
-            "name": kernel.name,
-            "values": list(kernel.values),
-            "options": dict(kernel.options),
-        }
-        if isinstance(kernel, Composite):
-            described["terms"] = [tree(term, f"{path}.{i}") for i, term in enumerate(kernel.terms)]
-        return described
-
-    sparse = encode_points(landmarks, "kernel.points", arrays, to_host)
-    names = encode_labels(landmarks.names, "kernel", arrays, needed=False)
-    return tree(landmarks.kernel, "kernel") | names | {"flags": landmarks.flags} | sparse
-
-
-def encode_points(
-    K: KernelMatrix, name: str, arrays: dict[str, Any], to_host: Any
-) -> dict[str, Any]:
-    if is_array(K.X):
-        arrays[name] = to_host(real_points(K.kernel, K.X))
-        return {}
-    arrays.update({f"{name}.{part}": getattr(K.X, part) for part in _CSR})
-    return {"features": K.X.shape[1]}
-
-
-def decode_points(
-    described: dict[str, Any], name: str, arrays: dict[str, Any], count: int, backend: Backend
-) -> Array:
-    if "features" in described:
-        from scipy.sparse import csr_array
-
-        points = csr_array(
-            tuple(arrays[f"{name}.{part}"] for part in _CSR), (count, described["features"])
+def encode(kernel: Kernel, path: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    """The JSON part. The arrays are added to `arrays`, under keys that begin with `path`."""
+    values, described = dict(kernel._amplitude_entry), dict[str, Any](name=None)
+    if isinstance(kernel, Combination):
+        terms = [encode(term, f"{path}.{i}", arrays) for i, term in enumerate(kernel.terms)]
+        described = {"name": kernel.name, "options": {}, "terms": terms}
+    elif isinstance(kernel, Single) and not isinstance(kernel, Function):
+        values, described = (
+            values | kernel._values,
+            {"name": kernel.name, "options": kernel._options},
         )
-        points.check_format()
-        return points if backend is NUMPY else backend.asarray(points.toarray())
-    points, batch = arrays[name], arrays["mixer"].shape[:-2]
-    if points.shape[:-1] != (*batch, count) or points.dtype.char not in "fdFD":
-        raise ValueError(f"{name} has shape {points.shape} and dtype {points.dtype}")
-    return backend.asarray(points)
+    if isinstance(kernel, Single) and kernel._places:
+        described["places"] = kernel._places
+    arrays.update({f"{path}.{name}": np.asarray(on_host(value)) for name, value in values.items()})
+    return (
+        described | {"values": list(values)} | ({"gates": kernel._gates} if kernel._gates else {})
+    )
+
+
+def warn_of_functions(kernel: Kernel) -> None:
+    if functions_in(kernel):
+        warnings.warn(
+            "The kernel is a Python function, which a file cannot hold, so the loaded result cannot "
+            "predict or transform. Use a kernel from gpucur.kernels, or pickle the result.",
+            stacklevel=6,
+        )
 
 
 def decode(
-    described: dict[str, Any], arrays: dict[str, Any], backend: Backend, dtype: Any
-) -> KernelMatrix:
-    def tree(described: dict[str, Any], path: str, X: Array) -> Kernel:
-        if described["name"] is None:
-            return Unsaved({}, result_dtype=dtype)
-        values = {name: arrays[f"{path}.{name}"] for name in described["values"]}
-        if "terms" not in described:
-            return _named(described["name"], X, values, described["options"])
-        options = tuple((name, tuple(value)) for name, value in described["options"].items())
-        if any(not 0 <= column < X.shape[-1] for _, columns in options for column in columns):
-            raise ValueError("its kernel reads a column that its points lack")
-        kind = COMPOSITES[described["name"]]
-        values = {name: as_parameter(value, X, name, False) for name, value in values.items()}
-        bare = (
-            Masked.around(Unsaved({}, result_dtype=dtype), X)
-            if kind is Masked
-            else kind(values, options, terms=())
-        )
-        terms = (
-            tree(term, f"{path}.{i}", bare.seen(X)) for i, term in enumerate(described["terms"])
-        )
-        return replace(bare, terms=tuple(terms))
+    described: dict[str, Any], path: str, arrays: dict[str, Any], X: Array, labels: Any, dtype: Any
+) -> Kernel:
+    """Bound to the points `X`, whose features have these labels. A function had this `dtype`."""
+    width = X.shape[-1]
 
-    points = decode_points(described, "kernel.points", arrays, arrays["mixer"].shape[-1], backend)
-    flags = described.get("flags", 0)
-    if type(flags) is not int or not 0 <= flags < points.shape[-1]:
-        raise ValueError("its kernel's masks do not fit its points")
-    names = Axis(
-        labels=labels.decode(described["labels"], arrays) if "labels" in described else None
-    )
-    K = KernelMatrix(abs(points), kernel="linear").on(points, None)
-    return K.changed(kernel=tree(described, "kernel", points), flags=flags, names=names)
+    def build(described: dict[str, Any], path: str, seen: list[int]) -> Any:
+        """It sees these columns of X: in format 2, a term could be given only some."""
+        name, gates = described["name"], tuple(described.get("gates", ()))
+        values = {key: arrays[f"{path}.{key}"] for key in described.get("values", ())}
+        amplitude = values.pop("weight" if name == "scaled" else "amplitude", None)
+        if name == "on_columns":
+            seen = [seen[_place(i, 0, len(seen))] for i in described["options"]["columns"]]
+        if name == "masked":
+            *seen, last = seen
+            gates = (last - width,)
+        terms = [
+            build(term, f"{path}.{i}", seen) for i, term in enumerate(described.get("terms", ()))
+        ]
+        if name in ("sum", "product"):
+            kernel: Any = (Sum if name == "sum" else Product)(tuple(terms))
+        elif terms:
+            (kernel,) = terms
+        else:
+            places = [_place(i, 0, width) for i in described.get("places", seen)]
+            kernel = _single(name, values, described.get("options", {}), places, X, labels, dtype)
+        if amplitude is not None:
+            kernel = kernel._times(as_parameter(amplitude, X, "amplitude", False, 0, X.shape[:-2]))
+        return kernel._with(_gates=(*kernel._gates, *(_place(i, -width, 0) for i in gates)))
 
-
-def _named(name: str, X: Array, values: dict[str, Any], options: dict[str, Any]) -> Kernel:
-    # A default bandwidth has one value for each batch item, which is no public argument.
-    batched = {key: values.pop(key) for key in list(values) if np.ndim(values[key]) > 1}
-    if not is_array(X):
-        from gpucur.kernels.sparse import sparse_kernel
-
-        return sparse_kernel(name, X, values | options)
-    kernel = named_kernel(name, X, values | options)
-    for key, value in batched.items():
-        if not isinstance(kernel, Stationary) or value.shape != kernel.values[key].shape:
-            raise ValueError(f"its kernel's {key} does not fit its points")
-        kernel.values[key] = backend_of(X).asarray(value)
+    kernel: Kernel = build(described, path, list(range(width)))
     return kernel
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Unsaved(Kernel):
+def _single(
+    name: Any, values: Any, options: Any, places: list[int], X: Array, labels: Any, dtype: Any
+) -> Kernel:
+    whole = places == list(range(X.shape[-1]))
+    if name is None:
+        source = Source(_refuse, {}, "unsaved")
+        kernel: Kernel = Function(source=source, arrays={}, captured=Unsaved(), dtype=dtype)
+        return kernel._with(_places=None if whole else tuple(places))
+    kernel = _KINDS[name](**values, **options, columns=None if whole else places)
+    return kernel._bind(X, labels)._with(columns=None)
+
+
+def _place(place: Any, start: int, stop: int) -> int:
+    if type(place) is not int or not start <= place < stop:
+        raise ValueError("its kernel reads a column that its points lack")
+    return place
+
+
+def _refuse(*_: Any) -> Array:
+    raise ValueError(
+        "This result's kernel was a Python function, which a file cannot hold, so it cannot "
+        "evaluate it at new points. Use a named kernel, or pickle the result."
+    )
+
+
+@dataclass(frozen=True)
+class Unsaved(PyTree):
     """What stands for a user's function in a result that was loaded."""
 
-    result_dtype: Any = static()
-
-    name = "unsaved"
-
-    def __call__(self, X: Array, Y: Array) -> Array:
-        raise ValueError(
-            "This result's kernel was a Python function, which a file cannot hold, so it cannot "
-            "evaluate it at new points. Use a named kernel, or pickle the result."
-        )
-
-    def diagonal(self, X: Array) -> Array:
-        return self(X, X)
-
-    def dtype(self, X: Array) -> Any:
-        return self.result_dtype
+    __call__ = _refuse

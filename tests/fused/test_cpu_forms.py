@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 import gpucur
 from gpucur.backends import threads
 from gpucur.fused import elimination, greedy
-from gpucur.fused.stationary import cpu
+from gpucur.fused.stationary import cpu, formula
 from tests.cases import assert_close, eps, gaussian
 
 KERNELS = [{"kernel": name} for name in ("rbf", "laplacian", "poly")]
@@ -54,7 +54,8 @@ def test_the_compiled_exponential_is_right_to_rounding(dtype):
     tiny = np.finfo(dtype).smallest_normal
     x = np.r_[np.linspace(np.log(tiny) + 1, 0, 100_001), -1e30, -np.inf, np.nan].astype(dtype)
     found = x.copy()
-    cpu._compiled().profile(found, *np.zeros(3, dtype))
+    loops = cpu._numba_loops()
+    loops.run(found, *loops.program(formula.exp(-formula.S), None, dtype))
     np.testing.assert_allclose(found, np.exp(x.astype(float)), rtol=3 * eps(dtype))
 
 

@@ -97,7 +97,12 @@ def test_a_dask_array_inside_xarray_stays_lazy_and_labelled():
 @pytest.mark.parametrize("table", [pl.DataFrame, pd.DataFrame])
 def test_a_column_that_holds_no_numbers_is_named(table, values):
     X = table({"mass": [1.0, 2, 4], "odd": values})
-    for call in (KernelMatrix, lambda X: gpucur.cur(X, 1), CURSelector(1).fit, Nystroem().fit):
+    for call in (
+        lambda X: KernelMatrix(X).diagonal(),
+        lambda X: gpucur.cur(X, 1),
+        CURSelector(1).fit,
+        Nystroem().fit,
+    ):
         with pytest.raises(ValueError, match=r"'odd'|NaN"):
             call(X)
 

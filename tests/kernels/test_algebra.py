@@ -119,7 +119,7 @@ def test_masked_dask_points():
         (lambda K: nystrom(KernelMatrix(PADDED), 2), "masked"),
         (lambda K: KernelMatrix(PADDED).to_dense(), "NaN"),
         (lambda K: KernelMatrix(PADDED).masked(~MASK), "not masked contains NaN"),
-        (lambda K: KernelMatrix(np.where(X > 2, np.nan, X)), "NaN"),
+        (lambda K: KernelMatrix(np.where(X > 2, np.nan, X)) @ y, "NaN"),
     ],
 )
 def test_bad_operands_are_refused(call, message):

@@ -7,20 +7,16 @@ from gpucur import arguments
 from gpucur.backends import Array, Random, entry_point
 from gpucur.backends.progress import shown
 from gpucur.decompositions.automatic import better_on_sparse
-from gpucur.decompositions.confirmed import confirmed
-from gpucur.decompositions.cur.cores import assemble, assemble_locally, marked, require_room
-from gpucur.decompositions.indices import (
-    column_indices,
-    in_range,
-    requested_count,
-    run_selecting,
-    select_both,
-    select_rows,
+from gpucur.decompositions.confirmed import confirm_tolerance
+from gpucur.decompositions.cur.cores import (
+    assemble,
+    assemble_locally,
+    nan_where_invalid,
+    require_room,
 )
-from gpucur.decompositions.scales import at_every_scale
+from gpucur.decompositions.scales import with_balance
 from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance, require_alone
 from gpucur.inputs import as_matrix
-from gpucur.linalg.balance import Balance
 from gpucur.linalg.functions import checked_rank
 from gpucur.linalg.span import Picks, Span, projection_core
 from gpucur.matrices import (
@@ -30,10 +26,18 @@ from gpucur.matrices import (
     require_finite,
     trimmed,
 )
-from gpucur.matrices.protocol import own_threads
+from gpucur.matrices.optional import own_threads
 from gpucur.results import CUR
 from gpucur.selection import SELECTORS, Selector, as_selector
 from gpucur.selection.cross import checked_parts
+from gpucur.selection.indices import (
+    column_indices,
+    in_range,
+    requested_count,
+    run_selecting,
+    select_both,
+    select_rows,
+)
 from gpucur.typing import ArrayLike, MatrixLike, Method, Rng
 
 
@@ -49,6 +53,7 @@ def cur(
     col_indices: ArrayLike | None = None,
     row_indices: ArrayLike | None = None,
     core: Literal["projection", "intersection"] = "projection",
+    balance: bool = True,
     rng: Rng = None,
     progress: bool = False,
 ) -> CUR:
@@ -83,6 +88,9 @@ def cur(
         "projection" is `U = pinv(C) @ A @ pinv(R)`, the best for this C and R. "intersection" is
         `U = pinv(W)`, where W is the part that C and R share. It is less accurate, but given both
         sets of indices, it reads nothing of `A` outside C and R.
+    balance : bool
+        Rescale rows and columns that are so much larger than the others that they would hide them.
+        False saves some compile time under `jit`.
     rng : None, int, numpy.random.Generator or JAX key
     progress : bool
         Show a progress bar.
@@ -104,7 +112,7 @@ def cur(
     matrix = as_matrix(A)
     core = arguments.choice("core", core, ("projection", "intersection"))
     selector = as_selector(method, "greedy" if core == "projection" else "maxvol", SELECTORS)
-    random = matrix.backend.random(rng)
+    random, balance = matrix.backend.random(rng), arguments.flag("balance", balance)
     rank = None if rank is None else checked_rank(matrix, rank)
     if tol is not None:
         require_alone(
@@ -112,8 +120,12 @@ def cur(
         )
         with shown(progress, "cur"):
             if not selector.reads_all:
-                return confirmed(
-                    matrix, tol, rank, random, partial(_of_rank, matrix, selector, core, random)
+                return confirm_tolerance(
+                    matrix,
+                    tol,
+                    rank,
+                    random,
+                    partial(_of_rank, matrix, selector, core, balance, random),
                 )
             return _to_tolerance(trimmed(matrix, (1, 1)), tol, rank, selector, core, random)
     if col_indices is not None:
@@ -127,7 +139,7 @@ def cur(
     counts = n_cols or min(planned[0], n), n_rows or min(planned[1], m)
 
     def decompose(selector: Selector) -> CUR:
-        return _of_size(matrix, counts, col_indices, row_indices, selector, core, random)
+        return _of_size(matrix, counts, col_indices, row_indices, selector, core, balance, random)
 
     with shown(progress, "cur"), own_threads(matrix, max(counts)):
         given = col_indices is not None or row_indices is not None
@@ -138,9 +150,13 @@ def cur(
         return better_on_sparse(matrix, max(counts), decompose)
 
 
-def _of_rank(A: Matrix, selector: Selector, core: str, random: Random, rank: int) -> CUR:
+def _of_rank(
+    A: Matrix, selector: Selector, core: str, balance: bool, random: Random, rank: int
+) -> CUR:
     selector, n_cols, n_rows = selector.plan(rank, None, None)
-    return _of_size(A, (n_cols, min(n_rows, A.shape[-2])), None, None, selector, core, random)
+    return _of_size(
+        A, (n_cols, min(n_rows, A.shape[-2])), None, None, selector, core, balance, random
+    )
 
 
 def _to_tolerance(
@@ -168,6 +184,7 @@ def _of_size(
     row_indices: Array | None,
     selector: Selector,
     core: str,
+    balance: bool,
     random: Random,
 ) -> CUR:
     A = trimmed(A, counts, col_indices, row_indices)
@@ -182,13 +199,16 @@ def _of_size(
     )
     valid = _valid(A, given[0], given[1], partly)
 
-    def decompose(A: Matrix, balance: Balance | None) -> CUR:
-        return run_selecting(selector, _cur, A, balance, random, *given, counts=counts, core=core)
+    def decompose(A: Matrix) -> CUR:
+        return run_selecting(selector, _cur, A, random, *given, counts=counts, core=core)
 
-    if partly or not selector.reads_all:  # The other entries are not to be read.
-        result = decompose(A, None)
-        return marked(result, valid & checked_parts(result._C, result._R))
-    return marked(at_every_scale(A, valid, selector, min(counts), decompose), valid)
+    # With both given, the other entries are not to be read.
+    result = with_balance(
+        A, selector, min(counts), decompose, balance and not (partly and selector.reads_all)
+    )
+    if partly or not selector.reads_all:
+        valid = valid & checked_parts(result._C, result._R)
+    return nan_where_invalid(result, valid)
 
 
 def _valid(A: Matrix, col_indices: Array | None, row_indices: Array | None, partly: bool) -> Array:
@@ -203,7 +223,6 @@ def _valid(A: Matrix, col_indices: Array | None, row_indices: Array | None, part
 
 def _cur(
     A: Matrix,
-    balance: Balance | None,
     random: Random,
     col_indices: Array | None,
     row_indices: Array | None,
@@ -212,7 +231,7 @@ def _cur(
     counts: tuple[int, int],
     core: str,
 ) -> CUR:
-    fixed = A.backend.constant(A) if balance is None else balance.view
+    fixed = A.backend.constant(A)
 
     def given_first(A: Matrix, indices: Array, count: int) -> tuple[Picks, Picks]:
         given = Span.of(A, indices)
@@ -228,8 +247,6 @@ def _cur(
         rows, columns = given_first(fixed.T, row_indices, counts[0])
     else:
         columns, rows, method = Picks(col_indices), Picks(row_indices), "given"
-    if balance is not None:
-        columns, rows = balance.restored(columns), balance.T.restored(rows)
     return assemble_locally(A, columns, rows, method=method, core=core)
 
 

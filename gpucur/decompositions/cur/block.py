@@ -6,8 +6,7 @@ from typing import Literal
 from gpucur import arguments
 from gpucur.backends import Array, Random, backend_of, entry_point
 from gpucur.backends.progress import shown
-from gpucur.decompositions.cur.cores import assemble_locally, marked, require_room
-from gpucur.decompositions.indices import column_indices, in_range, requested_count
+from gpucur.decompositions.cur.cores import assemble_locally, nan_where_invalid, require_room
 from gpucur.fused import squared_norms
 from gpucur.inputs import as_matrix
 from gpucur.linalg.blocks import Blocks
@@ -20,6 +19,7 @@ from gpucur.linalg.span import Picks, Span
 from gpucur.matrices import DenseMatrix, Matrix, checked_entries, require_finite
 from gpucur.results import CUR
 from gpucur.selection.greedy.blocks import greedy_blocks
+from gpucur.selection.indices import column_indices, in_range, requested_count
 from gpucur.selection.uniform import Uniform
 from gpucur.typing import ArrayLike, AxisName, MatrixLike, Rng
 
@@ -125,7 +125,7 @@ def block_cur(
             oriented, partition, row_indices, svd, rank, n_rows, n_blocks, method, core, replace
         )
         result, read = task.built(*task.best(trials, random))
-    result = marked(result, valid & read)
+    result = nan_where_invalid(result, valid & read)
     return result if by_columns else result._transposed()
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from gpucur.backends import Array, backend_of
+from gpucur.backends import Array
 from gpucur.fused import adjoint, as_divisor, conj
 from gpucur.linalg.orthogonal import above_rounding, row_basis
 from gpucur.linalg.singular import thin_svd
@@ -42,14 +42,14 @@ def assemble_locally(
     A: Matrix, columns: Picks, rows: Picks, *, method: str, core: str, rank: int | None = None
 ) -> CUR:
     """`assemble`, on only the rows in which C has entries and the columns in which R has."""
-    part = around(A, columns.indices, rows.indices) if columns.row_sizes is None else A
+    part = around(A, columns.indices, rows.indices)
     require_room(part, columns.count, rows.count)
     if part is not A:
         columns, rows = columns.moved(A, part), rows.moved(A.T, part.T)
     return assemble(part, columns, rows, method=method, core=core, rank=rank)
 
 
-def marked(result: CUR, valid: Array) -> CUR:
+def nan_where_invalid(result: CUR, valid: Array) -> CUR:
     """`result`, with NaN in the core of the batch items that are not `valid`."""
     if not result._backend.is_traced(valid):
         return result
@@ -70,7 +70,7 @@ def _from_spans(
         # Each factor of U meets its own side first, which is stable however ill-conditioned W is
         # (Park and Nakatsukasa, 2025).
         left, right = _inverse_of_intersection(columns, rows, rank if core == "truncated" else None)
-        if rows.count >= _MANY_ROWS * columns.count and rows.row_sizes is None:
+        if rows.count >= _MANY_ROWS * columns.count:
             basis = row_basis(A.backend, right @ rows.vectors)
             after = basis.factor
         else:
@@ -110,18 +110,9 @@ def _inverse_of_intersection(
         inverse = backend.xp.where(above_rounding(backend, s), 1 / as_divisor(s), 0.0)
         left, right = adjoint(Vh), adjoint(U) * inverse[..., None]
     elif rows.count <= columns.count:
-        basis = row_basis(backend, W, _sizes(rows, columns), rows.vectors)
+        basis = row_basis(backend, W, rows.vectors)
         left, right = adjoint(basis.Q), basis.inverse
     else:
-        basis = row_basis(backend, W.mT, _sizes(columns, rows), columns.vectors)
+        basis = row_basis(backend, W.mT, columns.vectors)
         left, right = basis.inverse.mT, conj(basis.Q)
     return left * across, (right.mT * down).mT
-
-
-def _sizes(span: Gathered, others: Picks) -> Array | None:
-    """The scales of those coordinates of `span` that the `others` share with it."""
-    return (
-        None
-        if span.row_sizes is None
-        else backend_of(span.vectors).take(span.row_sizes, others.indices)
-    )

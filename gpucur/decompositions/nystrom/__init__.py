@@ -1,19 +1,26 @@
 """The Nystrom approximation."""
 
 from dataclasses import replace
-from typing import Any, Literal, cast
+from functools import partial
+from typing import Any, Literal
 
-from gpucur.backends import Array, entry_point
+from gpucur import arguments
+from gpucur.backends import Array, copy_arrays, entry_point
 from gpucur.backends.progress import shown
-from gpucur.decompositions.nystrom import definiteness, local, remote
-from gpucur.decompositions.nystrom.factors import Factor
-from gpucur.decompositions.nystrom.request import Request, as_square, landmark_points
-from gpucur.decompositions.nystrom.tolerance import warn_if_unmet
+from gpucur.decompositions.nystrom import factors
+from gpucur.decompositions.nystrom.tolerance import Factorised, select_until, warn_if_unmet
+from gpucur.decompositions.tolerance import checked_tol, require_alone
 from gpucur.fused import adjoint, at_least, real_part
-from gpucur.matrices import Matrix, nan_unless, present
+from gpucur.kernel_matrices.landmarks import Factor, features_of, is_distributed
+from gpucur.linalg import definiteness
+from gpucur.linalg.functions import checked_rank
+from gpucur.matrices import Matrix, nan_unless, present, require_memory
 from gpucur.results import Nystrom
 from gpucur.results.remote import RemoteNystrom
 from gpucur.selection import Selector
+from gpucur.selection.landmarks import choose_landmarks
+from gpucur.selection.landmarks.request import Request, as_chooser, as_square
+from gpucur.selection.landmarks.tolerance import require_room
 from gpucur.typing import ArrayLike, MatrixLike, NystromMethod, Rng
 
 
@@ -75,42 +82,106 @@ def nystrom(
     >>> f.factor.shape, bool(f.trace_error < 1e-4 * 2000)
     ((2000, 100), True)
     """
-    matrix = as_square(K)
-    if landmarks is None:
-        request = Request.of(matrix, rank, tol, n_cols, method, indices, core, rng)
-    else:
-        request = Request.on_points(
-            matrix, landmarks, rank, core, tol=tol, n_cols=n_cols, indices=indices
+    matrix, core = as_square(K), arguments.choice("core", core, factors.CORES)
+    chooser, ceiling = as_chooser(method, "greedy_cholesky"), rank
+    if landmarks is not None and (tol is not None or core != "standard"):
+        raise ValueError(
+            "landmarks are the points to use, so they cannot be combined with tol or the modified "
+            "core. Leave those out."
         )
-    path = remote if remote.suits(matrix, request) else local
-    path.require_room(matrix, request)
+    if tol is not None:
+        require_alone(n_cols=n_cols, indices=indices)
+        count = matrix.shape[-1] if rank is None else checked_rank(matrix, rank)
+        request = Request(chooser, count, matrix.backend.random(rng))
+    elif any(size is not None for size in (rank, n_cols, indices, landmarks)):
+        sizes = {"rank": rank, "n_cols": n_cols, "indices": indices, "landmarks": landmarks}
+        request = Request.of(matrix, chooser, rng, **sizes)
+    else:
+        raise ValueError("Say how large the result should be: pass rank, tol or indices.")
+    _require_room(matrix, request._replace(count=1) if tol is not None else request, core)
     with shown(progress, "nystrom"):
         diagonal, valid = definiteness.checked_diagonal(matrix)
-        goal = request.goal(diagonal, valid)
-        factor, sound = path.factorise(matrix, diagonal, goal, request)
-    if tol is not None and factor.indices.shape[-1] != rank:
-        warn_if_unmet(matrix, factor, goal, tol)
-    return _wrapped(matrix, factor, diagonal, valid & sound, request)
+        if tol is None:
+            chosen, factor = _factorise(matrix, diagonal, request, core)
+        else:
+            chosen, factor = _to_tolerance(
+                matrix, diagonal, request, core, checked_tol(valid, tol), ceiling
+            )
+        valid = definiteness.after(matrix, diagonal, factor.lowest).require() & valid
+    factor = factors.differentiable(matrix, chosen, factor, core)
+    return _as_result(
+        matrix, chosen, factor, diagonal, valid & request.is_valid(matrix), request.name, core
+    )
 
 
-def _wrapped(K: Matrix, factor: Factor, diagonal: Array, valid: Array, request: Request) -> Nystrom:
-    points = request.points or landmark_points(K, factor.indices)
-    lazy = remote.on_cluster(K) and request.core == "standard"
-    F, error = K.backend.run(_marked, valid, None if lazy else factor.R, factor.error)
-    return (RemoteNystrom if lazy else Nystrom)(
-        factor.indices,
-        cast(Any, K).factor(points, factor.mixer) if lazy else F,
+def _factorise(
+    K: Matrix, diagonal: Array, request: Request, core: str, goal: Array = None
+) -> Factorised:
+    """The factor is that of a constant K."""
+    chosen = choose_landmarks(K, diagonal, request, goal=goal)
+    factor, chosen = chosen.factor, replace(chosen, factor=None)
+    if factor is not None and core == "standard":
+        return chosen, factor
+    sound = True if factor is None else definiteness.after(K, diagonal, factor.lowest).require()
+    del factor
+    fixed, steady = K.backend.constant((K, chosen))
+    factor = K.backend.run(factors.CORES[core], fixed, diagonal, steady)
+    return chosen, factor if sound is True else factor._replace(
+        lowest=nan_unless(sound, factor.lowest)
+    )
+
+
+def _to_tolerance(
+    K: Matrix, diagonal: Array, request: Request, core: str, tol: float, ceiling: int | None
+) -> Factorised:
+    def of_size(count: int) -> Factorised:
+        _require_room(K, request._replace(count=count), core)
+        return _factorise(K, diagonal, request._replace(count=count), core)
+
+    trace = K.backend.xp.sum(diagonal, axis=-1)
+    if isinstance(request.source, Selector):
+        chosen, factor = select_until(K, of_size, trace, tol * trace, request.count)
+    else:
+        chosen, factor = _factorise(K, diagonal, request, core, tol * trace)
+    definiteness.after(K, diagonal, factor.lowest).require()
+    if chosen.count != ceiling:
+        warn_if_unmet(K, factor, tol * trace, tol)
+    return chosen, factor
+
+
+def _require_room(K: Matrix, request: Request, core: str) -> None:
+    n, (source, count, _) = K.shape[-1], request
+    if is_distributed(K):  # The factor is never held, but the landmarks' block is factorised here.
+        require_memory(K, 7 * count**2, f"The block of {count:,} landmarks")
+    else:
+        require_room(K, count)
+    if core == "modified":
+        require_memory(K, 5 * n * count, f"The modified core of {count:,} columns")
+    if isinstance(source, Selector):
+        require_memory(K, source.workspace(n, n, count), f"Choosing {count:,} columns")
+
+
+def _as_result(
+    K: Any, landmarks: Any, factor: Factor, diagonal: Array, valid: Array, method: str, core: str
+) -> Nystrom:
+    backend, mixer = K.backend, factor.mixer
+    F, error = backend.run(_nan_where_invalid, valid, factor.R, factor.error)
+    landmarks = copy_arrays(landmarks, backend)
+    if F is None:
+        F = landmarks.on_points(K.down, partial(features_of, mixer), mixer.shape[:1], mixer.dtype)
+    return (RemoteNystrom if factor.R is None else Nystrom)(
+        F,
         trace_error=error,
-        _mixer=factor.mixer,
-        _landmarks=points,
-        _diagonal=K.backend.with_derivative(diagonal, lambda K: real_part(K.diagonal()), K),
+        _mixer=mixer,
+        _landmarks=landmarks,
+        _diagonal=backend.with_derivative(diagonal, lambda K: real_part(K.diagonal()), K),
         _present=present(K),
-        method=request.name,
-        core=request.core,
+        method=method,
+        core=core,
         _frame=replace(K.frame, sparse=None),
     )
 
 
-def _marked(valid: Array, R: Array | None, error: Array) -> tuple[Array, Array]:
+def _nan_where_invalid(valid: Array, R: Array | None, error: Array) -> tuple[Array, Array]:
     F = None if R is None else adjoint(nan_unless(valid, R))
     return F, nan_unless(valid, at_least(error, 0.0))

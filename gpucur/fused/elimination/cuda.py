@@ -7,7 +7,7 @@ import cupy
 
 from gpucur.backends import Array, backend_of
 from gpucur.fused import elimination
-from gpucur.fused.launch import checked_on, launch_teams, packed
+from gpucur.fused.launch import checked_on, contiguous, launch_teams
 
 
 def _samples(draw: Any) -> Any:
@@ -24,7 +24,7 @@ def eliminate(
     *batch, size = residual.shape
     picks = cupy.empty((*batch, steps), cupy.int64)
     rows = cupy.zeros((*batch, steps, size + steps), block.dtype)
-    arrays = packed(
+    arrays = contiguous(
         block, residual.copy(), *(x.astype(block.dtype, copy=False) for x in (shift, thresholds))
     )
     launch_teams(

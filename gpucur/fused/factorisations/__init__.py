@@ -27,6 +27,12 @@ def reduced_svd(X: Array) -> tuple[Array, Array, Array]:
 
 
 @fused
+def solve_definite(A: Array, b: Array) -> Array:
+    """`inv(A) @ b`, for a large batch of small positive definite matrices, each with one column."""
+    return backend_of(A).xp.linalg.solve(A, b)
+
+
+@fused
 def lu_pivots(X: Array) -> Array:
     """The columns that partial pivoting picks for the rows of the wide `X`, in order."""
     backend = backend_of(X)

@@ -8,7 +8,7 @@ import cupy
 from gpucur.backends import Array, backend_of
 from gpucur.fused import greedy
 from gpucur.fused.greedy import PARALLEL, PENALTY, Scores
-from gpucur.fused.launch import checked_on, launch_teams, packed
+from gpucur.fused.launch import checked_on, contiguous, launch_teams
 
 #: The most entries of Gram matrices that are formed just to save launches.
 _GRAM_ENTRIES = 2**24
@@ -28,7 +28,7 @@ def gram_steps(H: Array, N: Array, scores: Scores, count: int, penalty: float = 
     )
     vectors = (
         *(cupy.array(x, H.dtype, order="C") for x in (f, g)),
-        *packed(*(x.astype(H.dtype, copy=False) for x in rest)),
+        *contiguous(*(x.astype(H.dtype, copy=False) for x in rest)),
     )
     picks = cupy.empty((*batch, count), cupy.int64)
     W, Z = cupy.empty((2, *batch, count, n), H.dtype)
@@ -37,7 +37,7 @@ def gram_steps(H: Array, N: Array, scores: Scores, count: int, penalty: float = 
         math.prod(batch),
         H,
         picks,
-        *packed(H, N),
+        *contiguous(H, N),
         *vectors,
         W,
         Z,

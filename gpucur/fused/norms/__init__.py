@@ -17,8 +17,9 @@ def squared_norms(X: Array, axis: int, factor: Array = None) -> Array:
         part = backend.slice(X, start, length, -2)
         return backend.xp.sum(abs2(part if factor is None else factor * part), axis=axis)
 
-    combine = backend.map_blocks if axis == -1 else backend.sum_blocks
-    return combine(block, X.shape[-2], backend.block_length(X.shape))
+    workers = backend.serial
+    combine = workers.map_blocks if axis == -1 else workers.sum_blocks
+    return combine(block, X.shape[-2], workers.block_length(X.shape))
 
 
 @fused

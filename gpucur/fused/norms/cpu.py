@@ -13,16 +13,16 @@ def squared_norms(X: Array, axis: int, factor: Array = None) -> Array:
     if factor is not None:
         return NotImplemented
     rows = X if axis == -1 else X.mT
-    backend = NUMPY.threaded() if X.size >= _THREADS_FROM else NUMPY
+    workers = NUMPY.parallel if X.size >= _THREADS_FROM else NUMPY.serial
     if rows.strides[-1] == X.itemsize and rows.shape[-1] >= 32:
-        if backend is NUMPY:
+        if not workers.concurrent:
             return np.vecdot(rows, rows).real
 
         def some(start: int, length: int) -> Array:
             part = rows[..., start : start + length, :]
             return np.vecdot(part, part).real
 
-        return backend.map_blocks(some, rows.shape[-2], 16 * backend.block_length(rows.shape))
+        return workers.map_blocks(some, rows.shape[-2], 16 * workers.block_length(rows.shape))
     if X.dtype.kind == "c":
         return squared_norms(X.real, axis) + squared_norms(X.imag, axis)
 
@@ -34,7 +34,7 @@ def squared_norms(X: Array, axis: int, factor: Array = None) -> Array:
         return np.einsum("...ij,...ij->...i", part, part)
 
     # einsum adds in sequence, which loses digits over a long axis.
-    return backend.sum_blocks(block, rows.shape[-1], 512)
+    return workers.sum_blocks(block, rows.shape[-1], 512)
 
 
 def scaled_norms(X: Array, axis: int = -1) -> Array:

@@ -26,9 +26,9 @@ def squared_norms(X: Array, axis: int, factor: Array = None) -> Array:
         # Two levels, because one long sum in sequence loses digits.
         if length % UNROLL:
             return jnp.sum(abs2(BACKEND.slice(X, start, length, -2)), axis=-2)
-        return BACKEND.sum_blocks(lambda at, count: rows(start + at, count), length, UNROLL)
+        return BACKEND.serial.sum_blocks(lambda at, count: rows(start + at, count), length, UNROLL)
 
     return lax.platform_dependent(
-        cpu=lambda: BACKEND.sum_blocks(block, X.shape[-2], 1024),
+        cpu=lambda: BACKEND.serial.sum_blocks(block, X.shape[-2], 1024),
         default=lambda: jnp.sum(abs2(X), axis=axis),
     )

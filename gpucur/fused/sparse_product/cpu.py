@@ -18,10 +18,10 @@ def sparse_product(X: Array, transposed: bool, S: SparseSketch) -> Array:
     targets = np.broadcast_to(np.arange(size), sources.shape)
     inside = sources < m
     entries = weights[inside].astype(X.dtype), (targets[inside], sources[inside])
-    backend = NUMPY.threaded() if X.size >= 2**22 else NUMPY
+    workers = NUMPY.parallel if X.size >= 2**22 else NUMPY.serial
     if X.flags.c_contiguous:
         csr = csr_array(entries, shape=(size, m))
-        product = backend.map_blocks(
+        product = workers.map_blocks(
             lambda start, length: (csr[start : start + length] @ X).T, size, 32
         ).T
         return product if mix is None else thin_product(product, mix, False)
@@ -32,4 +32,4 @@ def sparse_product(X: Array, transposed: bool, S: SparseSketch) -> Array:
         product = csc @ np.ascontiguousarray(X[:, start : start + length])
         return product if mix is None else mix @ product
 
-    return backend.map_blocks(block, n, backend.block_length((n, m), least=32))
+    return workers.map_blocks(block, n, workers.block_length((n, m), least=32))

@@ -6,7 +6,7 @@ import cupy
 import numpy as np
 
 from gpucur.backends import Array
-from gpucur.fused.launch import checked_on, launch, packed, strided
+from gpucur.fused.launch import checked_on, contiguous, launch, strided
 from gpucur.fused.sparse_product import SparseSketch
 from gpucur.fused.sparse_product import sparse_product as twin
 
@@ -24,7 +24,7 @@ def sparse_product(X: Array, transposed: bool, S: SparseSketch) -> Array:
     *batch, m, n = X.shape
     blocks, rounds, size = sources.shape
     X, *strides = strided(X)
-    entries = packed(sources.astype(np.int64, copy=False), weights)
+    entries = contiguous(sources.astype(np.int64, copy=False), weights)
     arguments = X, *entries, blocks * rounds, size, m, n, *strides
     product = launch("sparse_product", (*batch, size, n), X, *arguments)[0]
     return product if mix is None else mix @ product

@@ -24,5 +24,5 @@ def sparse_product(X: Array, transposed: bool, S: SparseSketch) -> Array:
             for i in range(length)
         )
 
-    product = BACKEND.sum_blocks(block, sources.shape[0], UNROLL)
+    product = BACKEND.serial.sum_blocks(block, sources.shape[0], UNROLL)
     return product if mix is None else mix @ product

@@ -1,90 +1,117 @@
 """Kernels that depend only on the difference of two points."""
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
-from gpucur.backends import backend_of
-from gpucur.backends.control import Array
+from gpucur.backends import Array, PyTree, backend_of, static
 from gpucur.fused.dispatch import fused
-from gpucur.fused.entrywise import safe_sqrt
 from gpucur.fused.norms import squared_norms
+from gpucur.fused.stationary.formula import Profile, evaluate
 
 #: The expansion of `|x - y|^2` errs by eps times the squared distance from the centre, in length
 #: scales. Beyond these squared distances, for 32 and 64 bits, differences are taken directly.
 EXPANSION_LIMIT = {32: 64.0, 64: 4096.0}
+#: Up to this many features, differences are derived in a single expression, and not in a loop.
+_FEW_FEATURES = 4
 
 
-class Profile(NamedTuple):
-    """`(1 + linear r + quadratic r^2) exp(-r)`: one formula, from which every form follows.
+@dataclass(frozen=True, eq=False)
+class Radial(PyTree):
+    """The `profile` of `S = sum(|weights * (x - y)| ** power)`."""
 
-    With `s = sum(|weights * (x - y)| ** power)`, `r` is `sqrt(root * s)`; or `s`, if `root` is 0.
-    """
-
-    power: int = 2
-    root: int = 0
-    linear: float = 0.0
-    quadratic: float = 0.0
-
-    @property
-    def smooth(self) -> bool:
-        """If not, an error of eps in a small squared distance would grow to sqrt(eps)."""
-        return self.power == 2 and (not self.root or self.linear == 1)
-
-
-@fused
-def stationary(X: Array, Y: Array, centre: Array, weights: Array, profile: Profile) -> Array:
-    """The kernel between all pairs of rows. `centre` lies amid the points."""
-    backend = backend_of(X)
-    if profile.power == 1:
-        return profiled(-distances(X, Y, weights, 1), profile)
-    fixed = backend.constant((X, Y, centre, weights))
-    value = _negated_squares(*fixed) if profile.smooth else -distances(*fixed[:2], fixed[3], 2)
-    # The expansion loses digits of the value, but none of the slope.
-    negated = backend.with_tangent(value, _expanded, X, Y, centre, weights)
-    if not profile.linear:
-        return profiled(negated, profile)
-    value = profiled(backend.constant(negated), profile)
-    return backend.with_derivative(value, lambda s: _curved(s, profile), negated)
+    #: One for each feature, with the points' batch axes and an axis of length one.
+    weights: Array
+    #: A point amid the others, of the same shape. The expansion of `S` measures from it.
+    centre: Array
+    #: The profile's parameter, with two axes of length one or none; None if it has none.
+    shape: Array | None
+    profile: Profile = static()
 
 
 @fused
-def profiled(negated: Array, profile: Profile) -> Array:
-    """The kernel's values from `-s`, which the caller will not use again."""
-    backend, (_, root, linear, quadratic) = backend_of(negated), profile
-    if not root:
-        return backend.xp.exp(negated)
-    r = safe_sqrt(backend.xp.abs(negated) * root)
-    return (1 + r * (linear + r * quadratic) if linear else 1) * backend.xp.exp(-r)
+def stationary(X: Array, Y: Array, radial: Radial) -> Array:
+    """The kernel between all pairs of rows."""
+    backend, profile = backend_of(X), radial.profile
 
+    def slopes(negated: Array, shape: Array = None) -> list[Array]:
+        by_shape = profile.shape_slope and evaluate(profile.shape_slope, negated, shape)
+        return [-evaluate(profile.slope, negated, shape), by_shape][: len(arrays)]
 
-def _curved(negated: Array, profile: Profile) -> Array:
-    """`profiled`, with its series near zero, where the root would spoil the derivatives."""
-    backend, squared = backend_of(negated), -negated * profile.root
-    near = squared < backend.eps(negated.dtype) ** (1 / 2 if profile.quadratic else 2 / 3)
-    series = 1 + (profile.quadratic - 0.5) * squared + profile.quadratic / 8 * squared**2
-    return backend.xp.where(near, series, profiled(backend.xp.where(near, -1.0, negated), profile))
+    def values(negated: Array, shape: Array = None) -> Array:
+        return apply_profile(negated, shape, profile)
+
+    arrays = [negated_distances(X, Y, radial), *([] if radial.shape is None else [radial.shape])]
+    return backend.with_slopes(values, slopes, *arrays)
 
 
 @fused
-def stationary_product(
-    X: Array, Y: Array, centre: Array, weights: Array, profile: Profile, rows: Array
-) -> Array | None:
+def apply_profile(negated: Array, shape: Array, profile: Profile) -> Array:
+    """The kernel's values from `-S`, which the caller will not use again."""
+    return evaluate(profile.value, negated, shape)
+
+
+@fused
+def stationary_product(X: Array, Y: Array, radial: Radial, rows: Array) -> Array | None:
     """`rows @ kernel(X, Y).T`; None if there is no better way than forming blocks of the kernel."""
     return None
 
 
 @fused
-def distances(X: Array, Y: Array, weights: Array, power: int) -> Array:
-    """`sum(|weights * (x - y)| ** power)` for all pairs of rows, from the differences."""
+def negated_distances(X: Array, Y: Array, radial: Radial) -> Array:
+    """`-S`, as one matrix product where that is accurate. Its derivatives take the same way."""
     backend = backend_of(X)
+    if not radial.profile.expandable:
+        return -distances(X, Y, radial.weights, radial.profile.power)
+    left, right = expansion(X, Y, radial.centre, radial.weights)
+    return backend.cond(
+        _cancels(*backend.constant((left, right))),
+        lambda: -distances(X, Y, radial.weights, 2),
+        lambda: left @ right.mT,
+    )
 
-    @backend.recomputed
-    def term(feature: Any) -> Array:
-        x, y, weight = (backend.slice(Z, feature, 1, -1) for Z in (X, Y, weights))
-        difference = (x - y.mT) * weight
-        return backend.xp.abs(difference) if power == 1 else difference * difference
 
-    zero = backend.zeros((*X.shape[:-1], Y.shape[-2]), X.dtype)
-    return backend.loop(0, X.shape[-1], lambda feature, total: total + term(feature), zero)
+def weight_gradient(M: Array, X: Array, Y: Array, radial: Radial) -> Array:
+    """The derivative of `sum(M * S)` in the logarithm of each weight, in the weights' shape."""
+    backend, power = backend_of(X), radial.profile.power
+    xp = backend.xp
+
+    def from_differences() -> Array:
+        def feature(place: Any, _: int) -> Array:
+            x, y, weight = (backend.slice(Z, place, 1, -1) for Z in (X, Y, radial.weights))
+            return xp.sum(M * _term(power, x - y.mT, weight), axis=(-2, -1), keepdims=True)
+
+        return power * backend.serial.map_blocks(feature, X.shape[-1], 1)
+
+    def from_products() -> Array:
+        P, Q = left[..., :-2] / 2, right[..., :-2]
+        down, across = xp.sum(M, axis=-1)[..., None], xp.sum(M, axis=-2)[..., None, :]
+        return 2 * (xp.sum(P * (down * P - 2 * (M @ Q)), axis=-2, keepdims=True) + across @ (Q * Q))
+
+    if not radial.profile.expandable:
+        return from_differences()
+    left, right = expansion(X, Y, radial.centre, radial.weights)
+    return backend.cond(_cancels(left, right), from_differences, from_products)
+
+
+@fused
+def distances(X: Array, Y: Array, weights: Array, power: int) -> Array:
+    """`S` for all pairs of rows, from the differences."""
+    return sum_over_features(functools.partial(_term, power), X, Y, weights)
+
+
+def sum_over_features(term: Callable[..., Array], X: Array, Y: Array, *parameters: Array) -> Array:
+    """Of `term(x - y, *parameters)` for all pairs of rows. A backward pass keeps no term."""
+    backend, count = backend_of(X), X.shape[-1]
+
+    def feature(place: Any, _: int = 1) -> Array:
+        x, y, *own = (backend.slice(Z, place, 1, -1) for Z in (X, Y, *parameters))
+        return term(x - y.mT, *own)
+
+    if count <= _FEW_FEATURES:
+        return backend.recomputed(lambda _: sum(map(feature, range(1, count)), feature(0)))(0)
+    return backend.serial.sum_blocks(backend.recomputed(feature), count, 1)
 
 
 @fused
@@ -93,21 +120,18 @@ def expansion(X: Array, Y: Array, centre: Array, weights: Array) -> tuple[Array,
     xp = backend_of(X).xp
     P, Q = (X - centre) * weights, (Y - centre) * weights
     p, q = squared_norms(P, -1)[..., None], squared_norms(Q, -1)[..., None]
-    return xp.concat([2 * P, -p, -xp.ones_like(p)], axis=-1), xp.concat(
-        [Q, xp.ones_like(q), q], axis=-1
-    )
+    left = xp.concat([2 * P, -p, -xp.ones_like(p)], axis=-1)
+    return left, xp.concat([Q, xp.ones_like(q), q], axis=-1)
 
 
-def _expanded(X: Array, Y: Array, centre: Array, weights: Array) -> Array:
-    left, right = expansion(X, Y, centre, weights)
-    return left @ right.mT
+def _term(power: int, difference: Array, weight: Array) -> Array:
+    scaled = difference * weight
+    return backend_of(scaled).xp.abs(scaled) if power == 1 else scaled * scaled
 
 
-def _negated_squares(X: Array, Y: Array, centre: Array, weights: Array) -> Array:
-    """`-|w (x - y)|^2`, as one matrix product where that is accurate."""
-    backend = backend_of(X)
-    xp, (left, right) = backend.xp, expansion(X, Y, centre, weights)
-    # Only two points that are both far out can be near each other and lose digits.
-    limit = EXPANSION_LIMIT[xp.finfo(X.dtype).bits]
-    far = backend.any(~(xp.minimum(-xp.min(left[..., -2]), xp.max(right[..., -1])) <= limit))
-    return backend.cond(far, lambda: -distances(X, Y, weights, 2), lambda: left @ right.mT)
+def _cancels(left: Array, right: Array) -> Array:
+    """Only two points that are both far out can be near each other and lose digits."""
+    backend = backend_of(left)
+    xp, limit = backend.xp, EXPANSION_LIMIT[backend.xp.finfo(left.dtype).bits]
+    nearer = xp.minimum(-xp.min(left[..., -2], axis=-1), xp.max(right[..., -1], axis=-1))
+    return backend.any(~(nearer <= limit))

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from gpucur.backends import NUMPY, Array, threads
-from gpucur.fused.stationary import EXPANSION_LIMIT, Profile
+from gpucur.fused.stationary import EXPANSION_LIMIT, Radial
 from gpucur.fused.stationary import expansion as any_expansion
+from gpucur.fused.stationary.formula import FAR, Profile, steps
 
 #: A tile stays in a core's own cache.
 _HEIGHT, _WIDTH = 128, 512
@@ -18,16 +19,19 @@ _HEIGHT, _WIDTH = 128, 512
 _COMPILED_FROM = 5 * 10**7
 
 
-def profiled(negated: Array, profile: Profile) -> Array:
-    _, root, linear, quadratic = profile
-    if not root:
-        return np.exp(negated, out=negated)
-    r = np.sqrt(np.abs(negated, out=negated), out=negated)
-    r *= -(root**0.5)
-    if not linear:
-        return np.exp(r, out=r)
-    polynomial = (r * quadratic - linear) * r + 1 if quadratic else 1 - r
-    return np.multiply(np.exp(r, out=r), polynomial, out=r)
+def apply_profile(negated: Array, shape: Array, profile: Profile) -> Array:
+    """Each step overwrites an operand that no later one reads."""
+    program, values = steps(profile.value), [negated, shape]
+    last = {x: i for i, (_, operands) in enumerate(program) for x in operands if type(x) is int}
+    for i, (name, operands) in enumerate(program):
+        arrays = [values[x] if isinstance(x, int) else x for x in operands]
+        spent = (values[x] for x in operands if isinstance(x, int) and x != 1 and last[x] == i)
+        out = next((X for X in spent if np.shape(X) == negated.shape), None)
+        if name == "root":
+            out = np.abs(arrays[0], out=out)
+            name, arrays = "sqrt", [np.minimum(out, FAR, out=out)]
+        values.append(getattr(np, name)(*arrays, out=out))
+    return values[-1]
 
 
 def expansion(X: Array, Y: Array, centre: Array, weights: Array) -> Any:
@@ -58,13 +62,11 @@ def distances(X: Array, Y: Array, weights: Array, power: int) -> Array:
     return NUMPY.cast(cdist(P, Q, metric, w=mantissas**power), X.dtype)
 
 
-def stationary_product(
-    X: Array, Y: Array, centre: Array, weights: Array, profile: Profile, rows: Array
-) -> Array:
+def stationary_product(X: Array, Y: Array, radial: Radial, rows: Array) -> Array:
     m, n = X.shape[-2], Y.shape[-2]
     if X.ndim > 2 or rows.ndim > 2 or m * n < _HEIGHT * _WIDTH:
         return NotImplemented
-    tiles = _Tiles(X, Y, centre, weights, profile, _compiled() if m * n >= _COMPILED_FROM else None)
+    tiles = _Tiles(X, Y, radial, _numba_loops() if m * n >= _COMPILED_FROM else None)
     # With many vectors the products outweigh the kernel, and symmetry saves none of them.
     symmetric = X is Y and len(rows) <= 32
     columns, out = np.ascontiguousarray(rows.T), np.zeros((m, len(rows)), rows.dtype)
@@ -91,39 +93,39 @@ def stationary_product(
 
 
 @functools.cache
-def _compiled() -> Any:
+def _numba_loops() -> Any:
+    """None if Numba is missing or switched off, or cannot read or write its cache."""
     try:
         return importlib.import_module("gpucur.fused.stationary.numba")
-    except (ImportError, RuntimeError):  # The latter if it has nowhere to keep its cache.
+    except Exception:  # Its compiler, pickle and the file system each raise their own.
         return None
 
 
 class _Tiles:
     """The points, prepared once for all the tiles of their kernel matrix."""
 
-    def __init__(
-        self, X: Array, Y: Array, centre: Array, weights: Array, profile: Profile, compiled: Any
-    ) -> None:
-        self.X, self.Y, self.weights, self.profile, self.compiled = X, Y, weights, profile, compiled
-        self.left, self.right = any_expansion(X, Y, centre, weights)
+    def __init__(self, X: Array, Y: Array, radial: Radial, compiled: Any) -> None:
+        self.X, self.Y, self.radial, self.compiled = X, Y, radial, compiled
+        self.left, self.right = any_expansion(X, Y, radial.centre, radial.weights)
         limit = EXPANSION_LIMIT[8 * X.itemsize]
         self.far = ~(self.left[:, -2] >= -limit), ~(self.right[:, -1] <= limit)
         self.right = np.ascontiguousarray(self.right.T)
         if compiled:
-            self.features, self.scales = np.ascontiguousarray(Y.T), np.array(weights[0])
+            self.features, self.scales = np.array(Y.T, order="C"), np.array(radial.weights[0])
+            self.program = compiled.program(radial.profile.value, radial.shape, X.dtype)
 
     def tile(self, down: slice, across: slice, buffer: Array) -> Array:
-        X, compiled, (power, root, linear, quadratic) = self.X[down], self.compiled, self.profile
+        X, compiled, profile = self.X[down], self.compiled, self.radial.profile
         out = buffer[: len(X) * (across.stop - across.start)].reshape(len(X), -1)
-        if self.profile.smooth and not (self.far[0][down].any() and self.far[1][across].any()):
+        if profile.expandable and not (self.far[0][down].any() and self.far[1][across].any()):
             np.matmul(self.left[down], self.right[:, across], out=out)
         elif compiled:
             compiled.negated_distances(
-                np.array(X, order="C"), self.features, across.start, self.scales, power, out
+                np.array(X, order="C"), self.features, across.start, self.scales, profile.power, out
             )
         else:
-            np.negative(distances(X, self.Y[across], self.weights, power), out=out)
+            np.negative(distances(X, self.Y[across], self.radial.weights, profile.power), out=out)
         if not compiled:
-            return profiled(out, self.profile)
-        compiled.profile(out.reshape(-1), *np.array([root, linear, quadratic], out.dtype))
+            return apply_profile(out, self.radial.shape, profile)
+        compiled.run(out.reshape(-1), *self.program)
         return out

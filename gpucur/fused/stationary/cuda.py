@@ -1,63 +1,86 @@
-"""Stationary kernels on CuPy."""
+"""Stationary kernels on CuPy. Each formula gets kernels of its own."""
 
+import math
 from typing import Any, cast
 
 import cupy
 
 from gpucur.backends import Array
-from gpucur.fused.launch import checked_on, launch, packed
-from gpucur.fused.stationary import Profile
+from gpucur.fused.launch import THREADS, checked_on, contiguous, launch_teams
+from gpucur.fused.stationary import Radial
 from gpucur.fused.stationary import stationary as twin
+from gpucur.fused.stationary.formula import Profile, in_c
 
 #: With more features, a matrix product beats one thread's loop over them.
 _FUSED_FEATURES = 64
-PROFILES = Profile(), Profile(1), Profile(2, 1), Profile(2, 3, 1.0), Profile(2, 5, 1.0, 1 / 3)
+#: With more vectors, a matrix product with blocks of the kernel is quicker.
+_FUSED_VECTORS = 16
+_ROWS = 32
 
 
-def _samples(draw: Any) -> Any:
-    return [(draw(2, 3, 4), draw(2, 5, 4), draw(2, 1, 4), draw(2, 1, 4), p) for p in PROFILES]
+def macros(profile: Profile, features: int = 16, vectors: int = 1) -> tuple[tuple[str, Any], ...]:
+    """What kernel.cu is compiled with. Four teams on a multiprocessor mean 64 registers."""
+    teams = "(sizeof(T) == 4 ? 4 : 1)" if 2 * features + vectors <= 36 else 1
+    sizes = ("FEATURES", features), ("VECTORS", vectors), ("TEAMS", teams)
+    return ("PROFILE", in_c(profile.value)), ("POWER", profile.power), *sizes
 
 
-@checked_on(_samples, twin)
-def stationary(X: Array, Y: Array, centre: Array, weights: Array, profile: Profile) -> Array:
+def _sample(draw: Any, profile: Profile, features: int) -> tuple[Any, ...]:
+    weights, shape = draw(2, 1, features) / features**0.5, draw(2, 1, 1) + 1
+    radial = Radial(weights, draw(2, 1, features), profile.shape_slope and shape, profile)
+    return draw(2, 35, features), draw(2, 99, features), radial
+
+
+def _arguments(X: Array, Y: Array, radial: Radial) -> tuple[Any, ...]:
     (*batch, m, d), n = X.shape, Y.shape[-2]
-    if d > _FUSED_FEATURES and profile.smooth:
-        return NotImplemented
-    arguments = *packed(X, Y, weights), m, n, d, *profile[:2], *map(float, profile[2:])
-    return launch("stationary", (*batch, m, n), X, *arguments)[0]
+    weights = cupy.broadcast_to(radial.weights, (*batch, 1, d))
+    shapes = weights if radial.shape is None else cupy.broadcast_to(radial.shape, (*batch, 1, 1))
+    return *contiguous(X, Y, weights, shapes), m, n, d
 
 
-def _by_blocks(
-    X: Array, Y: Array, centre: Array, weights: Array, profile: Profile, rows: Array
-) -> Array:
-    return rows @ cast(Any, twin).__wrapped__(X, Y, centre, weights, profile).mT
+def _block_variant(X: Array, Y: Array, radial: Radial) -> tuple[Profile] | None:
+    many = X.shape[-1] > _FUSED_FEATURES and radial.profile.expandable
+    return None if many else (radial.profile,)
 
 
-@checked_on(lambda draw: [(*sample, draw(2, 2, 5)) for sample in _samples(draw)], _by_blocks)
-def stationary_product(
-    X: Array, Y: Array, centre: Array, weights: Array, profile: Profile, rows: Array
-) -> Array:
-    (*batch, m, d), n, vectors = X.shape, Y.shape[-2], rows.shape[-2]
-    if (
-        (d > _FUSED_FEATURES and profile.smooth)
-        or vectors > 8
-        or rows.dtype != X.dtype
-        or rows.ndim > X.ndim
-    ):
-        return NotImplemented
-    # Enough threads to fill a device, even for few rows.
-    parts = max(1, min(n // 128, 2**18 * d // X.size))
-    rows = cupy.broadcast_to(rows, (*batch, vectors, n))
-    arguments = (
-        *packed(X, Y, weights),
-        m,
-        n,
-        d,
-        *profile[:2],
-        *map(float, profile[2:]),
-        *packed(rows),
+@checked_on(lambda draw, profile: [_sample(draw, profile, 19)], twin, _block_variant)
+def stationary(X: Array, Y: Array, radial: Radial) -> Array:
+    (*batch, m, _), n = X.shape, Y.shape[-2]
+    out, teams = cupy.empty((*batch, m, n), X.dtype), -(-m // _ROWS) * -(-n // THREADS)
+    arguments = _arguments(X, Y, radial)
+    launch_teams(
+        "stationary", math.prod(batch) * teams, X, out, *arguments, macros=macros(radial.profile)
     )
-    sums = launch(
-        "stationary.product", (*batch, parts, m), X, *arguments, vectors, parts, outputs=vectors
-    )
-    return cupy.moveaxis(sums.sum(axis=-2), 0, -2)
+    return out
+
+
+def _product_variant(X: Array, Y: Array, radial: Radial, rows: Array) -> Any:
+    """The formula, and the numbers of features and vectors, rounded up to one of a few."""
+    d, vectors = X.shape[-1], rows.shape[-2]
+    if d > _FUSED_FEATURES or vectors > _FUSED_VECTORS or rows.dtype != X.dtype:
+        return None
+    sizes = (-(-d // 4) * 4 if d <= 16 else -(-d // 16) * 16), 1 << (vectors - 1).bit_length()
+    return None if rows.ndim > X.ndim else (radial.profile, *sizes)
+
+
+def _product_samples(draw: Any, profile: Profile, features: int, vectors: int) -> Any:
+    return [(*_sample(draw, profile, features - 1), draw(2, vectors, 99) / 99)]
+
+
+def _by_blocks(X: Array, Y: Array, radial: Radial, rows: Array) -> Array:
+    return rows @ cast(Any, twin).__wrapped__(X, Y, radial).mT
+
+
+@checked_on(_product_samples, _by_blocks, _product_variant)
+def stationary_product(X: Array, Y: Array, radial: Radial, rows: Array) -> Array:
+    (*batch, m, _), n, vectors = X.shape, Y.shape[-2], rows.shape[-2]
+    teams = math.prod(batch) * -(-m // THREADS)
+    parts = max(
+        1, min(n // 128, 1024 // teams)
+    )  # Enough teams to fill a device, even for few rows.
+    out = cupy.zeros((*batch, parts, vectors, m), X.dtype)
+    variant = macros(*_product_variant(X, Y, radial, rows))
+    rows = cupy.ascontiguousarray(cupy.broadcast_to(rows, (*batch, vectors, n)))
+    arguments = *_arguments(X, Y, radial), rows, vectors, parts
+    launch_teams("stationary.product", teams * parts, X, out, *arguments, macros=variant)
+    return out.sum(axis=-3)

@@ -1,49 +1,95 @@
-// The kernel between the points x and y, from their differences.
-__device__ inline T between(
-    const T* x, const T* y, const T* weights, I d, I power, I root, T linear, T quadratic)
+// Compiled for one formula: PROFILE is its body, and POWER that of the differences. FEATURES is at
+// least d in `product`, and the length of a piece of the features in `stationary`.
+__device__ inline T profile(T v0, T v1) { PROFILE }
+
+__device__ inline T add_term(T sum, T difference)
 {
-    T sum = 0;
-    for (I f = 0; f < d; ++f) {
-        const T difference = (x[f] - y[f]) * weights[f];
-        sum += power == 1 ? fabs(difference) : difference * difference;
+    return POWER == 1 ? sum + fabs(difference) : sum + difference * difference;
+}
+
+// The team copies some features of `count` points to shared memory, and pads them with zeros.
+__device__ inline void load_tile(T* tile, int size, const T* points, I count, I d, I feature)
+{
+    for (int k = threadIdx.x; k < size * FEATURES; k += THREADS) {
+        const I j = k / FEATURES, f = feature + k % FEATURES;
+        tile[k] = j < count && f < d ? points[j * d + f] : 0;
     }
-    const T r = root ? sqrt(sum * (T)root) : sum;
-    return exp(-r) * (linear == 0 ? 1 : 1 + r * (linear + r * quadratic));
 }
 
-// out[b, i, j] = the kernel between X[b, i] and Y[b, j].
+// out[b, i, j] = the kernel between X[b, i] and Y[b, j]. A team has ROWS rows, and a thread one
+// column of them, so each point is read once for a tile.
+#define ROWS 32
 extern "C" __global__ void stationary(
-    T* out, I count, const T* X, const T* Y, const T* weights, I m, I n, I d,
-    I power, I root, double linear, double quadratic)
+    T* out, const T* X, const T* Y, const T* weights, const T* shapes, I m, I n, I d)
 {
-    THREAD(count);
-    const I row = t / n, b = row / m;
-    out[t] = between(
-        X + row * d, Y + (b * n + t % n) * d, weights + b * d, d, power, root, linear, quadratic);
+    __shared__ T xs[ROWS * FEATURES];
+    const I across = (n + THREADS - 1) / THREADS, down = (m + ROWS - 1) / ROWS;
+    const I b = blockIdx.x / across / down, first = blockIdx.x / across % down * ROWS;
+    const I j = blockIdx.x % across * THREADS + threadIdx.x;
+    T sums[ROWS] = {};
+    for (I feature = 0; feature < d; feature += FEATURES) {
+        __syncthreads();
+        load_tile(xs, ROWS, X + (b * m + first) * d, m - first, d, feature);
+        __syncthreads();
+        #pragma unroll 4
+        for (int f = 0; f < FEATURES; ++f) {
+            if (j >= n || feature + f >= d) break;
+            const T y = Y[(b * n + j) * d + feature + f], weight = weights[b * d + feature + f];
+            #pragma unroll
+            for (int i = 0; i < ROWS; ++i)
+                sums[i] = add_term(sums[i], (xs[i * FEATURES + f] - y) * weight);
+        }
+    }
+    const T shape = shapes[b];
+    #pragma unroll
+    for (int i = 0; i < ROWS; ++i)
+        if (j < n && first + i < m) out[(b * m + first + i) * n + j] = profile(-sums[i], shape);
 }
 
-// out[v, b, part, i] = that part of the sum over j of kernel(X[b, i], Y[b, j]) * rows[b, v, j].
-// There are at most 8 vectors. Sums of 128 terms are added up in turn, which keeps their digits.
-extern "C" __global__ void product(
-    T* out, I count, const T* X, const T* Y, const T* weights, I m, I n, I d,
-    I power, I root, double linear, double quadratic, const T* rows, I vectors, I parts)
+// out[b, part, v, i] = that part of the sum over j of kernel(X[b, i], Y[b, j]) * rows[b, v, j], for
+// up to VECTORS vectors. A thread keeps its point in registers, and Y passes through shared memory.
+// Each tile is added up on its own, which keeps the digits. `out` starts as zeros.
+#define TILE (FEATURES > 32 ? 64 : 96)
+extern "C" __global__ void __launch_bounds__(THREADS, TEAMS) product(
+    T* out, const T* X, const T* Y, const T* weights, const T* shapes, I m, I n, I d,
+    const T* rows, I vectors, I parts)
 {
-    THREAD(count);
-    const I b = t / m / parts, part = t / m % parts, stop = (part + 1) * n / parts;
-    const T* x = X + (b * m + t % m) * d;
-    T totals[8] = {};
-    for (I first = part * n / parts; first < stop; first += 128) {
-        T sums[8] = {};
-        for (I j = first; j < stop && j < first + 128; ++j) {
-            const T entry = between(
-                x, Y + (b * n + j) * d, weights + b * d, d, power, root, linear, quadratic);
+    __shared__ T ys[TILE * FEATURES];
+    __shared__ T vs[TILE * VECTORS];
+    const I down = (m + THREADS - 1) / THREADS;
+    const I b = blockIdx.x / down / parts, part = blockIdx.x / down % parts;
+    const I i = blockIdx.x % down * THREADS + threadIdx.x, start = part * n / parts;
+    const int length = (part + 1) * n / parts - start;
+    T x[FEATURES], w[FEATURES];
+    #pragma unroll
+    for (int f = 0; f < FEATURES; ++f) {
+        x[f] = i < m && f < d ? X[(b * m + i) * d + f] : 0;
+        w[f] = f < d ? weights[b * d + f] : 0;
+    }
+    const T shape = shapes[b];
+    Y += (b * n + start) * d, rows += b * vectors * n + start;
+    out += (b * parts + part) * vectors * m + i;
+    for (int first = 0; first < length; first += TILE) {
+        const int count = length - first < TILE ? length - first : TILE;
+        __syncthreads();
+        load_tile(ys, TILE, Y + first * d, count, d, 0);
+        for (int k = threadIdx.x; k < TILE * VECTORS; k += THREADS) {
+            const int j = k % TILE, v = k / TILE;
+            vs[j * VECTORS + v] = j < count && v < vectors ? rows[v * n + first + j] : 0;
+        }
+        __syncthreads();
+        T sums[VECTORS] = {};
+        #pragma unroll 1
+        for (int j = 0; j < count; ++j) {
+            T sum = 0;
             #pragma unroll
-            for (int v = 0; v < 8; ++v)
-                if (v < vectors) sums[v] += entry * rows[(b * vectors + v) * n + j];
+            for (int f = 0; f < FEATURES; ++f)
+                sum = add_term(sum, (x[f] - ys[j * FEATURES + f]) * w[f]);
+            const T entry = profile(-sum, shape);
+            #pragma unroll
+            for (int v = 0; v < VECTORS; ++v) sums[v] += entry * vs[j * VECTORS + v];
         }
         #pragma unroll
-        for (int v = 0; v < 8; ++v) totals[v] += sums[v];
+        for (int v = 0; v < VECTORS; ++v) if (i < m && v < vectors) out[v * m] += sums[v];
     }
-    #pragma unroll
-    for (int v = 0; v < 8; ++v) if (v < vectors) out[v * count + t] = totals[v];
 }

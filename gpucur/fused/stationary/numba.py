@@ -6,9 +6,16 @@ from typing import Any
 import numba
 import numpy as np
 
-# Fused multiply-adds, but no reordering: the rounding tricks below depend on the order.
-_compile: Any = numba.njit(nogil=True, cache=True, fastmath={"contract"}, error_model="numpy")
+from gpucur.fused.stationary.formula import FAR, Formula, steps
 
+if numba.config.DISABLE_JIT:
+    raise ImportError("Numba is switched off, and these loops would run in Python.")
+
+# Fused multiply-adds, but no reordering: the rounding tricks below depend on the order.
+_OPTIONS: Any = {"nogil": True, "cache": True, "fastmath": {"contract"}, "error_model": "numpy"}
+_TYPES = "f4", "f8"
+_OPERATIONS = "add", "multiply", "divide", "negative", "exp", "log1p", "root"
+_PIECE = 512
 _SERIES_64 = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
 _SERIES_32 = tuple(np.float32(term) for term in _SERIES_64[-8:])
 
@@ -39,16 +46,54 @@ def _exp(x: Any) -> Any:
         return 0.0 if x < -708 else series * np.int64(wide.view(np.int64) << 52).view(np.float64)
 
 
-def _profile(values: Any, root: Any, linear: Any, quadratic: Any) -> None:
-    """`profiled`, in place."""
-    if root == 0:
-        for i in range(len(values)):
-            values[i] = exp(values[i])
-        return
-    for i in range(len(values)):
-        r = np.sqrt(abs(values[i]) * root)
-        decay = exp(-r)
-        values[i] = decay + decay * r * (linear + r * quadratic)
+def program(formula: Formula, shape: Any, dtype: Any) -> tuple[Any, Any]:
+    """For `run`: each step's operation, result and operands as registers; and their first values."""
+    start, code = [0.0, 0.0 if shape is None else shape.item()], []
+    start += [0.0] * len(steps(formula))
+    for place, (name, operands) in enumerate(steps(formula), 2):
+        registers = []
+        for x in operands:
+            registers.append(x if isinstance(x, int) else len(start))
+            start += [] if isinstance(x, int) else [x]
+        code.append([_OPERATIONS.index(name), place, registers[0], registers[-1]])
+    return np.array(code, np.int64), np.array([*start, FAR], dtype)
+
+
+def _run(values: Any, code: Any, start: Any) -> None:
+    """A formula in place, a step at a time on pieces that stay in the fastest cache."""
+    registers, far = np.empty((len(start), _PIECE), values.dtype), start[-1]
+    for place in range(len(start)):
+        registers[place] = start[place]
+    for first in range(0, len(values), _PIECE):
+        piece = values[first : first + _PIECE]
+        for step in range(len(code)):
+            operation, result, left, right = code[step]
+            x = piece if left == 0 else registers[left]
+            y = piece if right == 0 else registers[right]
+            out = registers[result]
+            if operation == 0:
+                for i in range(len(piece)):
+                    out[i] = x[i] + y[i]
+            elif operation == 1:
+                for i in range(len(piece)):
+                    out[i] = x[i] * y[i]
+            elif operation == 2:
+                for i in range(len(piece)):
+                    out[i] = x[i] / y[i]
+            elif operation == 3:
+                for i in range(len(piece)):
+                    out[i] = -x[i]
+            elif operation == 4:
+                for i in range(len(piece)):
+                    out[i] = exp(x[i])
+            elif operation == 5:
+                for i in range(len(piece)):
+                    out[i] = np.log1p(x[i])
+            else:
+                for i in range(len(piece)):
+                    out[i] = np.sqrt(far if abs(x[i]) > far else abs(x[i]))
+        for i in range(len(piece)):
+            piece[i] = out[i]
 
 
 def _negated_distances(
@@ -65,4 +110,9 @@ def _negated_distances(
                 row[j] -= abs(difference) if power == 1 else difference * difference
 
 
-exp, profile, negated_distances = map(_compile, (_exp, _profile, _negated_distances))
+exp = numba.njit(_exp, **_OPTIONS)
+# With signatures, any trouble with the compiler or its cache shows here, on import.
+run = numba.njit([f"({t}[::1], i8[:, ::1], {t}[::1])" for t in _TYPES], **_OPTIONS)(_run)
+negated_distances = numba.njit(
+    [f"({t}[:, ::1], {t}[:, ::1], i8, {t}[::1], i8, {t}[:, ::1])" for t in _TYPES], **_OPTIONS
+)(_negated_distances)

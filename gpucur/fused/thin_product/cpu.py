@@ -31,4 +31,4 @@ def thin_product(A: Array, X: Array, transposed: bool, unit: Array = None) -> Ar
         return out
 
     width = min(most, -(-n // 2))
-    return NUMPY.threaded().fold_blocks(coarsely if coarse else exactly, n, width, out)
+    return NUMPY.parallel.fill_blocks(coarsely if coarse else exactly, n, width, out)

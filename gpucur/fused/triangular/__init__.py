@@ -24,3 +24,9 @@ def mixed(mixer: Array, X: Array, lower: bool) -> Array:
 def is_lower(mixer: Array) -> bool:
     """Whether it is lower triangular, on a back end that can gain by that."""
     return False
+
+
+@fused
+def times_window(X: Array, window: Array) -> Array:
+    """`X @ window`, where that is some consecutive columns of a larger array."""
+    return X @ window

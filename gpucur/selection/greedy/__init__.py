@@ -26,6 +26,7 @@ class Greedy(Selector):
     """
 
     compilable = True
+    may_rescale = True
     prunable = True
 
     def workspace(self, m: int, n: int, count: int) -> int:
@@ -46,7 +47,7 @@ class Greedy(Selector):
             sketch, Q = Y, rough_basis(backend, Y)
             Y, outside = projected(A, Q, lambda: _last_novelty(sketch, Q))
         _, s, W, V = rough_svd(backend, Y)
-        candidates, error = _whitened(backend, s[..., None] * W, V, s, outside, count)
+        candidates, error = _whiten_candidates(backend, s[..., None] * W, V, s, outside, count)
         pool_size = min(count + 4 + count // 12, limit)
         pool = Span.of(A, forward_steps(backend, candidates, pool_size, True, random)).projected(A)
         if pool_size == count:
@@ -61,7 +62,7 @@ class Greedy(Selector):
         backend = A.backend
         _, s, W, Q = rough_svd(backend, columns.projected(A).coordinates / _scale(A))
         Y, outside = projected(A.T, W @ Q, lambda: 1 - backend.xp.sum(s**2, axis=-1))
-        candidates, _ = _whitened(backend, None, Y, s, outside, count)
+        candidates, _ = _whiten_candidates(backend, None, Y, s, outside, count)
         return forward_steps(backend, candidates, count, False, random)
 
     def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Any, Any]:
@@ -86,7 +87,7 @@ def _last_novelty(sketch: Array, Q: Array) -> Array:
     return abs2(xp.vecdot(Q[..., -1, :], last)) / as_divisor(mean)
 
 
-def _whitened(
+def _whiten_candidates(
     backend: Backend, T: Array, Y: Array, s: Array, outside: Array, count: int
 ) -> tuple[Candidates, Array]:
     """The candidates, and an estimate of the best relative error at rank `count`.

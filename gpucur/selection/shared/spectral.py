@@ -30,6 +30,7 @@ class Spectral(Selector):
     exact: bool = False
 
     compilable = True
+    may_rescale = True
     may_miss = True
 
     def __post_init__(self) -> None:

@@ -58,6 +58,7 @@ class SpectrumRevealing(Selector):
 
     name = "spectrum_revealing"
     stays_sparse = True
+    may_rescale = True
 
     def __post_init__(self) -> None:
         arguments.choice("pivoting", self.pivoting, RULES)
@@ -105,7 +106,7 @@ class SpectrumRevealing(Selector):
         eliminate(search, count)
         swaps = reveal(search, self.factor)
         eliminate(search, max(n_cols, n_rows))
-        return _padded(lu.across.pivots, n_cols), _padded(lu.down.pivots, n_rows), swaps
+        return _pad_indices(lu.across.pivots, n_cols), _pad_indices(lu.down.pivots, n_rows), swaps
 
 
 def eliminate(rule: Pivoting, count: int) -> None:
@@ -144,5 +145,5 @@ def reveal(search: Pivoting, factor: float) -> int:
     return swaps
 
 
-def _padded(pivots: Any, count: int) -> Any:
+def _pad_indices(pivots: Any, count: int) -> Any:
     return np.concatenate([pivots, np.setdiff1d(np.arange(count), pivots)])[:count]

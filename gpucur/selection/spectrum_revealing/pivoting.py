@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucur.matrices import Matrix, map_rows, overridable
+from gpucur.matrices.optional import row_profile
 from gpucur.selection.spectrum_revealing.truncated_lu import Line, Side, TruncatedLU
 
 #: A row and a column of the Schur complement, which meet in the pivot.
@@ -145,12 +145,3 @@ def _line(own: Side, other: Side, number: int) -> Line:
 
 def _peak(line: Line) -> Any:
     return np.abs(line.values).max(initial=0.0)
-
-
-@overridable
-def row_profile(A: Matrix) -> tuple[Any, Any]:
-    """Each row's largest magnitude, and its number of non-zero entries, on the host."""
-    xp = A.backend.xp
-    peaks = map_rows(A, lambda block, _: xp.max(xp.abs(block), axis=-1))
-    counts = map_rows(A, lambda block, _: xp.count_nonzero(block, axis=-1))
-    return A.backend.to_host(peaks), A.backend.to_host(counts)

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucur.matrices import Matrix, overridable
+from gpucur.matrices import Matrix
+from gpucur.matrices.optional import row_entries
 
 
 class Line(NamedTuple):
@@ -193,12 +194,3 @@ def _sparse_index(values: Any) -> Any:
     """The non-zero places; all of them if a gather would not pay."""
     places = np.flatnonzero(values)
     return places if 3 * len(places) < len(values) else slice(None)
-
-
-@overridable
-def row_entries(A: Matrix, index: int) -> tuple[Any, Any]:
-    """The columns and values of one row's non-zero entries, on the host."""
-    backend = A.backend
-    row = backend.to_host(A.rows(backend.asarray([index], backend.default_dtype("indexing"))))
-    places = np.flatnonzero(row)
-    return places, row[0, places]

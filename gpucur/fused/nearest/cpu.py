@@ -1,0 +1,65 @@
+"""The neighbour search on NumPy, in SciPy's trees where those are quicker than tiles."""
+
+from typing import Any
+
+import numpy as np
+
+from gpucur.backends import NUMPY, Array
+from gpucur.fused.nearest import nearest as portable
+
+#: Points that spread evenly in more directions than this leave a tree nothing to prune.
+_MOST_DIRECTIONS = 16
+#: From this many points on, a neighbour may be up to twice as far as the true one of its rank.
+_ROUGH_FROM = 2**13
+#: Queries whose limits are within this factor share a tree.
+_GROWTH = 1.4
+
+
+def nearest(points: Array, queries: Array, limits: Array, count: int) -> Any:
+    found = np.full((*queries.shape[:-1], count), -1, np.intp)
+    for item in np.ndindex(points.shape[:-2]):
+        P, Q, own = points[item], queries[item], limits[item]
+        search = _in_a_tree if _directions(P) <= _MOST_DIRECTIONS else _in_tiles
+        stop = int(own.max())
+        while stop > 0:
+            start = int(stop / _GROWTH) if stop > 4 * count else 0
+            if len(some := np.flatnonzero((start < own) & (own <= stop))):
+                found[item][some, : min(count, stop)] = search(
+                    P[:stop], Q[some], own[some], min(count, stop)
+                )
+            stop = start
+    return found
+
+
+def _directions(P: Array) -> float:
+    """How many principal axes count, if weighted by their spreads."""
+    if P.shape[1] <= _MOST_DIRECTIONS or P.shape[1] > 8 * _MOST_DIRECTIONS:
+        return float(P.shape[1])
+    spreads = np.sqrt(np.abs(np.linalg.eigvalsh(np.cov(P[:4096].T, bias=True))))
+    return float(spreads.sum() ** 2 / (spreads @ spreads + 1e-300))
+
+
+def _in_tiles(P: Array, Q: Array, limits: Array, count: int) -> Array:
+    return portable.__wrapped__(P, Q, limits, count)  # type: ignore[attr-defined]
+
+
+def _in_a_tree(P: Array, Q: Array, limits: Array, count: int) -> Array:
+    from scipy.spatial import KDTree
+
+    tree, slack = KDTree(P, 24, balanced_tree=False), float(len(P) >= _ROUGH_FROM)
+    # Queries that follow each other in space meet the same leaves, which are then in the cache.
+    order = KDTree(Q, 64, balanced_tree=False).indices
+
+    def write(start: int, length: int, out: Array) -> Array:
+        left = order[start : start + length]
+        asked = count if limits[left].min() == len(P) else count + count // 2 + 4
+        while len(left):
+            asked = min(asked, len(P))
+            places = tree.query(Q[left], asked, slack)[1].reshape(len(left), -1)
+            allowed = places < limits[left, None]
+            first = np.argsort(~allowed, axis=1, kind="stable")[:, :count]
+            out[left] = np.take_along_axis(np.where(allowed, places, -1), first, 1)
+            left, asked = left[(out[left, -1] < 0) & (asked < len(P))], 4 * asked
+        return out
+
+    return NUMPY.parallel.fill_blocks(write, len(Q), 1024, np.empty((len(Q), count), np.intp))

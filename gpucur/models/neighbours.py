@@ -1,0 +1,179 @@
+"""What the landmarks miss, from each point's neighbours (Vecchia, 1988).
+
+With the Nystrom features F, write `K + shifts = F F^T + R`. In R, each point is conditioned on its
+nearest earlier points, with weights B and a variance d left. Then `U = d^(-1/2) (I - B)` nearly
+whitens R, and what remains is a regression of `U y` on `U F` (Gyger, Furrer and Sigrist).
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from gpucur.backends import Array, PyTree, static
+from gpucur.fused import abs2, adjoint, at_least, promote, real_part, solve_definite, times
+from gpucur.fused.triangular import mixed
+from gpucur.kernel_matrices.landmarks import PointLandmarks
+from gpucur.kernel_matrices.matrix import KernelMatrix
+from gpucur.linalg.gram import with_constant
+from gpucur.models.data import Data
+from gpucur.models.posterior import Moments
+from gpucur.models.search import find_neighbours, gather, in_groups, scattered_order
+
+
+class Group(NamedTuple):
+    """For each of some points, the others that it is conditioned on."""
+
+    points: Array
+    features: Array
+    shifts: Array
+    real: Array
+
+
+class Conditional(NamedTuple):
+    """For each of some points, given its group."""
+
+    #: Its row of B, as a row.
+    weights: Array
+    #: Of R, without the point's own shift.
+    variance: Array
+    #: Its row of `F - B F`.
+    features: Array
+
+
+class Graph(NamedTuple):
+    """The order of the points, and in it, each one's earlier neighbours."""
+
+    order: Array
+    near: Array
+
+    @staticmethod
+    def of(K: KernelMatrix, present: Array | None, count: int) -> "Graph":
+        backend, order = K.backend, scattered_order(K.down.array, present)
+        limits = backend.xp.broadcast_to(backend.arange(K.shape[-1]), order.shape)
+        if present is not None:
+            limits = backend.xp.where(backend.take(present, order), limits, 0)
+        points = K.down.take(order)
+        return Graph(order, find_neighbours(K.on(points), points, limits, count))
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbourhood(PyTree):
+    """The points of a fit, in the order of its graph."""
+
+    K: KernelMatrix
+    order: Array
+    #: F, one point a row; and then a column of ones, if there is an intercept.
+    features: Array
+    data: Data
+    rank: int = static()
+
+    @staticmethod
+    def of(
+        K: KernelMatrix, landmarks: Any, mixer: Array, data: Data, order: Array, constant: bool
+    ) -> "Neighbourhood":
+        backend, points = K.backend, K.down.take(order)
+        shifts = backend.take(backend.xp.broadcast_to(data.shifts, order.shape), order)
+        present = shifts == shifts if data.present is None else backend.take(data.present, order)
+        data = Data(backend.take_rows(data.y, order), shifts, present)
+        features = feature_rows(landmarks, mixer, points, constant)
+        return Neighbourhood(K.on(points), order, features, data, mixer.shape[-1])
+
+    def group(self, near: Array) -> Group:
+        shifts = gather(self.data.shifts[..., None], near)[..., 0]
+        return Group(
+            gather(self.K.down.array, near), gather(self.features, near), shifts, near >= 0
+        )
+
+    def condition(self, start: Any, length: int, near: Array) -> tuple[Conditional, Array]:
+        """Some of its own points, on the neighbours `near` of all; and their part of `near`."""
+        cut = self.K.backend.slice
+        points, features, near = (
+            cut(X, start, length, -2) for X in (self.K.down.array, self.features, near)
+        )
+        return condition(self.K, self.rank, self.group(near), points, features), near
+
+    def block_length(self, count: int) -> int:
+        """How many points with this many neighbours make a block of work."""
+        width = (count + 1) * max(count + 1, self.features.shape[-1], self.data.y.shape[-1])
+        team = self.K.backend.parallel
+        return 4 * team.block_length((*self.K.shape[:-2], 1, width), least=2)
+
+    def moments(self, near: Array, y: Array) -> Moments:
+        """Of the regression of `U y` on `U F`, for targets `y` in this order."""
+        backend, data, (n, size) = self.K.backend, self.data, self.features.shape[-2:]
+        xp, double, least = backend.xp, backend.double_dtype(y.dtype), self.data.least
+        diagonal = self.K.diagonal()
+
+        def block(start: Any, length: int) -> Array:
+            own, places = self.condition(start, length, near)
+            present, shifts, prior = (
+                backend.slice(x, start, length, -1) for x in (data.present, data.shifts, diagonal)
+            )
+            noise = own.variance + shifts
+            weights = xp.where(present, least / noise, 0.0)
+            rest = backend.slice(y, start, length, -2) - weigh(own.weights, y, places)
+            G = own.features.mT * weights[..., None, :]
+            sums = xp.stack([xp.where(present, xp.log(noise), 0.0), weights * prior], axis=-1)
+            parts = (
+                G @ own.features,
+                times(G, rest),
+                weights[..., None, :] @ abs2(rest),
+                xp.sum(sums, axis=-2),
+            )
+            flat = [xp.reshape(X, (*y.shape[:-2], -1)) for X in parts]
+            return backend.cast(xp.concat(promote(*flat), axis=-1), double)
+
+        body = backend.recomputed(block) if backend.is_differentiated((self, y)) else block
+        flat = backend.parallel.sum_blocks(body, n, self.block_length(near.shape[-1]))
+        batch, ends = y.shape[:-2], (size * size, size * (size + y.shape[-1]))
+        sums, real = real_part(flat[..., ends[1] :]), backend.real_dtype(double)
+        return Moments(
+            xp.reshape(flat[..., : ends[0]], (*batch, size, size)),
+            xp.reshape(flat[..., ends[0] : ends[1]], (*batch, size, y.shape[-1])),
+            sums[..., :-2],
+            sums[..., -1],
+            0 * sums[..., -1],
+            xp.sum(backend.cast(data.present, real), axis=-1),
+            sums[..., -2],
+            backend.cast(least, real)[..., 0],
+        )
+
+
+def feature_rows(landmarks: PointLandmarks, mixer: Array, P: Array, constant: bool) -> Array:
+    """F for these points, with each point's features side by side in memory."""
+    own, backend = landmarks.own, landmarks.own.backend
+    team, count = backend.parallel, mixer.shape[-1]
+
+    def write(start: Any, length: int, out: Array) -> Array:
+        R = mixed(mixer, own.between(own.down.array, backend.slice(P, start, length, -2)), True)
+        return backend.set_rows(out, start, adjoint(with_constant(R) if constant else R))
+
+    out = team.buffer((*P.shape[:-1], count + constant), mixer.dtype)
+    return team.fill_blocks(write, P.shape[-2], team.block_length(own.shape, least=1024), out)
+
+
+def condition(
+    K: KernelMatrix, rank: int, group: Group, points: Array, features: Array
+) -> Conditional:
+    """One batch of small solves. The first `rank` features are the landmarks'."""
+    backend, count = K.backend, group.real.shape[-1]
+    xp = backend.xp
+    Z = xp.concat([group.points, points[..., None, :]], axis=-2)
+    block, F, own = in_groups(K, Z, Z), group.features[..., :rank], features[..., :rank]
+    prior = backend.diagonal(block)
+    # A shift below the rounding error of the residual kernel would leave it indefinite.
+    floor = 8 * backend.eps(block.dtype) * math.sqrt(count) * prior[..., :count]
+    noise = xp.where(group.real & (floor + group.shifts > 0), xp.maximum(group.shifts, floor), 1.0)
+    real = backend.cast(group.real, block.dtype)[..., None]
+    A = (block[..., :count, :count] - F @ F.mT) * (real * real.mT)
+    b = (block[..., :count, count:] - F @ own[..., None]) * real
+    weights = solve_definite(A + noise[..., None] * backend.eye(count, block.dtype), b).mT
+    variance = prior[..., count] - xp.sum(own * own, axis=-1) - (weights @ b)[..., 0, 0]
+    return Conditional(
+        weights, at_least(variance, 0.0), features - (weights @ group.features)[..., 0, :]
+    )
+
+
+def weigh(weights: Array, values: Array, near: Array) -> Array:
+    """Those rows of `B @ values`."""
+    return times(weights, gather(values, near))[..., 0, :]

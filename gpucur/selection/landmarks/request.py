@@ -1,0 +1,112 @@
+"""The arguments that say which landmarks to use, checked."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpucur import arguments
+from gpucur.backends import NUMPY, Array, Random, is_array, on_host
+from gpucur.inputs import as_matrix
+from gpucur.inputs.conversion import fetch
+from gpucur.inputs.labels import frame_of, match_labels
+from gpucur.inputs.operands import from_host
+from gpucur.kernel_matrices.landmarks import Landmarks, PointLandmarks, has_points, landmarks_at
+from gpucur.linalg.functions import checked_rank
+from gpucur.matrices import Matrix
+from gpucur.selection import SELECTORS, Selector, as_selector
+from gpucur.selection.cholesky import GreedyCholesky, PivotedCholesky, PivotRule, RPCholesky
+from gpucur.selection.indices import column_indices, in_range, requested_count
+
+METHODS: dict[str, Selector | PivotRule] = {
+    rule.name: rule for rule in (GreedyCholesky(), RPCholesky(), PivotedCholesky())
+}
+METHODS |= SELECTORS
+
+
+def as_square(K: Any) -> Matrix:
+    """`K`, with its columns in the order of its rows if they have the same labels."""
+    # With no warning if they have not: the two sides may be named in different ways.
+    matrix = as_matrix(match_labels(K, -1, frame_of(K).rows.labels, None), "K")
+    if matrix.shape[-2] != matrix.shape[-1]:
+        raise ValueError(
+            f"K must be square, got shape {matrix.shape}. For points, pass "
+            "gpucur.KernelMatrix(points); for a rectangular matrix, use gpucur.cur."
+        )
+    return matrix
+
+
+class Request(NamedTuple):
+    #: The user's own landmarks, or what is to choose them.
+    source: Landmarks | Selector | PivotRule
+    #: How many; or with a goal, the most.
+    count: int  # type: ignore[assignment]
+    random: Random
+
+    @staticmethod
+    def of(
+        K: Matrix,
+        chooser: Selector | PivotRule,
+        rng: Any,
+        *,
+        rank: Any = None,
+        n_cols: Any = None,
+        indices: Any = None,
+        landmarks: Any = None,
+    ) -> "Request":
+        """One of the keywords must be given."""
+        n, random = K.shape[-1], K.backend.random(rng)
+        if landmarks is not None:
+            if indices is not None or n_cols is not None:
+                raise ValueError(
+                    "landmarks are the points to use, so they cannot be combined with n_cols or "
+                    "indices. Leave those out."
+                )
+            given = _as_landmarks(K, landmarks, rank)
+            return Request(given, given.count, random)
+        rank = None if rank is None else checked_rank(K, rank)
+        indices = None if indices is None else column_indices(K, indices, "indices")
+        count = requested_count("n_cols", n_cols, indices, rank, n) or rank
+        assert count is not None
+        if indices is not None:
+            return Request(landmarks_at(K, indices), count, random)
+        if isinstance(chooser, Selector):
+            chooser, count, _ = chooser.plan(rank, n_cols and count, n_cols and count)
+        return Request(chooser, min(count, n), random)
+
+    @property
+    def name(self) -> str:
+        return "given" if isinstance(self.source, Landmarks) else self.source.name
+
+    def is_valid(self, K: Matrix) -> Array:
+        """For each batch item, whether the given indices exist: traced ones may not."""
+        indices = self.source.indices if isinstance(self.source, Landmarks) else None
+        return (
+            in_range(K, indices) if indices is not None and K.backend.is_traced(indices) else True
+        )
+
+
+def as_chooser(
+    method: Any, auto: str, more: Mapping[str, PivotRule] | None = None
+) -> Selector | PivotRule:
+    """For the public `method` argument."""
+    return as_selector(method, auto, METHODS | dict(more or {}))
+
+
+def _as_landmarks(K: Any, points: Any, rank: Any) -> Landmarks:
+    if not has_points(K):
+        raise TypeError(
+            "landmarks are points, so K must be the KernelMatrix of one set of points. "
+            "For columns of any other matrix, pass indices."
+        )
+    points, like = fetch(points), K.centre if K.down.distributed else K.down.array
+    if K.down.distributed and is_array(points):
+        points = on_host(points)
+    if isinstance(points, np.ndarray) and K.backend is not NUMPY:  # As for indices and parameters.
+        points = from_host(points, K.backend)
+    landmarks = PointLandmarks(None, K.on(K.layout.conform(points, like, "landmarks")))
+    if rank is not None and arguments.integer("rank", rank) != landmarks.count:
+        raise ValueError(
+            f"rank is {rank}, but there are {landmarks.count} landmarks. Leave rank out."
+        )
+    return landmarks

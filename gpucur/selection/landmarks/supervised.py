@@ -1,0 +1,110 @@
+"""The landmarks that serve a regression best."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+from gpucur.backends import Array, Random
+from gpucur.fused import abs2, as_divisor, promote, real_part, safe_sqrt
+from gpucur.kernel_matrices.landmarks import is_distributed, landmarks_at
+from gpucur.linalg.gram import normal_equations
+from gpucur.linalg.sampling import priorities
+from gpucur.selection.cholesky import RPCholesky
+from gpucur.selection.landmarks import pooled
+from gpucur.selection.landmarks.completion import complete
+from gpucur.selection.landmarks.sampled import chances_of, draw_sample, sample_pivots
+from gpucur.selection.regression import forward_selection
+
+#: The choice sees at most this many points, or this many for each landmark.
+_MOST_POINTS, _POINTS_PER_LANDMARK = 2**16, 64
+_POINTS_FOR_PIVOTS = 4096
+
+
+@dataclass(frozen=True)
+class Supervised(RPCholesky):
+    """From a pool, the landmarks that lower the ridge loss most (Smola and Bartlett, 2001).
+
+    The pool has pivots of randomly pivoted Cholesky, which reach every region, and points drawn
+    uniformly, which follow the bulk of the data.
+    """
+
+    name = "supervised"
+
+
+class Targets(NamedTuple):
+    """A regression's loss, `sum(weights |y - f|^2) + shift |f|^2`."""
+
+    #: One target a row, with entries of at most 1.
+    y: Array
+    #: One for each point; None if all are 1.
+    weights: Array | None
+    #: With an axis of length one.
+    shift: Array
+    #: 1, but less for a point whose noise drowns its signal; None if all are alike.
+    importance: Array | None
+
+
+def pool_size(count: int) -> int:
+    return 2 * count + min(count, 32)
+
+
+def supervised_indices(
+    K: Any, diagonal: Array, targets: Targets, random: Random, *, count: int
+) -> Array:
+    backend, pool = K.backend, _pool(K, diagonal, targets.importance, random, count)
+    H, overlaps, repeats = _normal_equations(K, pool, diagonal, targets, random, count)
+    places, clear = forward_selection(
+        lambda rows: backend.take_rows(H, rows),
+        lambda rows: backend.take_columns(backend.take_rows(H, rows), rows).mT,
+        real_part(backend.diagonal(H)),
+        overlaps,
+        count,
+    )
+    # Where rounding error decided, the pool's own order is better: it has the pivots first.
+    xp, size = backend.xp, pool.shape[-1]
+    order = backend.arange(size)
+    kept = xp.any((places[..., None] == order) & clear[..., None], axis=-2)
+    merits = xp.where(kept, size - order, xp.where(repeats, -size - order, -order))
+    indices = backend.take(pool, backend.largest(backend.cast(merits, xp.float32), count))
+    return complete(K, diagonal, indices, random, targets.importance)
+
+
+def _pool(K: Any, diagonal: Array, importance: Array, random: Random, count: int) -> Array:
+    backend, n, some, rule = K.backend, K.shape[-1], max(1, count // 2), RPCholesky()
+    if is_distributed(K):
+        pivots = pooled.by_pivoting(K, diagonal, random, rule, some, None)[0]
+    else:
+        pivots = sample_pivots(K, diagonal, importance, random, rule, some, _POINTS_FOR_PIVOTS)[0]
+    xp, chances = backend.xp, chances_of(diagonal, importance)
+    order = priorities(backend, chances, random.uniform((n,), xp.float32))
+    order = xp.where(chances > 0, backend.put(order, pivots, math.inf), -1.0)
+    return backend.largest(order, min(pool_size(count), n))
+
+
+def _normal_equations(
+    K: Any, pool: Array, diagonal: Array, targets: Targets, random: Random, count: int
+) -> tuple[Array, Array, Array]:
+    """`C^H C + shift W` and `C^H y`, for the pool's columns C and its block W.
+
+    Also which of the pool repeat an earlier one.
+    """
+    backend, landmarks, (y, weights, shift, importance) = K.backend, landmarks_at(K, pool), targets
+    xp, order, size = backend.xp, backend.arange(pool.shape[-1]), pool.shape[-1]
+    # These bring every entry to at most 1, so that the sums of squares stay in range.
+    roots, top = xp.sqrt(backend.take(diagonal, pool)), xp.max(diagonal, axis=-1, keepdims=True)
+    scales = (1 / as_divisor(roots * xp.sqrt(top)))[..., None]
+    W = landmarks.block(K) * scales * scales.mT
+    same = abs2(W * top[..., None]) > 1 - 8 * backend.eps(W.dtype)
+    most = max(_MOST_POINTS, _POINTS_PER_LANDMARK * count)
+    counted = chances_of(diagonal if importance is None else diagonal * importance, None)
+    if (sample := draw_sample(K, most, counted, random)) is not None:
+        # Fewer points need a smaller shift to give the same fit.
+        shift = shift * (most / K.shape[-1])
+        K, y = K.on(K.down.take(sample)), backend.take_columns(y, sample).mT
+        weights = None if weights is None else backend.take(weights, sample)
+    vectors = (y,) if weights is None else (y, safe_sqrt(weights))
+    both = landmarks.sum_blocks(K, partial(normal_equations, scales, False, False), *vectors)
+    gram, W = promote(both[..., :size], W * shift[..., None])
+    repeats = xp.any(same & (order[:, None] < order), axis=-2)
+    return backend.cast(gram + W, y.dtype), backend.cast(both[..., size:], y.dtype), repeats
