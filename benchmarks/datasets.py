@@ -20,12 +20,12 @@ def decay(m=8000, n=4000):
     return (U / np.arange(1, n // 5 + 1)) @ V.T
 
 
-def abalone_points():
-    """Standardised features, and the number of rings."""
+def abalone_points(raw=False):
+    """The features, standardised unless `raw`, and the number of rings."""
     sex = {"M": 1, "F": -1, "I": 0}
     table = np.loadtxt(DATA / "abalone.data", delimiter=",", converters={0: sex.get})
     X = table[:, :8]
-    return (X - X.mean(axis=0)) / X.std(axis=0, ddof=1), table[:, 8]
+    return X if raw else (X - X.mean(axis=0)) / X.std(axis=0, ddof=1), table[:, 8]
 
 
 def digits():
@@ -73,11 +73,11 @@ def arcene():
     return np.vstack([np.loadtxt(DATA / f"arcene_{part}.data") for part in ("train", "valid")])
 
 
-def casp():
-    """Standardised features, and the target."""
+def casp(raw=False):
+    """The features, standardised unless `raw`, and the target."""
     table = np.loadtxt(DATA / "CASP.csv", delimiter=",", skiprows=1)
     X = table[:, 1:]
-    return (X - X.mean(axis=0)) / X.std(axis=0), table[:, 0]
+    return X if raw else (X - X.mean(axis=0)) / X.std(axis=0), table[:, 0]
 
 
 def named_table(name, columns):

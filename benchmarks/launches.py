@@ -9,7 +9,7 @@ import numpy as np
 
 import gpucur
 from benchmarks.harness import table
-from gpucur.backends import Workers
+from gpucur.backends import Backend
 from tests.cupy import standin
 
 
@@ -34,7 +34,7 @@ def counts():
     )
     yield "`linalg.svd` of a batch of 120 x 40", standin.counted(lambda: gpucur.linalg.svd(batch))
     K = gpucur.KernelMatrix(X)
-    with mock.patch.object(Workers, "block_entries", 2**24 // 64):
+    with mock.patch.object(Backend, "block_entries", 2**24 // 64):
         found = standin.counted(lambda: gpucur.nystrom(K, 1000, rng=0))
     yield "default `nystrom`, a million points, rank 1000", found
 

@@ -10,7 +10,7 @@ from gpucur.decompositions.interpolative import interpolative
 from gpucur.decompositions.nystrom import nystrom
 from gpucur.kernel_matrices.matrix import KernelMatrix
 from gpucur.linalg.functions import leverage_scores
-from gpucur.models import Regression, regress
+from gpucur.models import Regression, Tuned, regress, tune
 from gpucur.results import CUR, Interpolative, LowRank, Nystrom
 from gpucur.selection import (
     DEIM,
@@ -45,6 +45,7 @@ __all__ = [
     "Regression",
     "Selector",
     "SpectrumRevealing",
+    "Tuned",
     "analysis",
     "block_cur",
     "cur",
@@ -56,6 +57,7 @@ __all__ = [
     "nystrom",
     "regress",
     "save",
+    "tune",
 ]
 
 

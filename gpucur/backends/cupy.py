@@ -14,7 +14,6 @@ from gpucur.backends.control import Array, T
 from gpucur.backends.portable import Backend
 from gpucur.backends.random import Random, host_generator
 from gpucur.backends.shared_setting import SharedSetting
-from gpucur.backends.workers import Workers
 
 
 @dataclass
@@ -58,14 +57,6 @@ _sound = cupy.ReductionKernel(
 )
 
 
-class _DeviceWorkers(Workers):
-    @property
-    def block_entries(self) -> int:
-        # A few blocks are alive at once. A power of two keeps the order of sums steady.
-        room = max(self.backend.memory(), 1) // 128
-        return min(super().block_entries, 1 << max(16, int(room).bit_length() - 1))
-
-
 class CuPyBackend(Backend):
     form = "cuda"
 
@@ -74,8 +65,10 @@ class CuPyBackend(Backend):
         return True
 
     @property
-    def serial(self) -> Workers:
-        return _DeviceWorkers(self)
+    def block_entries(self) -> int:
+        # A few blocks are alive at once. A power of two keeps the order of sums steady.
+        room = max(self.memory(), 1) // 128
+        return min(super().block_entries, 1 << max(16, room.bit_length() - 1))
 
     @contextlib.contextmanager
     def context(self) -> Iterator[None]:
@@ -92,7 +85,7 @@ class CuPyBackend(Backend):
     def to_host(self, X: Array) -> Any:
         return cupy.asnumpy(X)
 
-    def memory(self) -> int | None:
+    def memory(self) -> int:
         with cupy.cuda.Device(self.device.id):
             pool = cupy.get_default_memory_pool()
             free = self.device.mem_info[0] + pool.free_bytes()

@@ -27,6 +27,11 @@ class Backend(Control, Derivatives):
         return "cuda" in str(self.device).lower()
 
     @property
+    def block_entries(self) -> int:
+        """Entries in a temporary block: few enough for a CPU's cache, or enough to fill a GPU."""
+        return 2**24 if self.on_gpu else 2**18
+
+    @property
     def serial(self) -> Workers:
         """Runs blocks of work one after another."""
         return Workers(self)

@@ -25,8 +25,7 @@ class Workers:
 
     @property
     def block_entries(self) -> int:
-        """Entries in a temporary block: few enough for a CPU's cache, or enough to fill a GPU."""
-        return 2**24 if self.backend.on_gpu else 2**18
+        return int(self.backend.block_entries)
 
     def block_length(self, shape: tuple[int, ...], least: int = 1) -> int:
         """How many rows of an array of this shape make one temporary block."""

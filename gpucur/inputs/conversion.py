@@ -49,7 +49,7 @@ def as_matrix(A: Any, name: str = "A", missing: bool = False) -> Matrix:
         return DenseMatrix(backend.cast(array, dtype), frame=frame)
     if array.dtype == dtype and array.flags.aligned and _has_blas_strides(array):
         return DenseMatrix(array, frame=frame)
-    if array.size <= 4 * backend.serial.block_entries:
+    if array.size <= 4 * backend.block_entries:
         return DenseMatrix(np.array(array, dtype, order="C"), frame=frame)
     return ConvertedMatrix(array, dtype, frame=frame)
 

@@ -167,12 +167,15 @@ class Kernel(PyTree, ABC):
         product = self._own_product(P, Q, centre, rows)
         return None if product is None else self._weigh(product.mT, P, None).mT
 
-    def _gradient(self, G: Array, P: Array, Q: Array, centre: Array) -> dict[str, Array]:
+    def _gradient(
+        self, G: Array, P: Array, Q: Array, centre: Array, block: Array = None
+    ) -> dict[str, Array]:
+        """The kernel's own `block`, if it is at hand, saves computing it again."""
         found = self._own_gradient(self._weigh(G, P, Q), P, Q, centre)
         if self.amplitude is None:
             return found
-        block = self._with(amplitude=None)._block(P, Q, centre)
-        return {"amplitude": sum_like(G * block, self.amplitude)} | found
+        block = self._block(P, Q, centre) if block is None else block
+        return {"amplitude": sum_like(G * block, self.amplitude) / self.amplitude} | found
 
     def _coordinates(self, P: Array, centre: Array) -> list[Array]:
         """For each stationary term, the points in a space where the near ones are alike."""
@@ -334,7 +337,9 @@ class Product(Combination):
     def _own_gradient(self, G: Array, P: Array, Q: Array, centre: Array) -> dict[str, Array]:
         blocks = [term._block(P, Q, centre) for term in self.terms]
         return self._numbered(
-            term._gradient(self._join(iter([G, *blocks[:i], *blocks[i + 1 :]])), P, Q, centre)
+            term._gradient(
+                self._join(iter([G, *blocks[:i], *blocks[i + 1 :]])), P, Q, centre, blocks[i]
+            )
             for i, term in enumerate(self.terms)
         )
 

@@ -99,13 +99,18 @@ class Single(Kernel):
         vectors = [name for name, value in values.items() if value.shape[-1:] not in ((), (1,))]
         if labels is None or not vectors:
             return self._with(**values, _places=places)
-        labels = labels if places is None else labels[list(places)]
+        kernel = self._with(_places=places)
         if self._labels is not None:
-            own = np.fromiter(self._labels, object)
-            if (order := label_order(own, labels, vectors[0])) is not None:
+            own, met = np.fromiter(self._labels, object), labels[list(places or range(count))]
+            if (order := label_order(own, met, vectors[0])) is not None:
                 values |= {x: take_features(values[x], tuple(order.tolist())) for x in vectors}
-        names = tuple(labels.tolist()) if are_names(labels) else None
-        return self._with(**values, _places=places, _labels=names)
+        return kernel._with(**values, _labels=kernel._feature_names(labels))
+
+    def _feature_names(self, labels: Any) -> tuple[Any, ...] | None:
+        """Of its own columns, among points whose features have these `labels`."""
+        if labels is None or not are_names(labels):
+            return None
+        return tuple((labels if self._places is None else labels[list(self._places)]).tolist())
 
     def _find_columns(self, width: int, labels: Any) -> tuple[int, ...] | None:
         if self.columns is None:

@@ -9,6 +9,7 @@ from gpucur.fused import as_divisor
 from gpucur.fused.inner import spread
 from gpucur.fused.stationary import (
     Radial,
+    apply_formula,
     negated_distances,
     stationary,
     stationary_product,
@@ -74,18 +75,16 @@ class Stationary(Single):
     def _formula_gradient(self, G: Array, P: Array, Q: Array, centre: Array) -> dict[str, Array]:
         radial, profile, (name, power) = self._radial(centre), self._profile, self._bandwidth()
         negated, value = negated_distances(P, Q, radial), self._values[name]
-        M = G * evaluate(profile.slope, negated, radial.shape)
-        if value.shape[-1:] in ((), (1,)):
-            by_log = -profile.power * sum_like(
-                backend_of(M).xp.where(M == 0, M, M * negated), value
-            )
-        else:
-            by_log = sum_like(weight_gradient(M, P, Q, radial), value)
-        found = {name: power * by_log / value}
+        found, shared = {}, value.shape[-1:] in ((), (1,))
         if profile.shape_slope:
             slope = evaluate(profile.shape_slope, negated, radial.shape)
             found[self._shape] = sum_like(G * slope, radial.shape)
-        return found
+        M = G * apply_formula(negated * 1 if shared else negated, radial.shape, profile.slope)
+        if shared:
+            terms = -profile.power * backend_of(M).xp.where(M == 0, M, M * negated)
+        else:
+            terms = weight_gradient(M, P, Q, radial)
+        return {name: power * sum_like(terms, value) / value} | found
 
     def _formula_coordinates(self, P: Array, centre: Array) -> list[Array]:
         return [(P - centre) * self._weights()]

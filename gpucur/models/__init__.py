@@ -2,5 +2,6 @@
 
 from gpucur.models.regress import regress
 from gpucur.models.regression import Regression
+from gpucur.models.tuning import Tuned, tune
 
-__all__ = ["Regression", "regress"]
+__all__ = ["Regression", "Tuned", "regress", "tune"]

@@ -159,7 +159,7 @@ def _fit(
         x, c, residual = exact.solve(
             K, scaled, precondition, constant, options.tol, options.max_steps
         )
-        solution = Solution(None, nan_unless(valid, x * unit), c * unit + offset, None)  # type: ignore[arg-type]
+        solution = Solution(None, nan_unless(fit.converged, x * unit), c * unit + offset, None)  # type: ignore[arg-type]
         fit = replace(
             fit,
             solution=solution,

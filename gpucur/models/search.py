@@ -61,15 +61,16 @@ def gather(X: Array, near: Array) -> Array:
     return backend.xp.reshape(rows, (*near.shape, X.shape[-1]))
 
 
+def coordinates(K: KernelMatrix, P: Array) -> list[Array]:
+    """Of points in K's form: in the spaces of all the kernel's terms together, and then in each."""
+    own = K.bound._coordinates(P, K.centre) or [
+        unit_rows(P) if K.bound.name == "cosine" else P - K.centre
+    ]
+    return [K.backend.xp.concat(own, axis=-1), *(own if 1 < len(own) <= _FEW_TERMS else ())]
+
+
 def _spaces(K: KernelMatrix, queries: Array) -> list[tuple[Array, Array]]:
-    """The points and the queries in all the terms' coordinates together, and then in each."""
-    xp, sides = K.backend.xp, []
-    for P in (K.down.array, queries):
-        own = K.bound._coordinates(P, K.centre) or [
-            unit_rows(P) if K.bound.name == "cosine" else P - K.centre
-        ]
-        sides.append([xp.concat(own, axis=-1), *(own if 1 < len(own) <= _FEW_TERMS else ())])
-    return list(zip(*sides, strict=True))
+    return list(zip(coordinates(K, K.down.array), coordinates(K, queries), strict=True))
 
 
 def _most_alike(K: KernelMatrix, queries: Array, found: list[Array], *, count: int) -> Array:

@@ -4,9 +4,10 @@ from gpucur import extras
 
 extras.require("sklearn", "sklearn", "gpucur.sklearn")
 
+from gpucur.sklearn.gaussian_process import GPClassifier, GPRegressor  # noqa: E402
 from gpucur.sklearn.kernel_pca import KernelPCA  # noqa: E402
 from gpucur.sklearn.kernel_ridge import KernelRidge  # noqa: E402
 from gpucur.sklearn.nystroem import Nystroem  # noqa: E402
 from gpucur.sklearn.selector import CURSelector  # noqa: E402
 
-__all__ = ["CURSelector", "KernelPCA", "KernelRidge", "Nystroem"]
+__all__ = ["CURSelector", "GPClassifier", "GPRegressor", "KernelPCA", "KernelRidge", "Nystroem"]

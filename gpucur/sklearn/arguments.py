@@ -45,12 +45,12 @@ def samples(estimator: Any, X: Any, **options: Any) -> Any:
     """`validate_data`, to a floating dtype. With `array_api_dispatch`, `X` stays on its device."""
     dispatched = get_config()["array_api_dispatch"] and is_array(X)
     dtypes = [(xp := backend_of(X).xp if dispatched else np).float64, xp.float32]
-    return validate_data(estimator, numeric(X), accept_sparse="csr", dtype=dtypes, **options)
+    return validate_data(estimator, numeric(X), dtype=dtypes, **{"accept_sparse": "csr"} | options)
 
 
-def new_samples(estimator: Any, X: Any, fitted: Any, method: str) -> Any:
+def new_samples(estimator: Any, X: Any, fitted: Any, method: str, **options: Any) -> Any:
     """`samples` after the fit. `fitted` is one of the arrays that the fit left."""
-    X = samples(estimator, X, reset=False)
+    X = samples(estimator, X, reset=False, **options)
     require_as_fitted(estimator, X, fitted, method)
     return X
 

@@ -92,10 +92,10 @@ def test_a_low_rank_is_no_error_when_cupy_is_told_to_raise():
 
 def test_the_pools_limit_bounds_requests_and_blocks():
     pool, K = cupy.get_default_memory_pool(), KernelMatrix(cupy.ones((10**5, 1)))
-    assert K.backend.serial.block_entries == 2**24
+    assert K.backend.block_entries == 2**24
     pool.set_limit(pool.total_bytes() + 2**28)
     try:
-        assert K.backend.serial.block_entries < 2**24
+        assert K.backend.block_entries < 2**24
         with pytest.raises(MemoryError, match="would need"):
             gpucur.nystrom(K, 10**4)
     finally:

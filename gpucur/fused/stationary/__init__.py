@@ -8,7 +8,7 @@ from typing import Any
 from gpucur.backends import Array, PyTree, backend_of, static
 from gpucur.fused.dispatch import fused
 from gpucur.fused.norms import squared_norms
-from gpucur.fused.stationary.formula import Profile, evaluate
+from gpucur.fused.stationary.formula import Formula, Profile, evaluate
 
 #: The expansion of `|x - y|^2` errs by eps times the squared distance from the centre, in length
 #: scales. Beyond these squared distances, for 32 and 64 bits, differences are taken directly.
@@ -35,21 +35,21 @@ def stationary(X: Array, Y: Array, radial: Radial) -> Array:
     """The kernel between all pairs of rows."""
     backend, profile = backend_of(X), radial.profile
 
-    def slopes(negated: Array, shape: Array = None) -> list[Array]:
-        by_shape = profile.shape_slope and evaluate(profile.shape_slope, negated, shape)
-        return [-evaluate(profile.slope, negated, shape), by_shape][: len(arrays)]
+    def values(negated: Array, *shape: Array) -> Array:
+        return apply_formula(negated, shape[0] if shape else None, profile.value)
 
-    def values(negated: Array, shape: Array = None) -> Array:
-        return apply_profile(negated, shape, profile)
+    def slopes(negated: Array, *shape: Array) -> list[Array]:
+        formulas = (-profile.slope, profile.shape_slope)[: 1 + len(shape)]
+        return [evaluate(formula, negated, shape[0] if shape else None) for formula in formulas]
 
     arrays = [negated_distances(X, Y, radial), *([] if radial.shape is None else [radial.shape])]
     return backend.with_slopes(values, slopes, *arrays)
 
 
 @fused
-def apply_profile(negated: Array, shape: Array, profile: Profile) -> Array:
-    """The kernel's values from `-S`, which the caller will not use again."""
-    return evaluate(profile.value, negated, shape)
+def apply_formula(negated: Array, shape: Array, formula: Formula) -> Array:
+    """Its values from `-S`, which the caller will not use again."""
+    return evaluate(formula, negated, shape)
 
 
 @fused

@@ -10,7 +10,7 @@ import numpy as np
 from gpucur.backends import NUMPY, Array, threads
 from gpucur.fused.stationary import EXPANSION_LIMIT, Radial
 from gpucur.fused.stationary import expansion as any_expansion
-from gpucur.fused.stationary.formula import FAR, Profile, steps
+from gpucur.fused.stationary.formula import FAR, Formula, steps
 
 #: A tile stays in a core's own cache.
 _HEIGHT, _WIDTH = 128, 512
@@ -19,9 +19,9 @@ _HEIGHT, _WIDTH = 128, 512
 _COMPILED_FROM = 5 * 10**7
 
 
-def apply_profile(negated: Array, shape: Array, profile: Profile) -> Array:
+def apply_formula(negated: Array, shape: Array, formula: Formula) -> Array:
     """Each step overwrites an operand that no later one reads."""
-    program, values = steps(profile.value), [negated, shape]
+    program, values = steps(formula), [negated, shape]
     last = {x: i for i, (_, operands) in enumerate(program) for x in operands if type(x) is int}
     for i, (name, operands) in enumerate(program):
         arrays = [values[x] if isinstance(x, int) else x for x in operands]
@@ -30,6 +30,8 @@ def apply_profile(negated: Array, shape: Array, profile: Profile) -> Array:
         if name == "root":
             out = np.abs(arrays[0], out=out)
             name, arrays = "sqrt", [np.minimum(out, FAR, out=out)]
+        if name == "reciprocal":
+            arrays = [np.where(arrays[0] == 0, np.inf, arrays[0])]
         values.append(getattr(np, name)(*arrays, out=out))
     return values[-1]
 
@@ -126,6 +128,6 @@ class _Tiles:
         else:
             np.negative(distances(X, self.Y[across], self.radial.weights, profile.power), out=out)
         if not compiled:
-            return apply_profile(out, self.radial.shape, profile)
+            return apply_formula(out, self.radial.shape, profile.value)
         compiled.run(out.reshape(-1), *self.program)
         return out

@@ -52,7 +52,7 @@ def log1p(x: Formula) -> Formula:
 
 
 def reciprocal(x: Formula) -> Formula:
-    """Zero at zero. It is for slopes, which only `evaluate` computes."""
+    """Zero at zero. It is for slopes, which Numba and CUDA do not compute."""
     return Formula("reciprocal", (x,))
 
 
