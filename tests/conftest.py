@@ -74,7 +74,14 @@ def pytest_collection_modifyitems(config, items):
     groups = collections.defaultdict(list)
     for item in items:
         options = item.callspec.params if hasattr(item, "callspec") else {}
-        name = options.get("lib") or options.get("eager") or options.get("jax32")
+        name = next(
+            (
+                options[key]
+                for key in ("lib", "eager", "jax32", "differentiating")
+                if key in options
+            ),
+            None,
+        )
         method = str(options.get("method", "lu"))
         repeats = method != "lu" if name == "jax" else name == "strict" and method in SLOW_METHODS
         whole = item.get_closest_marker("every_case")

@@ -66,7 +66,7 @@ def test_a_notebook_runs_and_holds_its_pictures(path):
 
 
 def test_the_api_reference_has_every_public_name_and_every_type_returned():
-    listed, modules = [], (gpucur, gpucur.linalg, gpucur.analysis, gpucur.sklearn)
+    listed, modules = [], (gpucur, gpucur.linalg, gpucur.analysis, gpucur.sklearn, gpucur.kernels)
     for name in re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE):
         listed.append(found := pydoc.locate(name))
         listed += [getattr(found, member) for member in getattr(found, "__all__", ())]
@@ -117,3 +117,13 @@ def test_the_support_table_is_true(row):
         return "yes"
 
     assert [runs(kind) for kind in INPUTS] == row[1:]
+
+
+@pytest.mark.large
+@pytest.mark.parametrize(
+    "row", [row for row in TABLE[2:] if row[2] == "yes"], ids=lambda row: row[0]
+)
+def test_what_the_support_table_allows_under_jit_compiles_and_is_finite(row):
+    found = jax.jit(lambda A: eval(row[0], {**vars(gpucur), "A": A}))(KERNEL.to_dense())
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found))
+    assert getattr(found, "error", lambda A: 0)(jax.numpy.asarray(KERNEL.to_dense())) < 0.3 * 12

@@ -10,7 +10,7 @@ import scipy.sparse
 import sklearn
 from sklearn import config_context, decomposition, kernel_approximation, kernel_ridge
 from sklearn.datasets import load_digits
-from sklearn.linear_model import RidgeClassifier
+from sklearn.linear_model import Ridge, RidgeClassifier
 from sklearn.metrics.pairwise import KERNEL_PARAMS, pairwise_kernels, rbf_kernel
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -50,8 +50,10 @@ def test_scikit_learns_array_api_checks_pass():
         from unittest import SkipTest
         from sklearn.utils.estimator_checks import estimator_checks_generator
         from gpucur.sklearn import CURSelector, KernelPCA, KernelRidge, Nystroem
+        from gpucur.sklearn import GPClassifier, GPRegressor
         inverting = KernelPCA(3, kernel="rbf", fit_inverse_transform=True)
         estimators = Nystroem(n_components=9), KernelRidge(), KernelPCA(3), inverting
+        estimators += GPRegressor(random_state=0), GPClassifier(random_state=0)
         for estimator in (*estimators, CURSelector(), CURSelector(supervised=True)):
             for _, check in estimator_checks_generator(estimator):
                 if "array_api_strict" in str(check.keywords):
@@ -256,3 +258,54 @@ def test_scikit_learns_own_nystroem_tests_pass_with_ours_in_its_place(tmp_path):
     settings = os.environ | {"SCIPY_ARRAY_API": "1", "PYTHONPATH": path}
     done = subprocess.run(command, cwd=tmp_path, env=settings, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-3000:]
+
+
+def test_targets_and_weights_go_by_position_whatever_their_index():
+    table, y = pd.DataFrame(X), pd.Series(X[:, 0] + X[:, 1] ** 2, range(59, -1, -1))
+    right = kernel_ridge.KernelRidge(kernel="rbf").fit(table, y, y).predict(table)
+    assert_close(KernelRidge(kernel="rbf").fit(table, y, y).predict(table), right, 1e-9)
+    assert CURSelector(1, supervised=True).fit(table, table[3].set_axis(y.index)).indices_ == [3]
+
+
+@pytest.mark.parametrize("count", [1000, 100])
+@pytest.mark.parametrize("size", [1, 1e3, 1e5])
+def test_kernel_ridge_of_raw_single_precision_data_is_ridge_regression(
+    lib, count, size, monkeypatch
+):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")
+    points, new = np.split(size * gaussian((300, 8)), [200])
+    y, weights = (
+        points @ np.arange(8) / size + gaussian(200, seed=1),
+        np.exp(-(np.arange(200.0) ** 2) / 300),
+    )
+    right = Ridge(fit_intercept=False).fit(points, y, weights).predict(new)
+    with config_context(array_api_dispatch=True):
+        model = KernelRidge(n_components=count, random_state=0).fit(
+            lib.array(np.float32(points)), y, weights
+        )
+        assert_close(model.predict(lib.array(np.float32(new))), right, 0.01)
+
+
+def test_kernel_pca_of_an_indefinite_kernel_invents_no_component():
+    points, new = gaussian((400, 12)), gaussian((9, 12), seed=1)
+    theirs = decomposition.KernelPCA(3, kernel="sigmoid", gamma=0.3).fit(points)
+    ours = KernelPCA(3, kernel="sigmoid", gamma=0.3, n_landmarks=100, random_state=0).fit(points)
+    assert_close(ours.eigenvalues_, theirs.eigenvalues_, 1e-4)
+    assert_close(ours.transform(new), theirs.transform(new), 0.01)
+    with pytest.warns(RuntimeWarning, match="not positive semidefinite"):
+        KernelPCA(kernel="sigmoid", gamma=0.3).fit(points[:50])
+
+
+def test_kernel_pcas_inverse_has_scikit_learns_attributes():
+    theirs, ours = (
+        kind(3, kernel="rbf", fit_inverse_transform=True).fit(X)
+        for kind in (decomposition.KernelPCA, KernelPCA)
+    )
+    assert_close(ours.dual_coef_, theirs.dual_coef_, 1e-6)
+    assert_close(ours.X_transformed_fit_, theirs.X_transformed_fit_, 1e-6)
+
+
+def test_a_linear_kernel_pca_keeps_new_samples_sparse(monkeypatch):
+    model = KernelPCA(2).fit(X + 5)
+    monkeypatch.delattr(scipy.sparse._compressed._cs_matrix, "toarray")
+    assert_close(model.transform(scipy.sparse.csr_array(X)), model.transform(X), 1e-12)

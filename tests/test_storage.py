@@ -13,6 +13,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import scipy.sparse
+from sklearn.metrics.pairwise import rbf_kernel
 
 import gpucur
 from gpucur import KernelMatrix
@@ -258,3 +259,16 @@ def test_a_foreign_file_or_an_absurd_shape_is_refused_at_once(path):
         archive.writestr("blocks.npy", start.getvalue())
     with pytest.raises(ValueError, match="declares shape"):
         gpucur.load(path)
+
+
+def test_a_version_2_model_of_masked_and_scaled_terms_still_opens():
+    """Its points were the first 12 below, and the second term's mask hid every third."""
+    points, m = gaussian((15, 3)), gpucur.load(Path(__file__).parent / "data" / "version2.npz")
+    real = np.arange(15) % 3 + np.arange(15) // 12 > 0
+    K = 2 * rbf_kernel(points[:, :1], gamma=0.3) + points[:, 1:] @ points[:, 1:].T * np.outer(
+        real, real
+    )
+    right = K[12:, :12] @ np.linalg.solve(K[:12, :12] + 0.1 * np.eye(12), points[:12, 0])
+    assert_close(m.predict(points[12:]), right, 1e-8)
+    assert_close(m.kernel(points[12:]), K[12:, 12:], 1e-12)
+    assert (m.shift, m.intercept, m.exact) == (None, 0, True)

@@ -17,12 +17,24 @@ from tests.cases import assert_close, gaussian
 
 X = gaussian((30, 2))
 BLOCKS = {"n_blocks": 2, "block_size": 4, "rng": 0}
-#: Every public function, as a function of a kernel matrix.
+
+
+def everything_of(model, X):
+    parts = model.predict(X), model.leave_one_out(X, X), model.update(X, X).sample(X, 1, rng=0)
+    return sum(part.sum() for part in parts) + model.covariance(X) + model.log_likelihood()
+
+
+#: Every public function that `jit` allows, as a function of a kernel matrix.
 CALLS = {
     "cur": lambda K: gpucur.cur(K, 2, method="lu", rng=0).impute(K.X),
     "given": lambda K: gpucur.cur(K, col_indices=[0], row_indices=[1], core="intersection").U,
     "interpolative": lambda K: gpucur.interpolative(K, 2, method="lu", rng=0).truncate(1) @ K.X,
     "nystrom": lambda K: gpucur.nystrom(K, 2, rng=0).transform(K.X),
+    "regress": lambda K: everything_of(gpucur.regress(K.on(K.X), K.X, 2, shift=9.0, rng=0), K.X),
+    "neighbours": lambda K: everything_of(
+        gpucur.regress(K.on(K.X), K.X, 2, shift=9.0, neighbors=3, exact=True, tol=1e-3, rng=0), K.X
+    ),
+    "kernels": lambda K: K.kernel(K.X) + K.kernel.gradient(K.to_dense(), K.X)["gamma"],
     "block_cur": lambda K: gpucur.block_cur(K, 2, **BLOCKS).error(K),
     "block_product": lambda K: linalg.block_product(K, K.X, **BLOCKS),
     "block_lstsq": lambda K: linalg.block_lstsq(K, K.X, **BLOCKS),

@@ -13,6 +13,7 @@ import gpucur
 from benchmarks import device, launches
 from gpucur import KernelMatrix, check
 from gpucur.backends import backend_of
+from gpucur.fused.triangular import times_window
 from tests.cases import assert_close, best_error, decaying, gaussian, scattered, with_spectrum
 from tests.cupy import standin
 from tests.cupy.standin.runtime import calls, products
@@ -193,3 +194,19 @@ def test_no_factorisation_loops_over_a_batch():
 def test_the_device_benchmark_runs_to_its_end(capsys):
     device.run(cupy.asarray, "stand-in")
     assert "regress" in capsys.readouterr().out
+
+
+def test_the_memory_check_follows_the_free_memory():
+    K, state = KernelMatrix(cupy.ones((20_000, 2))), standin.state()
+    before, state.allocated = state.allocated, state.capacity - 2**22
+    try:
+        with pytest.raises(MemoryError, match="would need"):
+            gpucur.nystrom(K, 5000)
+    finally:
+        state.allocated = before
+
+
+def test_a_product_with_some_columns_of_the_factor_copies_none():
+    X, R = cupy.asarray(gaussian((3, 9))), cupy.asarray(gaussian((20, 50)))
+    assert standin.counted(lambda: times_window(X, R[:9, 7:30])).launches == 1
+    assert_close(times_window(X, R[:9, 7:30]), host(X) @ host(R)[:9, 7:30], 1e-14)

@@ -9,16 +9,25 @@ import pytest
 from cupy_backends.cuda.libs import nvrtc
 
 import gpucur
-from gpucur import check
+from gpucur import check, kernels
 from gpucur.fused import elimination, greedy, householder_lq, launch, lu_pivots, squared_norms
 from gpucur.fused.factorisations.batched import batched_lq
+from gpucur.fused.nearest import nearest
 from gpucur.fused.sparse_product import SparseSketch, sparse_product
-from gpucur.fused.stationary import stationary, stationary_product
-from gpucur.fused.stationary.cuda import PROFILES
+from gpucur.fused.stationary import Radial, stationary, stationary_product
+from gpucur.fused.stationary.cuda import macros
 from tests.cases import assert_close, eps, gaussian
 from tests.cupy import standin
 
 pytestmark = pytest.mark.usefixtures("lib")
+KERNELS = (
+    kernels.RBF(),
+    kernels.Laplacian(),
+    kernels.Matern(nu=0.5),
+    kernels.Matern(nu=2.5),
+    kernels.RationalQuadratic(),
+)
+PROFILES = [kernel._profile for kernel in KERNELS]
 
 
 @pytest.fixture(params=[np.float32, np.float64])
@@ -59,7 +68,7 @@ def test_nvrtc_compiles_every_source(real):
     folders = [path.parent.name for path in Path(launch.__file__).parent.glob("*/kernel.cu")]
     assert len(folders) >= 6
     for folder in folders:
-        source = launch.source(folder, real.__name__)
+        source = launch.source(folder, real.__name__, (*macros(PROFILES[-1]), ("COUNT", 32)))
         assert compile_with_nvrtc(source)
     with pytest.raises(nvrtc.NVRTCError):
         compile_with_nvrtc(f"{source} undeclared;")
@@ -76,24 +85,23 @@ def assert_like_twin(operation, dtype, *arguments, twin=None):
     assert_like(operation(*arguments), twin(*arguments), dtype)
 
 
+@pytest.mark.usefixtures("order")
 @pytest.mark.parametrize("batch", [(), (2, 3)])
 def test_each_plain_kernel_matches_its_twin(real, batch):
     def draw(*shape, seed=0):
         return cupy.asarray(gaussian((*batch, *shape), real, seed))
 
-    for profile in PROFILES:
-        arguments = (
-            draw(5, 37).mT,
-            draw(300, 5, seed=1),
-            draw(1, 5),
-            draw(1, 5, seed=2) / 2,
-            profile,
-        )
+    for profile, features in zip(PROFILES, (5, 40, 5, 5, 5), strict=True):
+        shape = profile.shape_slope and abs(draw(1, 1))
+        radial = Radial(draw(1, features, seed=2) / features, draw(1, features), shape, profile)
+        arguments = draw(features, 37).mT, draw(300, features, seed=1), radial
         assert_like_twin(stationary, real, *arguments)
         assert_like_twin(
             stationary_product, real, *arguments, draw(3, 300),
             twin=lambda *x: x[-1] @ stationary.__wrapped__(*x[:-1]).mT,
         )  # fmt: skip
+    line = cupy.asarray(np.broadcast_to(np.arange(300, dtype=real)[:, None], (*batch, 300, 2)))
+    assert_like_twin(nearest, real, line, line[..., ::-1, :] + 0.25, line[..., 0].astype(int), 9)
     sources = np.argsort(gaussian((5, 2, 7))) + 7 * np.arange(5)[:, None, None]
     sketch = cupy.asarray(sources), cupy.asarray(gaussian(sources.shape, real) * (sources < 33))
     for X, transposed in ((draw(33, 50), False), (draw(100, 33)[..., ::-2, :], True)):
@@ -148,9 +156,9 @@ def test_the_stand_in_exposes_a_missing_barrier(tampered, barrier):
     assert failures
 
 
-@pytest.mark.parametrize("fault", ["exp(r)", "undeclared"])
+@pytest.mark.parametrize("fault", ["exp(-v0)", "undeclared"])
 def test_a_faulty_kernel_warns_once_and_its_twin_takes_over(tampered, fault):
-    tampered("exp(-r)", fault)
+    tampered("exp(v0)", fault)
     X = gaussian((9, 2))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

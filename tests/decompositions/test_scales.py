@@ -169,3 +169,10 @@ def test_a_chosen_column_of_zeros_has_no_say_in_what_is_imputed(core):
     A[:, [0, 2, 3]] = 0
     f = gpucur.cur(A, col_indices=np.arange(8), row_indices=np.arange(12), core=core)
     assert abs(f.impute(np.eye(8)[[0, 2, 3]])).max() < 1e-12
+
+
+def test_balance_can_be_switched_off():
+    A, scales = lopsided([7], size=1e9)
+    assert own_error(gpucur.cur(A, 4, balance=False, rng=0).to_dense(), A, scales) > 0.1
+    for verb in (gpucur.cur, gpucur.interpolative):
+        assert verb(A, 4, balance=False, rng=0).error(A) < 1e-6 * np.linalg.norm(A)

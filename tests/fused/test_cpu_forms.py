@@ -1,5 +1,6 @@
 """The CPU's forms against the portable ones, and the threads that they run on."""
 
+import os
 import subprocess
 import sys
 import threading
@@ -140,3 +141,40 @@ def test_rounds_and_coarse_products_are_as_accurate_as_exact_steps(monkeypatch):
     monkeypatch.setattr("gpucur.selection.greedy.forward._ROUNDS_FROM", np.inf)
     monkeypatch.setattr("gpucur.linalg.projection._COARSE_FROM", np.inf)
     assert fast < 1.03 * gpucur.cur(A, 70, rng=0).error(A)
+
+
+def test_another_thread_can_still_limit_blas_after_a_call(two_threads):
+    gpucur.KernelMatrix(gaussian((2000, 3))) @ np.ones(2000)
+    seen = []
+
+    def limit():
+        with threadpoolctl.threadpool_limits(1):
+            seen.extend(blas_threads())
+
+    (worker := threading.Thread(target=limit)).start()
+    worker.join()
+    assert set(seen) == {1}
+
+
+@pytest.mark.large
+def test_any_trouble_with_numba_leaves_the_product_to_numpy(tmp_path):
+    code = """
+import gpucur, numpy as np
+from gpucur.fused.stationary import cpu
+cpu._COMPILED_FROM = 0
+assert np.allclose(gpucur.KernelMatrix(np.ones((400, 2))) @ np.ones(400), 400)
+print(cpu._numba_loops() is not None)
+"""
+
+    def is_compiled(first="", **settings):
+        settings |= {"NUMBA_CACHE_DIR": str(tmp_path)}
+        return "True" in subprocess.check_output(
+            [sys.executable, "-c", first + code], env=os.environ | settings, text=True
+        )
+
+    assert not is_compiled(NUMBA_DISABLE_JIT="1")
+    assert not is_compiled("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (999, 999))")
+    assert is_compiled()
+    for path in tmp_path.rglob("*.nbc"):
+        path.write_bytes(b"")
+    assert not is_compiled()

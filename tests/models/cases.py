@@ -23,3 +23,16 @@ def dense(Z, shift, y=Y, points=X, kernel=lambda P, Q: rbf_kernel(P, Q, gamma=0.
     missed = np.sum((kernel(points, points) - Q).diagonal() / shifts) / 2
     normal = multivariate_normal(cov=Q + np.diag(shifts))
     return mean, covariance, np.sum(normal.logpdf(y.T) - missed)
+
+
+def process(kernel, points, y, shift, new, intercept=False):
+    """The exact mean and covariance at `new`, and the likelihood; by universal kriging if asked."""
+    A = kernel(points, points) + np.diag(np.broadcast_to(shift, len(points)))
+    inverse, C = np.linalg.inv(A), kernel(new, points)
+    covariance, offset = kernel(new, new) - C @ inverse @ C.T, 0
+    if intercept:
+        offset, rest = inverse.sum(0) @ y / inverse.sum(), 1 - C @ inverse.sum(1)
+        covariance += np.outer(rest, rest) / inverse.sum()
+    dual = inverse @ (y - offset)
+    likelihood = np.sum((y - offset) * dual) + y.size / len(y) * np.linalg.slogdet(2 * np.pi * A)[1]
+    return C @ dual + offset, covariance, -likelihood / 2

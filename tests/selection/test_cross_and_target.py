@@ -125,3 +125,23 @@ def test_the_selector_uses_y_only_when_asked_and_bad_targets_are_refused():
     ):
         with pytest.raises(ValueError, match=message):
             gpucur.interpolative(X, 2, **options)
+
+
+@pytest.mark.parametrize("sharpness", [3, 30, 300])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cross_with_rank_to_spare_where_entries_fall_to_nothing(sharpness, seed):
+    u, v = np.linspace(-4, 4, 300)[:, None], np.linspace(-4, 4, 250)
+    B, options = np.exp(-sharpness * (u * u + v * v + u * v)), CROSS | {"rng": seed}
+    assert relative_error(gpucur.cur(B, 40, **options), B) < 1e-8
+    assert relative_error(gpucur.interpolative(B, 40, method="cross", rng=seed), B) < 1e-8
+    assert gpucur.cur(B, tol=1e-6, **options).rank <= 41
+
+
+@pytest.mark.parametrize("size", [1e6, 1e2, 1e4])
+@pytest.mark.parametrize("side", ["row", "column"])
+def test_a_cross_beside_one_huge_line_keeps_it_and_the_rest(lib, size, side):
+    B = rbf_kernel(P[:300, :2], Q[:250, :2], gamma=0.02).astype(np.float32)
+    (B if side == "row" else B.T)[7] *= size
+    found = host(gpucur.cur(lib.array(B), 20, **CROSS).to_dense())
+    assert_close(found, B, 1e-4)
+    assert_close(found[8:, 8:], B[8:, 8:], 1e-3)

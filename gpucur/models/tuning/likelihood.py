@@ -127,17 +127,14 @@ def _of_groups(kernel: Kernel, groups: Groups, shift: Array, mean: Array, varian
     xp, centre, targets = backend.xp, mean_point(P), y.shape[-1]
     identity = backend.eye(y.shape[-2], y.dtype)
     block, raised = kernel._block(P, P, centre), 1 + _FLOOR[backend.item_bytes(y.dtype)] * identity
-    S = (
-        kernel._block(P, P, centre) * (raised / variance)
-        + identity * (shifts * (shift / variance))[..., None]
-    )
+    S = block * (raised / variance) + identity * (shifts * (shift / variance))[..., None]
     N = backend.cholesky_and_inverse(S)[1]
     z = N @ (y - mean)
     a = N.mT @ z
     G = (targets * (N.mT @ N) - a @ a.mT) * (0.5 / variance)
     value = xp.sum(z * z) / 2 - targets * xp.sum(xp.log(backend.diagonal(N)))
     by_kernel, by_shift = (
-        kernel._gradient(G * raised, P, P, centre),
+        kernel._gradient(G * raised, P, P, centre, block),
         xp.sum(backend.diagonal(G) * shifts),
     )
     by_mean = -xp.sum(a, axis=tuple(range(a.ndim - 1)))

@@ -88,6 +88,9 @@ class _Routines:
     def lapack(self, name):
         return scipy.linalg.get_lapack_funcs(name, dtype=np.dtype(self.dtype))
 
+    def gemm(self, _, ta, tb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc):
+        _product(self.dtype, (ta, tb), m, n, k, (a, lda), (b, ldb), (c, ldc))
+
     def gemmBatched(self, _, ta, tb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc, count):
         for x, y, z in zip(*(vector(table, "L", count) for table in (a, b, c)), strict=True):
             _product(self.dtype, (ta, tb), m, n, k, (x, lda), (y, ldb), (z, ldc))
