@@ -1,9 +1,10 @@
-"""Draws the manual's two pictures of an idea: `python -m docs.ideas`."""
+"""Draws the manual's pictures of an idea: `python -m docs.ideas`."""
 
 import numpy as np
 
 import gpucur
 from benchmarks.harness import figure
+from gpucur.sklearn import GPRegressor
 
 
 def show(axes, title, M):
@@ -45,6 +46,25 @@ def nystrom():
         show(right, f"K from them: trace error {f.trace_error / 200:.1%}", f.to_dense())
 
 
+def process():
+    rng = np.random.default_rng(0)
+    days = np.concatenate([rng.uniform(0, 45, 90), rng.uniform(65, 100, 70)])
+    readings = 500 + 20 * np.sin(days / 6) + days / 3 + 4 * rng.normal(size=len(days))
+    grid = np.linspace(-5, 115, 300)
+    gp = GPRegressor(random_state=0).fit(days[:, None], readings)
+    mean, deviation = gp.predict(grid[:, None], return_std=True)
+    with figure("idea_process", 1, 1) as (axes,):
+        axes.figure.set_size_inches(8, 3)
+        axes.fill_between(
+            grid, mean - 2 * deviation, mean + 2 * deviation, alpha=0.25, label="95% interval"
+        )
+        axes.plot(grid, mean, label="mean")
+        axes.plot(days, readings, "k.", markersize=3, label="readings")
+        axes.set(xlabel="day")
+        axes.legend(loc="upper left", ncols=3)
+
+
 if __name__ == "__main__":
+    process()
     cur()
     nystrom()

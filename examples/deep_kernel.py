@@ -12,20 +12,23 @@ import gpucur
 STEPS, ADAM = 200, optax.adam(0.02)
 
 
-def fit(weights, X, y):
-    def kernel(P, Q):
-        P, Q = (jnp.tanh(Z @ weights["first"] + weights["bias"]) @ weights["last"] for Z in (P, Q))
-        return jnp.exp(-jnp.sum((P[..., :, None, :] - Q[..., None, :, :]) ** 2, axis=-1))
+def net(weights, X):
+    return jnp.tanh(X @ weights["first"] + weights["bias"]) @ weights["last"]
 
-    K = gpucur.KernelMatrix(X, kernel=kernel)  # Gradients reach what `kernel` closes over.
-    return gpucur.regress(K, y, shift=jnp.exp(weights["noise"]), landmarks=weights["landmarks"])
+
+def fit(weights, X, y):
+    K, landmarks = (
+        gpucur.KernelMatrix(net(weights, X), gamma=1.0),
+        net(weights, weights["landmarks"]),
+    )
+    return gpucur.regress(K, y, shift=jnp.exp(weights["noise"]), landmarks=landmarks)
 
 
 @jax.jit
 def step(weights, state, X, y, X_test, y_test):
     def loss(weights):
         model = fit(weights, X, y)
-        return -model.log_likelihood(), jnp.std(model.predict(X_test) - y_test)
+        return -model.log_likelihood(), jnp.std(model.predict(net(weights, X_test)) - y_test)
 
     gradient, error = jax.grad(loss, has_aux=True)(weights)
     change, state = ADAM.update(gradient, state)

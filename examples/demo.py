@@ -1,9 +1,9 @@
-"""CUR of scikit-learn's handwritten digits and of a photograph, beside the SVD."""
+"""CUR of scikit-learn's digits and photograph, beside the SVD; and a Gaussian process."""
 
 import time
 
 import numpy as np
-from sklearn.datasets import load_digits, load_sample_image
+from sklearn.datasets import load_diabetes, load_digits, load_sample_image
 
 import gpucur
 
@@ -26,6 +26,19 @@ def show(title, A, rank, columns, rows):
     return f
 
 
+def fit_diabetes():
+    X, y = load_diabetes(return_X_y=True, scaled=False)
+    train, test = slice(350), slice(350, None)
+    kernel = gpucur.kernels.Matern(nu=1.5)
+    tuned = gpucur.tune(gpucur.KernelMatrix(X[train], kernel=kernel), y[train], rng=0)
+    K = gpucur.KernelMatrix(X[train], kernel=tuned.kernel)
+    model = gpucur.regress(K, y[train], 50, shift=tuned.shift, intercept=True, neighbors=30, rng=0)
+    errors, variance = model.predict(X[test]) - y[test], model.variance(X[test]) + model.shift
+    print("\nA Gaussian process on the raw diabetes table: 350 patients, tested on 92 others")
+    print(f"  error {np.mean(errors**2) ** 0.5:.1f}, where the mean errs by {y[test].std():.1f}")
+    print(f"  its 95% intervals cover {np.mean(errors**2 < 1.96**2 * variance):.0%}")
+
+
 if __name__ == "__main__":
     digits = load_digits()
     f = show("Digits", digits.data, 20, "pixels kept", "images kept")
@@ -33,3 +46,4 @@ if __name__ == "__main__":
     photograph = load_sample_image("china.jpg").mean(axis=2)
     show("Photograph, in grey", photograph, 30, "columns kept", "rows kept")
     print("\nNo matrix of that rank has a lower error than the SVD, but its factors are not data.")
+    fit_diabetes()

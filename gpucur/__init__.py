@@ -8,6 +8,7 @@ from gpucur.decompositions.cur import cur
 from gpucur.decompositions.cur.block import block_cur
 from gpucur.decompositions.interpolative import interpolative
 from gpucur.decompositions.nystrom import nystrom
+from gpucur.inputs.operator import Operator
 from gpucur.kernel_matrices.matrix import KernelMatrix
 from gpucur.linalg.functions import leverage_scores
 from gpucur.models import Regression, Tuned, regress, tune
@@ -42,6 +43,7 @@ __all__ = [
     "MaxVol",
     "NearOptimal",
     "Nystrom",
+    "Operator",
     "Regression",
     "Selector",
     "SpectrumRevealing",

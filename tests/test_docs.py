@@ -91,22 +91,34 @@ INPUTS = {
     "on disk": Recorded,
     "Dask": lambda A: da.from_array(A, 6),
 }
-TABLE = [
-    [cell.strip(" `") for cell in line.split("|")[1:-1]]
-    for line in (ROOT / "docs" / "support.md").read_text().splitlines()
-    if line.count("|") == len(INPUTS) + 2
+CALLS = [
+    *(f'cur(A, 3, method="{name}")' for name in SELECTORS),
+    "cur(A, 3)",
+    "cur(A, tol=0.1)",
+    "cur(A, 3, method=UCS(exact=True))",
+    "interpolative(A, 3)",
+    "interpolative(A, 3, target=[1.0] * 12)",
+    "regress(A, [1.0] * 12, 3, shift=0.1, exact=True)",
+    "regress(A, [1.0] * 12, 3, shift=0.1)",
+    "nystrom(A, 3)",
+    'nystrom(A, 3, method="pivoted_cholesky")',
+    "block_cur(A, 3, n_blocks=2, block_size=4)",
+    "block_cur(A, 3, n_blocks=2, block_size=5)",
+    "leverage_scores(A, 3)",
+    'leverage_scores(A, 3, method="exact")',
+    "linalg.randomized_svd(A, 3)",
+    "linalg.svd(A)",
+    "analysis.coherence(A, 3)",
 ]
+REFUSED = dict(
+    re.findall(r"^\| `(.*?)` \| (.*?) \|", (ROOT / "docs" / "support.md").read_text(), re.M)
+)
 
 
-def test_the_support_table_has_every_selector_and_kind():
-    assert TABLE[0][1:] == list(INPUTS)
-    assert {f'cur(A, 3, method="{name}")' for name in SELECTORS} <= {row[0] for row in TABLE}
-
-
-@pytest.mark.parametrize("row", TABLE[2:], ids=lambda row: row[0])
-def test_the_support_table_is_true(row):
+@pytest.mark.parametrize("text", sorted({*CALLS, *REFUSED}))
+def test_a_call_takes_every_kind_of_matrix_but_for_the_listed_exceptions(text):
     def call(A):
-        return eval(row[0], {**vars(gpucur), "A": A})
+        return eval(text, {**vars(gpucur), "A": A})
 
     def runs(kind):
         try:
@@ -116,14 +128,14 @@ def test_the_support_table_is_true(row):
             return "no" if re.search(r"[Pp]ass ", str(error)) else error
         return "yes"
 
-    assert [runs(kind) for kind in INPUTS] == row[1:]
+    assert [runs(kind) for kind in INPUTS] == [
+        "no" if kind in REFUSED.get(text, "") else "yes" for kind in INPUTS
+    ]
 
 
 @pytest.mark.large
-@pytest.mark.parametrize(
-    "row", [row for row in TABLE[2:] if row[2] == "yes"], ids=lambda row: row[0]
-)
-def test_what_the_support_table_allows_under_jit_compiles_and_is_finite(row):
-    found = jax.jit(lambda A: eval(row[0], {**vars(gpucur), "A": A}))(KERNEL.to_dense())
+@pytest.mark.parametrize("text", [text for text in CALLS if REFUSED.get(text) != "jit"])
+def test_what_is_allowed_under_jit_compiles_and_is_finite(text):
+    found = jax.jit(lambda A: eval(text, {**vars(gpucur), "A": A}))(KERNEL.to_dense())
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found))
     assert getattr(found, "error", lambda A: 0)(jax.numpy.asarray(KERNEL.to_dense())) < 0.3 * 12

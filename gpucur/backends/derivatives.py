@@ -7,6 +7,8 @@ from gpucur.backends.control import Array, T
 
 
 class Derivatives:
+    xp: Any
+
     def is_differentiated(self, tree: Any) -> bool:
         """Whether a derivative may be taken with respect to an array in `tree`."""
         return False
@@ -27,6 +29,10 @@ class Derivatives:
     ) -> Array:
         """The entrywise `function(*arrays)`, whose partial derivatives are `slopes(*arrays)`."""
         return function(*arrays)
+
+    def map_vectors(self, function: Callable[[Array], Array], rows: Array) -> Array:
+        """A user's `function` of each row, for several at once where the library has `vmap`."""
+        return self.xp.stack([function(row) for row in self.xp.unstack(rows)])
 
     def recomputed(self, function: Callable[..., T]) -> Callable[..., T]:
         """`function`, whose temporaries a backward pass computes again instead of keeping."""

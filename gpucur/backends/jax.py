@@ -94,6 +94,32 @@ with jax.core.eval_context():
     _OUTSIDE = _trace_state()
 
 
+def _varying_alike(values: Callable[[], Any]) -> Callable[[T], T]:
+    """Under `shard_map`, a loop's state and a branch's results must vary along the same mesh axes.
+
+    The function that is returned makes a tree vary along all the axes that any of `values()` does.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lambda tree: tree
+    axes = frozenset().union(*map(_varying_axes, jax.make_jaxpr(values)().out_avals))
+
+    def vary(x: Array) -> Array:
+        missing = tuple(axes - _varying_axes(jax.typeof(x)))
+        if not missing:
+            return x
+        return (
+            lax.pcast(x, missing, to="varying") if hasattr(lax, "pcast") else lax.pvary(x, missing)
+        )
+
+    return functools.partial(jax.tree.map, vary)
+
+
+def _varying_axes(kind: Any) -> frozenset[Any]:
+    """JAX has renamed this attribute."""
+    manual = getattr(kind, "manual_axis_type", None)
+    return frozenset(manual.varying if manual else getattr(kind, "vma", ()))
+
+
 class _Loops(Workers):
     """The blocks as one loop of XLA's, so that their number adds nothing to the program."""
 
@@ -186,6 +212,11 @@ class JaxBackend(Backend):
 
         return attached(*arrays)
 
+    def map_vectors(self, function: Callable[[Array], Array], rows: Array) -> Array:
+        # Equal batches, so that the function is compiled once.
+        size = max(i for i in range(1, 33) if len(rows) % i == 0)
+        return lax.map(function, rows, batch_size=size if size >= 8 else min(32, len(rows)))
+
     def recomputed(self, function: Callable[..., T]) -> Callable[..., T]:
         return lambda start, *fixed: jax.checkpoint(lambda start: function(start, *fixed))(start)
 
@@ -208,14 +239,17 @@ class JaxBackend(Backend):
         return _any(flags)
 
     def loop(self, start: Any, stop: Any, body: Callable[[Any, T], T], state: T) -> T:
-        result: T = lax.fori_loop(start, stop, body, state)
+        vary = _varying_alike(lambda: (start, stop, state, body(start, state)))
+        result: T = lax.fori_loop(start, stop, lambda i, state: vary(body(i, state)), vary(state))
         return result
 
     def while_loop(self, condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
-        return lax.while_loop(condition, body, state)
+        vary = _varying_alike(lambda: (state, condition(state), body(state)))
+        return lax.while_loop(condition, lambda state: vary(body(state)), vary(state))
 
     def cond(self, condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-        result: T = lax.cond(condition, if_true, if_false)
+        vary = _varying_alike(lambda: (condition, if_true(), if_false()))
+        result: T = lax.cond(condition, lambda: vary(if_true()), lambda: vary(if_false()))
         return result
 
     def shortcut(

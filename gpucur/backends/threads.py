@@ -113,7 +113,7 @@ class _Team:
 
     def _help(self) -> None:
         try:
-            # These libraries keep a limit for each thread, so the main thread's does not reach here.
+            # These libraries keep a limit for each thread, which the main one cannot set.
             for library in _blas().lib_controllers:
                 if (
                     library.internal_api == "mkl"

@@ -89,13 +89,23 @@ class TorchBackend(Backend):
             return function(*arrays)
         return autograd.Entrywise.apply(function, slopes, *arrays)
 
+    def map_vectors(self, function: Callable[[Array], Array], rows: Array) -> Array:
+        try:
+            return torch.func.vmap(function, chunk_size=32)(rows)
+        except RuntimeError:  # It looks at values, or its own batch does not fit.
+            return super().map_vectors(function, rows)
+
     def recomputed(self, function: Callable[..., T]) -> Callable[..., T]:
         return autograd.checkpoint(function, self.context)
 
     def linear_solve(
         self, matvec: Callable[[Array], Array], b: Array, solve: Callable[[Array], Array]
     ) -> Array:
-        return autograd.linear_solve(matvec, b, solve)
+        def precisely(b: Array) -> Array:
+            with self.context():
+                return solve(b)
+
+        return autograd.linear_solve(matvec, b, precisely)
 
     def capture(self, function: Callable[..., Array], points: Array, values: Any) -> Any:
         point = points[..., :1, :].detach()
@@ -133,7 +143,7 @@ class TorchBackend(Backend):
         return torch.linalg.inv_ex(L.mT).inverse.mT
 
     def to_host(self, X: Array) -> Any:
-        return X.numpy(force=True)
+        return autograd.host_values(X)
 
     def memory(self) -> int | None:
         if self.on_gpu and torch.cuda.is_available():

@@ -33,6 +33,15 @@ def _has_outer_derivative(X: Array) -> bool:
     return len(functorch.get_interpreter_stack() or ()) > 1
 
 
+def host_values(X: Array) -> Any:
+    """As a NumPy array, also inside the derivatives of `torch.func`, whose tensors wrap others."""
+    functorch = torch._C._functorch
+    while functorch.is_gradtrackingtensor(X):
+        X = functorch.get_unwrapped(X)
+    with torch._C._DisableFuncTorch():
+        return X.numpy(force=True)
+
+
 class Entrywise(torch.autograd.Function):  # type: ignore[misc]
     """`Derivatives.with_slopes`."""
 

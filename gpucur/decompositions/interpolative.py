@@ -5,20 +5,17 @@ from functools import partial
 from typing import Any
 
 from gpucur import arguments
-from gpucur.backends import Array, Random, entry_point
+from gpucur.backends import Random, copy_arrays, entry_point
 from gpucur.backends.progress import shown
 from gpucur.decompositions.automatic import better_on_sparse
 from gpucur.decompositions.confirmed import confirm_tolerance
 from gpucur.decompositions.scales import with_balance
 from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance
 from gpucur.inputs import as_matrix
-from gpucur.inputs.conversion import working_dtype
-from gpucur.inputs.labels import labels_of, match_labels
-from gpucur.inputs.operands import to_backend
+from gpucur.inputs.outputs import as_outputs
 from gpucur.linalg.functions import AXES, checked_rank
 from gpucur.linalg.span import Picks, Span
 from gpucur.matrices import (
-    DenseMatrix,
     Matrix,
     around,
     checked_entries,
@@ -32,8 +29,8 @@ from gpucur.matrices.optional import own_threads
 from gpucur.results import Interpolative
 from gpucur.selection import SELECTORS, Selector, as_selector
 from gpucur.selection.cross import checked_parts
-from gpucur.selection.indices import run_selecting, select_columns
-from gpucur.selection.targeted import targeted_columns
+from gpucur.selection.indices import column_indices, in_range, run_selecting, select_columns
+from gpucur.selection.targeted import MANY_TARGETS, eliminates, targeted_columns
 from gpucur.typing import ArrayLike, AxisName, MatrixLike, Method, Rng
 
 
@@ -46,6 +43,8 @@ def interpolative(
     axis: AxisName = "columns",
     method: Method | Selector = "auto",
     target: ArrayLike | None = None,
+    weight: ArrayLike | None = None,
+    indices: ArrayLike | None = None,
     balance: bool = True,
     rng: Rng = None,
     progress: bool = False,
@@ -69,6 +68,11 @@ def interpolative(
     target : array, shape (..., m) or (..., m, p), optional
         Keep the columns whose span best explains it, by forward selection, in up to about
         `rank + 20` passes over `A`. For rows, it has shape (..., n) or (..., p, n).
+    weight : array, shape (..., n) or (..., n, p), optional
+        Keep the columns that make `(A - result) @ weight` small: the neurons that keep a layer's
+        output, for example. For rows, it is `weight @ (A - result)`.
+    indices : sequence of int, optional
+        The columns or rows to keep, in place of a method.
     balance : bool
         As for `cur`.
     rng : None, int, numpy.random.Generator or JAX key
@@ -94,12 +98,11 @@ def interpolative(
     rank = None if rank is None else checked_rank(matrix, rank)
     oriented = matrix if axis == "columns" else matrix.T
     with shown(progress, "interpolative"):
-        if target is not None:
-            if tol is not None or rank is None or method != "auto":
-                raise ValueError(
-                    "target chooses the columns. Pass it with rank, and no tol or method."
-                )
-            result = _for_target(oriented, _checked_target(oriented, target, axis), rank)
+        if chooser := _sole_chooser(
+            rank, tol, method, target=target, weight=weight, indices=indices
+        ):
+            values = {"target": target, "weight": weight, "indices": indices}[chooser]
+            result = _chosen_by(chooser, values, oriented, rank, axis)
         elif tol is not None and not selector.reads_all:
             result = confirm_tolerance(
                 oriented,
@@ -127,35 +130,38 @@ def interpolative(
     )
 
 
-def _checked_target(A: Matrix, target: Any, axis: str) -> Array:
-    """As a matrix with A's rows."""
-    backend = A.backend
-    *batch, m, _ = A.shape
-    last = axis == "rows" or len(labels_of(target)) == 1
-    y = to_backend(
-        match_labels(target, -1 if last else -2, A.frame.rows.labels, "target"), backend, "target"
-    )
-    given, dtype = tuple(y.shape), working_dtype(y, "target")
-    if given in ((m,), (*batch, m)):
-        y = y[..., None]
-    elif axis == "rows" and y.ndim > 1:
-        y = y.mT
-    if tuple(y.shape[:-1]) not in ((m,), (*batch, m)) or not y.shape[-1]:
-        several = f"({m}, p)" if axis == "columns" else f"(p, {m})"
+def _sole_chooser(rank: int | None, tol: Any, method: Any, **values: Any) -> str | None:
+    """The name of the one argument that chooses the columns, if any does."""
+    name, *others = [name for name, value in values.items() if value is not None] or [None]
+    if name and (others or tol is not None or method != "auto" or (not rank and name != "indices")):
         raise ValueError(
-            f"target has shape {given}. Pass shape ({m},) or {several}, after any batch axes."
+            f"{name} chooses the columns. Pass it with rank, and no "
+            f"{' or '.join(map(str, ['tol', 'method', *others]))}."
         )
-    xp = backend.xp
-    dtype = xp.result_type(A.dtype, xp.complex64) if backend.is_complex(dtype) else A.dtype
-    return xp.broadcast_to(backend.cast(y, dtype), (*batch, *y.shape[-2:]))
+    return name
 
 
-def _for_target(A: Matrix, target: Array, rank: int) -> Interpolative:
+def _chosen_by(name: str, values: Any, A: Matrix, rank: int | None, axis: str) -> Interpolative:
     backend = A.backend
-    _require_room(A, rank)
-    valid = checked_entries(A.T) & require_finite(DenseMatrix(target).norm(), "target")
-    indices = backend.run(targeted_columns, *backend.constant((A, target)), count=rank)
-    result = backend.run(_assemble, A, Picks(indices), method="target")
+    if name == "indices":
+        indices = copy_arrays(column_indices(A, values, name), backend)
+        if rank not in (None, indices.shape[-1]):
+            raise ValueError(
+                f"rank is {rank}, but there are {indices.shape[-1]} indices. Leave it out."
+            )
+        _require_room(A, indices.shape[-1])
+        valid, name = checked_entries(A.T) & in_range(A, indices), "given"
+    else:
+        assert rank is not None
+        _require_room(A, rank)
+        target, finite = as_outputs(A if name == "target" else A.T, values, name, axis == "rows")
+        valid, (fixed, target) = checked_entries(A.T) & finite, backend.constant((A, target))
+        pursuit = name == "target" and target.shape[-1] < MANY_TARGETS
+        if not pursuit and eliminates(n := A.shape[-1], rank):
+            require_memory(A, 8 * n**2 + 2 * n * A.shape[-2], f"Choosing {rank:,} of {n:,} columns")
+        target = fixed.T.premultiply(target.mT).mT if name == "weight" else target
+        indices = backend.run(targeted_columns, fixed, target, count=rank, pursuit=pursuit)
+    result = backend.run(_assemble, A, Picks(indices), method=name)
     return replace(result, _coefficients=nan_unless(valid, result._coefficients))
 
 

@@ -1,4 +1,4 @@
-"""The step that keeps small rows and columns from being lost in the rounding error of large ones."""
+"""Keeps small rows and columns from being lost in the rounding error of large ones."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -28,7 +28,7 @@ def with_balance(
 ) -> Result:
     """`decompose` of A with rescaled rows and columns, scaled back.
 
-    Where values can be seen, A itself is tried first, and that result is kept unless it shows a need.
+    Where values can be seen, A itself is tried first, and kept unless its result shows a need.
     """
     if not (wanted and selector.may_rescale):
         return decompose(A)

@@ -98,7 +98,7 @@ def move_columns(kernel: Kernel, places: Any) -> Kernel:
 
 
 def free_kernel(kernel: Kernel, layout: Layout) -> Kernel:
-    """A matrix's kernel as the user gets it: between real points, and on their distinct features."""
+    """A matrix's kernel as the user gets it: between real points, on their distinct features."""
     distinct, labels = layout.distinct, layout.names.labels
     names = [None] * len(distinct) if labels is None else labels[distinct].tolist()
     named = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)

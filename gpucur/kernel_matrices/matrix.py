@@ -373,7 +373,7 @@ class KernelMatrix(Matrix):
         ):
             raise ValueError(
                 f"A mask of shape {tuple(mask.shape)} does not fit a matrix of shape {self.shape}. "
-                "Pass one boolean for each of its points; if it is not square, pass column_mask too."
+                "Pass one boolean for each point. If it is not square, pass column_mask too."
             )
         return backend.cast(backend.xp.broadcast_to(mask, shape), self.centre.dtype)[..., None]
 

@@ -47,7 +47,7 @@ class Kernel(PyTree, ABC):
     __array_ufunc__ = None
 
     amplitude: Any = field(default=None, init=False)
-    #: Columns of the points, counted from the end, that hold masks. The kernel is zero where one is.
+    #: Columns of the points, counted from the end, that hold masks. A zero there gives zero.
     _gates: tuple[int, ...] = static(default=(), init=False)
 
     name: ClassVar[str]

@@ -31,7 +31,7 @@ _SEED = 0xBA1
 
 
 class Balance(NamedTuple):
-    """`diag(down) @ A @ diag(across)`. They are powers of two, so A's own entries can be had back."""
+    """`diag(down) @ A @ diag(across)`. They are powers of two, so A's entries are not rounded."""
 
     down: Array
     across: Array
@@ -44,7 +44,7 @@ class Balance(NamedTuple):
 
 
 def balance_of(A: Matrix, count: int, equalise: bool = True) -> Balance:
-    """For a choice of `count` columns or rows. Unless it may `equalise`, W is as large as can be."""
+    """For choosing `count` columns or rows. Unless it may `equalise`, W is as large as can be."""
     norms = A.row_norms(), A.T.row_norms()
     return A.backend.run(_by_sketches, A.backend.constant(A), norms, count=count, equalise=equalise)
 
@@ -184,7 +184,7 @@ def widely_spread(sizes: Array) -> Array:
 
 
 def balanced_view(A: Matrix, count: int) -> Matrix:
-    """`A`; or if it is needed, a view in which all but the largest and smallest keep their ratios."""
+    """`A`; or if needed, a view in which all but the largest and smallest keep their ratios."""
     if A.backend.is_traced(A.norm()) or looks_lopsided(A):
         return balance_of(A, count, equalise=False).of(A)
     return A

@@ -49,7 +49,7 @@ def best_shift(K: KernelMatrix, targets: Array, labels: Any) -> tuple[float, flo
 
 
 def best_width(K: KernelMatrix, targets: Array, labels: Any) -> tuple[Kernel, float]:
-    """K's kernel with all its length scales doubled or halved for as long as that helps; its shift."""
+    """K's kernel with its length scales doubled or halved while that helps; and its shift."""
     tried: dict[int, tuple[float, float]] = {}
 
     def loss(doublings: int) -> float:

@@ -69,7 +69,7 @@ def is_accepted(residual: Array, tol: float | None) -> Array:
 
 
 def dense_root(K: Matrix, data: Data) -> Array:
-    """N with `N^H N = inv(K + shifts)` to rounding, and zero columns for points that do not count."""
+    """N with `N^H N = inv(K + shifts)` to rounding, and zero columns for absent points."""
     backend, A = K.backend, whole(K, "The exact inverse", "Fit without exact=True")
     A = (
         _counted(_counted(A, data).mT, data).mT

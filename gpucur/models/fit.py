@@ -242,7 +242,8 @@ def _warn_if_unconverged(fit: Fit, report: Report) -> None:
     if report.residual is not None and not xp.all(fit.converged):
         warnings.warn(
             "The exact solve did not converge: its relative residual is "
-            f"{float(xp.max(report.residual)):.1e}. Pass neighbors, a higher rank, more max_steps or "
+            f"{float(xp.max(report.residual)):.1e}. Pass neighbors, a higher rank, "
+            "more max_steps or "
             "a larger shift, or use double precision.",
             RuntimeWarning,
             stacklevel=6,

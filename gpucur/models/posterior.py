@@ -1,4 +1,4 @@
-"""From sums over all points to the weights of the features, their uncertainty and the likelihood."""
+"""From sums over all points to the features' weights, their uncertainty and the likelihood."""
 
 import math
 from collections.abc import Callable

@@ -141,7 +141,7 @@ def _local_variance(fit: Fit, P: Array, near: Array) -> Array:
 
 
 def _local_covariance(fit: Any, P: Array, near: Array) -> Array:
-    """That of the predictions' errors: with `L = [I, -B]`, it is `L R L^T` and the weights' share."""
+    """Of the predictions' errors: with `L = [I, -B]`, it is `L R L^T` and the weights' share."""
     backend, local, (*batch, q, count) = fit.backend, fit.local, near.shape
     xp, K, n = backend.xp, local.K, local.K.shape[-1]
 

@@ -191,6 +191,8 @@ def _require_room(K: Any, request: Request, options: Options) -> None:
 
 
 def _require_reusable(f: Nystrom, method: Any, options: Options, sizes: dict[str, Any]) -> None:
+    if f.method == "sketch":
+        raise ValueError("A sketch has no landmarks. Pass the kernel matrix itself.")
     if options.exact or options.neighbors or f.core != "standard":
         raise ValueError(
             "A Nystrom result serves only with its standard core, and without exact=True or "

@@ -17,8 +17,8 @@ from gpucur.models.fit import Fit
 from gpucur.results import display
 from gpucur.typing import ArrayLike, MatrixLike, Rng
 
-#: Squared residuals this many times what the model expects make its variances meaningless. So does a
-#: target whose size is far below both the kernel's and the shift's.
+#: Squared residuals this many times what the model expects make its variances meaningless.
+#: So does a target whose size is far below both the kernel's and the shift's.
 _TOO_LARGE, _TOO_SMALL = 25.0, 1e-3
 
 
@@ -251,8 +251,9 @@ class Regression(PyTree):
         small = (ratios < _TOO_SMALL) & (misfit > 0) & (misfit < 1)
         if (large := ratios > _TOO_LARGE).any() or small.any():
             warnings.warn(
-                f"The fit's squared residuals are {ratios.max() if large.any() else ratios.min():.2g} "
-                "times what its kernel and shift expect, so its variances say little of its errors. "
+                "The fit's squared residuals are "
+                f"{ratios.max() if large.any() else ratios.min():.2g} times what its kernel and "
+                "shift expect, so its variances say little of its errors. "
                 "Learn the amplitude and shift with gpucur.tune, and pass intercept=True unless y "
                 "is centred.",
                 RuntimeWarning,

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from gpucur.backends import Array, Backend, backend_of, entry_point, static
 from gpucur.fused import adjoint
 from gpucur.inputs.operands import as_shifts
+from gpucur.inputs.trees import Packing
 from gpucur.kernel_matrices.landmarks import Landmarks, features_of
 from gpucur.linalg.shifted import Shifted
 from gpucur.linalg.singular import thin_svd
@@ -31,7 +32,7 @@ class Nystrom(Approximation):
     factor : array, shape (..., n, k)
         Row i holds the features of point i. Columns beyond the numerical rank are negligible.
     trace_error : real array, shape (...)
-        `trace(K - factor @ factor^H)`, exact to rounding.
+        `trace(K - factor @ factor^H)`, exact to rounding; for an `Operator`, an estimate.
     method : str
         The method that ran, or "given".
     core : str
@@ -48,11 +49,23 @@ class Nystrom(Approximation):
     #: K's diagonal, and which points are no padding. An old file has neither.
     _diagonal: Array | None = None
     _present: Array | None = None
+    #: For an `Operator`: how its pytrees become vectors.
+    _packing: Packing | None = static(default=None)
 
     @property
     def indices(self) -> Array:
-        """The landmarks: the columns of K that were kept. None if they were given as points."""
+        """The landmarks: the columns of K that were kept. None for given points, or a sketch."""
         return self._landmarks.indices
+
+    @property
+    @entry_point
+    def coefficients(self) -> Array:
+        """The k x n matrix with `K ~ K[:, indices] @ coefficients`."""
+        if self.method == "sketch" or self.core != "standard":
+            raise AttributeError(
+                "Only landmarks with the standard core have coefficients. Use the factor."
+            )
+        return adjoint(self._local_factor @ self._mixer)
 
     @property
     def _backend(self) -> Backend:
@@ -125,11 +138,14 @@ class Nystrom(Approximation):
         """The inverse of `factor @ factor^H + shift * I`, at O(n k) for each application.
 
         Pass it as `M` to the conjugate gradients of SciPy or JAX, to solve with `K + shift * I`.
+        For an `Operator`, it takes and gives that operator's pytrees.
         """
         shift = as_shifts(
             shift, self._mixer, self.shape[:-1], self._frame.rows.labels, self._present
         )
-        return ShiftedInverse(self._shifted(shift), self._backend.copy(shift), self._frame)
+        return ShiftedInverse(
+            self._shifted(shift), self._backend.copy(shift), self._frame, self._packing
+        )
 
     def _shifted(self, shift: Array) -> Shifted:
         return self._backend.run(_shifted, self.factor, shift)

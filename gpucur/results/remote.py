@@ -18,7 +18,7 @@ from gpucur.results.shifted import row_of
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RemoteNystrom(Nystrom):
-    """`@`, `transform` and the shifted solves leave the factor where it is. The other methods fetch it."""
+    """`@`, `transform` and the shifted solves leave the factor where it is. Others fetch it."""
 
     def __matmul__(self, x: Any) -> Array:
         x = as_multiplicand(x, NUMPY, self.shape, self.dtype, -1, self._frame)

@@ -8,6 +8,7 @@ import numpy as np
 from gpucur.backends import Array, Backend, PyTree, backend_of, entry_point, is_array, static
 from gpucur.backends.pytree import map_arrays
 from gpucur.inputs import as_multiplicand
+from gpucur.inputs.trees import Packing
 from gpucur.linalg.shifted import Shifted
 from gpucur.matrices.frame import WHOLE, Frame
 
@@ -19,6 +20,8 @@ class ShiftedInverse(PyTree):
     _shifted: Shifted
     shift: Array
     frame: Frame = static(default=WHOLE)
+    #: For an `Operator`, whose vectors are pytrees.
+    _packing: Packing | None = static(default=None)
 
     @property
     def _backend(self) -> Backend:
@@ -48,6 +51,9 @@ class ShiftedInverse(PyTree):
 
     @entry_point
     def solve(self, b: Any) -> Array:
+        if self._packing is not None and self._packing.wraps(b):
+            vector = self._packing.pack(b, self._shifted.rows.dtype, "b")
+            return self._packing.unpack(self._backend.run(_solve, self._shifted, vector))
         b = as_multiplicand(b, self._backend, self.shape, self._shifted.rows.dtype, -1, self.frame)
         return self._backend.run(_solve, self._shifted, b)
 

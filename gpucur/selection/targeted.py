@@ -1,16 +1,59 @@
 """The columns whose span best explains a target."""
 
+from dataclasses import dataclass
+
 from gpucur.backends import Array
-from gpucur.fused import adjoint, as_divisor, at_least, conj, promote, scaled_norms, times
+from gpucur.fused import (
+    adjoint,
+    as_divisor,
+    at_least,
+    conj,
+    promote,
+    real_part,
+    scaled_norms,
+    times,
+)
 from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix
+from gpucur.selection.elimination import backward_elimination
 from gpucur.selection.regression import forward_selection
 
+#: From this many targets on, pursuit is too slow.
+MANY_TARGETS = 32
 
-def targeted_columns(A: Matrix, target: Array, *, count: int) -> Array:
-    """The best of forward selection and orthogonal matching pursuit, on A and on its unit columns.
 
-    The first nearly always wins. The other two share a pass over A for each column.
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """Asks for landmarks by `weighted_columns`."""
+
+    weight: Array
+    name = "weight"
+
+
+def eliminates(n: int, count: int) -> bool:
+    """Whether so many columns are kept that it is better to drop the others. That forms n x n."""
+    return 4 * count >= n
+
+
+def weighted_columns(G: Matrix, weight: Array, *, count: int) -> Array:
+    """For the Gram matrix `G = A^H A`, the columns of A that best explain `A @ weight`."""
+    overlaps = adjoint(G.premultiply(adjoint(weight)))
+    if eliminates(G.shape[-1], count):
+        return backward_elimination(G.to_dense(), overlaps, count)
+    return forward_selection(
+        lambda indices: promote(G.rows(indices), overlaps)[0],
+        lambda indices: promote(G.submatrix(indices), overlaps)[0],
+        at_least(real_part(G.diagonal()), 0.0),
+        overlaps,
+        count,
+    )[0]
+
+
+def targeted_columns(A: Matrix, target: Array, *, count: int, pursuit: bool) -> Array:
+    """Forward selection, or for a high rank backward elimination.
+
+    With `pursuit`, it is the best of forward selection and orthogonal matching pursuit, on A and on
+    its unit columns. The first nearly always wins. The others share a pass over A for each column.
     """
     backend = A.backend
     xp, norms = backend.xp, A.T.row_norms()
@@ -36,8 +79,13 @@ def targeted_columns(A: Matrix, target: Array, *, count: int) -> Array:
     def paired(X: Array, axis: int) -> Array:
         return xp.stack([X, X], axis=axis)
 
+    if not pursuit and eliminates(n := A.shape[-1], count):
+        G = gram_block(xp.broadcast_to(backend.arange(n), norms.shape))
+        return backward_elimination(G, overlaps, count)
     shares = at_least((norms / xp.max(units, axis=-1, keepdims=True)) ** 2, 1e-30)
     best = forward_selection(gram_rows, gram_block, lengths, overlaps, count)[0]
+    if not pursuit:
+        return best
     pursuits = forward_selection(
         lambda one: gram_rows(one[..., 0])[..., None, :],
         lambda one: backend.diagonal(gram_block(one[..., 0]))[..., None, None],

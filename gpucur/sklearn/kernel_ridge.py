@@ -154,11 +154,11 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
     ) -> tuple[Array, Array]:
         """The steps of `regress`. Only the mean is wanted, for which any precision will do."""
         xp, options, (diagonal, valid) = K.backend.xp, Options(), definiteness.checked_diagonal(K)
-        # Zero stands for the least shift that rounding errors allow.
+        # A smaller shift would only fit the rounding errors of the kernel.
         least = K.backend.eps(K.dtype) * float(as_divisor(xp.max(diagonal * weights)))
 
         def data(y: Array, alpha: float) -> Data:
-            shifts = (alpha or least) / weights
+            shifts = max(alpha, least) / weights
             alike = bool(xp.all(shifts == shifts[0]))
             return Data.of(
                 y, as_shifts(shifts[:1] if alike else shifts, y, K.shape[:-1], None), None
@@ -180,7 +180,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
 
 
 def _dual_coefficients(K: Array, Y: Array, weights: Array, alpha: float) -> Array:
-    """`inv(K + alpha / weights) @ Y`, less the directions in which both terms are rounding error."""
+    """`inv(K + alpha / weights) @ Y`, less the directions where both terms are rounding error."""
     backend = backend_of(K)
     xp, double = backend.xp, backend.double_dtype(K.dtype)
     roots = xp.sqrt(backend.cast(weights, double))[:, None]

@@ -54,6 +54,8 @@ def _least_version(part: Any) -> int:
         return 1
     if part.get("type") == "Regression" or part.keys() & {"terms", "places", "gates", "sources"}:
         return 3
+    if part.get("type") == "Nystrom" and part["method"] == "sketch":
+        return 3
     if "name" in part and (part["name"] in _NEWER_KERNELS or "amplitude" in part.get("values", ())):
         return 3
     newer = (

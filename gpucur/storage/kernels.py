@@ -39,7 +39,8 @@ def encode(kernel: Kernel, path: str, arrays: dict[str, Any]) -> dict[str, Any]:
 def warn_of_functions(kernel: Kernel) -> None:
     if functions_in(kernel):
         warnings.warn(
-            "The kernel is a Python function, which a file cannot hold, so the loaded result cannot "
+            "The kernel is a Python function, which a file cannot hold, so the loaded result "
+            "cannot "
             "predict or transform. Use a kernel from gpucur.kernels, or pickle the result.",
             stacklevel=6,
         )

@@ -2,6 +2,7 @@
 
 import os
 import tokenize
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -111,6 +112,12 @@ def _encode(result: Approximation, kind: type, arrays: dict[str, Any]) -> dict[s
         {name: np.asarray(on_host(fetch(X))) for name, X in held.items() if X is not None}
     )
     header = {name: getattr(result, name) for name in fields}
+    if isinstance(result, Nystrom) and result._packing and result._packing.wraps(None):
+        warnings.warn(
+            "A file does not hold an operator's pytrees, so the loaded result takes plain vectors. "
+            "To keep them, pickle the result.",
+            stacklevel=4,
+        )
     return header | (
         landmarks.encode(result._landmarks, arrays) if isinstance(result, Nystrom) else {}
     )
@@ -177,7 +184,7 @@ def _decode(header: dict[str, Any], arrays: dict[str, Any], backend: Backend) ->
     frame = frames.decode_frame(header["frame"], arrays, inner, backend)
     m, n = frame.shape(inner)
     if kind is Nystrom:
-        indices = reader.read("indices", "c", "kernel" in header)  # They may have been points.
+        indices = reader.read("indices", "c", "kernel" in header or header["method"] == "sketch")
         values["_landmarks"] = landmarks.decode(header, arrays, indices, n, frame, values["_mixer"])
     reader.require_below("col_indices", n)
     reader.require_below("row_indices", m)

@@ -1,4 +1,4 @@
-"""Every differentiable verb, in reverse mode, forward mode and second order, against differences."""
+"""Every differentiable verb, in both modes and in second order, against finite differences."""
 
 import sys
 from unittest import mock
@@ -194,7 +194,8 @@ def test_pytorch_asks_for_no_double_precision_on_a_device_without_it(torch):
     plain = kind.asarray
 
     def asarray(*arguments):
-        assert (found := plain(*arguments)).dtype != torch.float64
+        found = plain(*arguments)
+        assert found.dtype != torch.float64
         return found
 
     with mock.patch.multiple(kind, asarray=asarray, double_dtype=lambda _, dtype: dtype):

@@ -168,3 +168,29 @@ assert gpucur.load(sys.argv[1], like=like).to_dense().devices() == like.devices(
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=2"
     settings = os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", code, tmp_path / "f"], env=settings, check=True)
+
+
+@pytest.mark.large
+def test_sharded_batches_and_points_on_four_devices():
+    code = """
+import jax, numpy as np, gpucur
+mesh, split = jax.sharding.Mesh(np.array(jax.devices()), "d"), jax.P("d")
+X = np.random.default_rng(0).normal(size=(4, 64, 3)).astype("f")
+def fit(X, **options):
+    K = gpucur.KernelMatrix(X, length_scale=2.0)
+    return gpucur.regress(K, X[..., 0], shift=0.1, rng=0, **options).predict(X)
+def check(mapped, call, X):
+    program = jax.jit(mapped).lower(X).compile()
+    assert "all-gather" not in program.as_text()
+    np.testing.assert_allclose(program(X), np.concatenate([call(x) for x in np.split(X, 4)]), atol=2e-3)
+for call in (
+    lambda X: fit(X, rank=6, neighbors=3, exact=True),
+    lambda X: jax.grad(lambda X: fit(X, indices=range(6)).sum())(X),
+    jax.vmap(lambda X: gpucur.nystrom(gpucur.KernelMatrix(X), 5, rng=0).trace_error),
+    lambda X: gpucur.cur(X, 3, rng=0).to_dense(),
+    lambda X: gpucur.interpolative(X, 3, method="lu", rng=0).to_dense(),
+):
+    check(jax.shard_map(call, mesh=mesh, in_specs=split, out_specs=split), jax.jit(call), X)
+"""
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"XLA_FLAGS": flags})

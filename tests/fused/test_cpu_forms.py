@@ -143,17 +143,18 @@ def test_rounds_and_coarse_products_are_as_accurate_as_exact_steps(monkeypatch):
     assert fast < 1.03 * gpucur.cur(A, 70, rng=0).error(A)
 
 
-def test_another_thread_can_still_limit_blas_after_a_call(two_threads):
-    gpucur.KernelMatrix(gaussian((2000, 3))) @ np.ones(2000)
-    seen = []
-
-    def limit():
-        with threadpoolctl.threadpool_limits(1):
-            seen.extend(blas_threads())
-
-    (worker := threading.Thread(target=limit)).start()
-    worker.join()
-    assert set(seen) == {1}
+def test_another_thread_can_still_limit_blas_after_a_call():
+    code = """
+import concurrent.futures, gpucur, numpy as np, threadpoolctl
+def limited():
+    with threadpoolctl.threadpool_limits(1):
+        return {library["num_threads"] for library in threadpoolctl.threadpool_info()}
+gpucur.KernelMatrix(np.random.default_rng(0).normal(size=(2000, 3))) @ np.ones(2000)
+assert concurrent.futures.ThreadPoolExecutor().submit(limited).result() == {1}
+"""
+    subprocess.run(
+        [sys.executable, "-c", code], check=True, env=os.environ | {"OMP_NUM_THREADS": "2"}
+    )
 
 
 @pytest.mark.large

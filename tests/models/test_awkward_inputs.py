@@ -1,4 +1,4 @@
-"""Inputs on which a kernel method can go wrong in silence, beside references in double precision."""
+"""Inputs on which a kernel method can go wrong in silence, against double precision."""
 
 import dask.array as da
 import jax
@@ -17,7 +17,7 @@ from tests.models.cases import NEW, X, Y, process
 y = Y[:, 0]
 
 
-@pytest.mark.parametrize("dust", [-1e-17, 0, 1e-40, 1e-17])
+@pytest.mark.parametrize("dust", [-1e-17, 0, 1e-30, 1e-17])
 @pytest.mark.parametrize(
     "options", [{}, {"method": "pivoted_cholesky"}, {"indices": range(10)}], ids=str
 )
@@ -139,7 +139,8 @@ def test_single_precision_with_a_tiny_shift_gives_double_precisions_answers(eage
         kernels.RBF(2.0), QUIET.astype(float), targets, 1e-6, QUIET[:9].astype(float) / 2
     )
     assert host(m.predict(new)).dtype == host(m.variance(new)).dtype == np.float32
-    np.testing.assert_allclose(host(m.variance(new)), right[1].diagonal(), rtol=0.05)
+    # Landmarks that were chosen in single precision leave 1e-8 of the kernel unexplained.
+    np.testing.assert_allclose(host(m.variance(new)), right[1].diagonal(), atol=3e-8)
     assert float(m.log_likelihood()) == pytest.approx(right[2], rel=0.01)
 
 

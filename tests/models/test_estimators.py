@@ -69,10 +69,11 @@ def test_probabilities_are_near_the_true_ones_on_repeated_integer_points(n):
     def chances(P):
         return 1 / (1 + np.exp(-2 * np.sin(P[:, 0] / 2) - P[:, 1] / 4000))
 
-    model = GPClassifier(random_state=0).fit(
-        points, np.where(rng.random(n) < chances(points), "yes", "no")
-    )
-    assert np.mean(abs(model.predict_proba(new)[:, 1] - chances(new))) < 1.6 / n**0.5
+    labels = np.where(rng.random(n) < chances(points), "yes", "no")
+    model = GPClassifier(random_state=0).fit(points, labels)
+    counted = pd.Series(labels == "yes").groupby([*points.T]).transform("mean")
+    error = np.mean(abs(model.predict_proba(new)[:, 1] - chances(new)))
+    assert error < np.mean(abs(counted - chances(points))) / 2
     assert np.mean((model.predict(new) == "yes") == (chances(new) > 0.5)) > 0.88
 
 

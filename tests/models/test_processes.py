@@ -1,4 +1,4 @@
-"""Neighbours, intercepts, updates, draws and leaving one out, against the dense Gaussian process."""
+"""Neighbours, intercepts, updates, draws and leaving one out, against the dense process."""
 
 import dask.array as da
 import jax

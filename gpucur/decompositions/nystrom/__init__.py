@@ -7,10 +7,12 @@ from typing import Any, Literal
 from gpucur import arguments
 from gpucur.backends import Array, copy_arrays, entry_point
 from gpucur.backends.progress import shown
-from gpucur.decompositions.nystrom import factors
+from gpucur.decompositions.nystrom import factors, sketch
 from gpucur.decompositions.nystrom.tolerance import Factorised, select_until, warn_if_unmet
 from gpucur.decompositions.tolerance import checked_tol, require_alone
 from gpucur.fused import adjoint, at_least, real_part
+from gpucur.inputs.operator import Operator
+from gpucur.inputs.outputs import as_outputs
 from gpucur.kernel_matrices.landmarks import Factor, features_of, is_distributed
 from gpucur.linalg import definiteness
 from gpucur.linalg.functions import checked_rank
@@ -21,19 +23,21 @@ from gpucur.selection import Selector
 from gpucur.selection.landmarks import choose_landmarks
 from gpucur.selection.landmarks.request import Request, as_chooser, as_square
 from gpucur.selection.landmarks.tolerance import require_room
+from gpucur.selection.targeted import Weighted, eliminates
 from gpucur.typing import ArrayLike, MatrixLike, NystromMethod, Rng
 
 
 @entry_point
 def nystrom(
-    K: MatrixLike,
+    K: MatrixLike | Operator,
     rank: int | None = None,
     *,
     tol: float | None = None,
     n_cols: int | None = None,
-    method: NystromMethod | Selector = "auto",
+    method: NystromMethod | Literal["sketch"] | Selector = "auto",
     indices: ArrayLike | None = None,
     landmarks: MatrixLike | None = None,
+    weight: ArrayLike | None = None,
     core: Literal["standard", "modified"] = "standard",
     rng: Rng = None,
     progress: bool = False,
@@ -46,7 +50,7 @@ def nystrom(
 
     Parameters
     ----------
-    K : KernelMatrix or any other matrix, shape (..., n, n)
+    K : KernelMatrix, Operator or any other matrix, shape (..., n, n)
         If the points of a `KernelMatrix` are a Dask array, so is the factor.
     rank : int, optional
         How many columns to keep. With `tol`, it is a ceiling.
@@ -57,11 +61,14 @@ def nystrom(
         How many columns to keep. By default `rank`, or twice that for a selector that oversamples.
     method : str or Selector
         "greedy_cholesky" (which "auto" means), "rpcholesky", "pivoted_cholesky" or "uniform"; or a
-        selector of `cur`, which reads all of K several times.
+        selector of `cur`, which reads all of K several times. "sketch" keeps no columns, but takes
+        `rank` random products. It is the only method for an `Operator`.
     indices : sequence of int, optional
         The columns to keep, in place of a method.
     landmarks : array, shape (..., k, d), optional
         Points to use instead, such as cluster centres. They need not be among those of `K`.
+    weight : array, shape (..., n) or (..., n, p), optional
+        If K is `H.T @ H`, keep the columns of H that best explain `H @ weight`.
     core : {"standard", "modified"}
         "standard" is `C pinv(W) C^H`, where W is the part of K that C and `C^H` share. "modified"
         is `P K P`, where P projects onto C (Anderson and others, 2015): more accurate, for one
@@ -82,6 +89,14 @@ def nystrom(
     >>> f.factor.shape, bool(f.trace_error < 1e-4 * 2000)
     ((2000, 100), True)
     """
+    sizes = {"tol": tol, "n_cols": n_cols, "indices": indices, "landmarks": landmarks}
+    if isinstance(K, Operator) or (isinstance(method, str) and method == "sketch"):
+        others = sizes | {"weight": weight, "core": None if core == "standard" else core}
+        _require_only_rank("A sketch", rank, None if method == "sketch" else method, others)
+        with shown(progress, "nystrom"):
+            if isinstance(K, Operator):
+                return sketch.of_operator(K, rank, rng)
+            return sketch.of_matrix(as_square(K), rank, rng)
     matrix, core = as_square(K), arguments.choice("core", core, factors.CORES)
     chooser, ceiling = as_chooser(method, "greedy_cholesky"), rank
     if landmarks is not None and (tol is not None or core != "standard"):
@@ -89,13 +104,19 @@ def nystrom(
             "landmarks are the points to use, so they cannot be combined with tol or the modified "
             "core. Leave those out."
         )
-    if tol is not None:
+    finite = True
+    if weight is not None:
+        _require_only_rank("weight", rank, method, sizes)
+        (weight, finite), count = as_outputs(matrix, weight, "weight"), checked_rank(matrix, rank)
+        request = Request(Weighted(weight), count, matrix.backend.random(rng))
+    elif tol is not None:
         require_alone(n_cols=n_cols, indices=indices)
         count = matrix.shape[-1] if rank is None else checked_rank(matrix, rank)
         request = Request(chooser, count, matrix.backend.random(rng))
     elif any(size is not None for size in (rank, n_cols, indices, landmarks)):
-        sizes = {"rank": rank, "n_cols": n_cols, "indices": indices, "landmarks": landmarks}
-        request = Request.of(matrix, chooser, rng, **sizes)
+        request = Request.of(
+            matrix, chooser, rng, rank=rank, n_cols=n_cols, indices=indices, landmarks=landmarks
+        )
     else:
         raise ValueError("Say how large the result should be: pass rank, tol or indices.")
     _require_room(matrix, request._replace(count=1) if tol is not None else request, core)
@@ -107,11 +128,20 @@ def nystrom(
             chosen, factor = _to_tolerance(
                 matrix, diagonal, request, core, checked_tol(valid, tol), ceiling
             )
-        valid = definiteness.after(matrix, diagonal, factor.lowest).require() & valid
+        valid = definiteness.after(matrix, diagonal, factor.lowest).require() & valid & finite
     factor = factors.differentiable(matrix, chosen, factor, core)
     return _as_result(
         matrix, chosen, factor, diagonal, valid & request.is_valid(matrix), request.name, core
     )
+
+
+def _require_only_rank(what: str, rank: Any, method: Any, others: dict[str, Any]) -> None:
+    given = [name for name, value in others.items() if value is not None]
+    given += ["method"] * (method not in (None, "auto"))
+    if rank is None or given:
+        raise ValueError(
+            f"{what} takes only a rank. Pass one, and no {' or '.join(given or ['tol'])}."
+        )
 
 
 def _factorise(
@@ -155,6 +185,8 @@ def _require_room(K: Matrix, request: Request, core: str) -> None:
         require_memory(K, 7 * count**2, f"The block of {count:,} landmarks")
     else:
         require_room(K, count)
+    if isinstance(source, Weighted) and eliminates(n, count):
+        require_memory(K, 8 * n**2, f"Choosing {count:,} of {n:,} columns")
     if core == "modified":
         require_memory(K, 5 * n * count, f"The modified core of {count:,} columns")
     if isinstance(source, Selector):

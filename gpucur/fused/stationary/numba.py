@@ -47,7 +47,7 @@ def _exp(x: Any) -> Any:
 
 
 def program(formula: Formula, shape: Any, dtype: Any) -> tuple[Any, Any]:
-    """For `run`: each step's operation, result and operands as registers; and their first values."""
+    """For `run`: each step's operation, result and operands as registers; and the first values."""
     start, code = [0.0, 0.0 if shape is None else shape.item()], []
     start += [0.0] * len(steps(formula))
     for place, (name, operands) in enumerate(steps(formula), 2):

@@ -13,7 +13,8 @@ from gpucur.models.tuning.parameters import Space, continuous_values, with_value
 from gpucur.models.tuning.sample import Sample
 
 #: For a rough fit and for the final one: up to how many points are one group; and beyond that, how
-#: many are in compact groups, and in one that is spread over all. Then the entries of all their kernel matrices, which set the size of a compact one.
+#: many are in compact groups, and in one that is spread over all. Then the entries of all
+#: their kernel matrices, which set the size of a compact one.
 _ONE_GROUP, _IN_GROUPS, _SPREAD = (400, 1500), (3000, 40000), (200, 400)
 _ENTRIES = 400_000, 5_000_000
 _STEPS = 30, 60

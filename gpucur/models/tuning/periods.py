@@ -1,4 +1,4 @@
-"""Candidates for a period. The likelihood has a narrow peak at the right one, and many beside it."""
+"""Candidates for a period. The likelihood has a narrow peak at the right one, and many near it."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -15,6 +15,7 @@ from gpucur.selection.landmarks.request import Request
 from gpucur.selection.landmarks.sampled import pivots_on_a_sample
 from gpucur.selection.landmarks.supervised import Supervised, Targets, supervised_indices
 from gpucur.selection.landmarks.tolerance import pivot_until
+from gpucur.selection.targeted import Weighted, weighted_columns
 
 
 def choose_landmarks(
@@ -37,6 +38,8 @@ def choose_landmarks(
     fixed, targets = backend.constant((K, targets))
     if isinstance(source, Selector):
         indices = run_selecting(source, _select, fixed, diagonal, random, count=count)
+    elif isinstance(source, Weighted):
+        indices = backend.run(weighted_columns, fixed, backend.constant(source.weight), count=count)
     elif isinstance(source, Supervised):
         indices = backend.run(supervised_indices, fixed, diagonal, targets, random, count=count)
     elif is_distributed(K):

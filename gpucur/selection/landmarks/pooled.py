@@ -14,6 +14,7 @@ from gpucur.backends import NUMPY, Array, Random
 from gpucur.fused import adjoint, as_divisor
 from gpucur.kernel_matrices.landmarks import Factor, PointLandmarks
 from gpucur.linalg import definiteness
+from gpucur.linalg.roots import inverse_root
 from gpucur.matrices import DenseMatrix
 from gpucur.selection.cholesky import GreedyCholesky
 from gpucur.selection.landmarks import partial_cholesky
@@ -75,4 +76,9 @@ def _next_pivots(
         weighted = DenseMatrix(block * np.sqrt(weights * weights[:, None]))
         sizes = np.maximum(weighted.diagonal().real, 0)
         places = partial_cholesky.by_pivoting(weighted, sizes, random, rule=rule, count=count)[0]
+    # The pool may have too few distinct points. The next round's then gets the places left.
+    chosen, rounding = block[np.ix_(places, places)], _ROUNDING * NUMPY.eps(K.dtype)
+    root, succeeded = inverse_root(chosen, rounding, rounding)
+    if succeeded:
+        places = places[np.abs(root.diagonal() ** 2 * chosen.diagonal()) * rounding < 0.1]
     return pool[places], points[places]

@@ -17,6 +17,7 @@ from gpucur.matrices import Matrix
 from gpucur.selection import SELECTORS, Selector, as_selector
 from gpucur.selection.cholesky import GreedyCholesky, PivotedCholesky, PivotRule, RPCholesky
 from gpucur.selection.indices import column_indices, in_range, requested_count
+from gpucur.selection.targeted import Weighted
 
 METHODS: dict[str, Selector | PivotRule] = {
     rule.name: rule for rule in (GreedyCholesky(), RPCholesky(), PivotedCholesky())
@@ -38,7 +39,7 @@ def as_square(K: Any) -> Matrix:
 
 class Request(NamedTuple):
     #: The user's own landmarks, or what is to choose them.
-    source: Landmarks | Selector | PivotRule
+    source: Landmarks | Selector | PivotRule | Weighted
     #: How many; or with a goal, the most.
     count: int  # type: ignore[assignment]
     random: Random

@@ -22,7 +22,9 @@ def _flags():
 def _module(source, options=(), *, name_expressions=None, **_):
     from cupy.cuda.function import Module
 
-    plain = re.findall(r'extern "C"\s+__global__\s+void\s+(\w+)', source)
+    plain = re.findall(
+        r'extern "C"\s+__global__\s+void\s+(?:__launch_bounds__\(.*?\)\s*)?(\w+)', source
+    )
     symbols = {name: name for name in plain}
     symbols |= {name: f"instance{i}" for i, name in enumerate(name_expressions or ())}
     source = re.sub(r"#include <cupy/(complex|carray|atomics|math_constants)\.\w+>", "", source)

@@ -1,0 +1,104 @@
+"""Backward elimination for least squares: drop the columns that a target needs least.
+
+With `P = inv(C^H C)` and the coefficients W of the target, dropping column j adds
+`|W[j]|^2 / P[j, j]` to the squared residual. P and W then follow by one step of elimination.
+"""
+
+import math
+from typing import Any
+
+from gpucur.backends import Array, backend_of
+from gpucur.fused import adjoint, as_divisor, conj, real_part, squared_norms
+from gpucur.linalg.roots import inverse_root, rounding_share
+
+#: A round steps through a shortlist this many times its length, and then updates all columns.
+_ROUNDS, _SHORTLIST = 24, 3
+
+
+def backward_elimination(G: Array, overlaps: Array, count: int) -> Array:
+    """The `count` columns of C that are left, for `G = C^H C` and `overlaps = C^H Y`."""
+    backend = backend_of(G)
+    xp, (*batch, _, n) = backend.xp, G.shape
+    if count == n:
+        return xp.broadcast_to(backend.arange(n), (*batch, n))
+    P, W = _least_squares(G, overlaps)
+    steps = -(-(n - count) // _ROUNDS)
+    rounds, listed = -(-(n - count) // steps), min(n, _SHORTLIST * steps)
+
+    def one_round(i: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """What is left of P is `P - R^H R`, and `d` is its diagonal."""
+        W, d, barred, R, dropped = state
+        short = backend.largest(barred - squared_norms(W, -1) / as_divisor(xp.abs(d)), listed)
+        known, part = (
+            backend.take_columns(backend.filled(R, i * steps), short),
+            backend.take_rows(W, short),
+        )
+        S = _block(P, short) - conj(known) @ known.mT
+        places = _cheapest(S, part @ adjoint(part), backend.take(barred, short), steps)
+        pivots = backend.take(short, places)
+        root = inverse_root(_block(S, places), backend.eps(S.dtype), 1.0)[0]
+        earlier = conj(backend.take_rows(known, places)) @ backend.filled(R, i * steps)
+        new = root @ (backend.take_rows(P, pivots) - earlier)
+        return (
+            W - adjoint(new) @ (root @ backend.take_rows(W, pivots)),
+            d - squared_norms(new, -2),
+            backend.put(barred, pivots, -math.inf),
+            backend.set_rows(R, i * steps, new),
+            backend.set_rows(dropped, i, pivots[..., None, :]),
+        )
+
+    diagonal = real_part(backend.diagonal(P))
+    start: tuple[Array, ...] = (
+        W,
+        diagonal,
+        xp.zeros_like(diagonal),
+        backend.zeros((*batch, rounds * steps, n), P.dtype),
+        backend.zeros((*batch, rounds, steps), backend.default_dtype("indexing")),
+    )
+    dropped = xp.reshape(backend.loop(0, rounds, one_round, start)[-1], (*batch, -1))
+    kept = backend.put(xp.ones_like(diagonal), dropped[..., : n - count], 0.0)
+    return xp.sort(backend.largest(kept, count), axis=-1)
+
+
+def _least_squares(G: Array, overlaps: Array) -> tuple[Array, Array]:
+    """P and W for unit columns, each with its own rounding noise. Elimination needs more digits."""
+    backend = backend_of(G)
+    xp, double = backend.xp, backend.double_dtype(overlaps.dtype)
+    noise = max(rounding_share(backend.eps(G.dtype), G.shape[-1]), backend.eps(double) ** 0.5)
+    lengths = real_part(backend.diagonal(G))
+    scales = xp.where(lengths > 0, as_divisor(xp.abs(lengths)) ** -0.5, 0.0)[..., None]
+    unit = backend.cast(G * scales * scales.mT, double)
+    unit = xp.where(backend.eye(G.shape[-1], xp.bool), 1.0, unit)
+    root, overlaps = inverse_root(unit, noise, 1.0)[0], overlaps * scales
+    P = adjoint(root) @ root
+    size = as_divisor(xp.max(xp.abs(overlaps), axis=(-2, -1), keepdims=True))
+    return P, P @ backend.cast(overlaps / size, double)
+
+
+def _block(S: Array, indices: Array) -> Array:
+    backend = backend_of(S)
+    return backend.take_columns(backend.take_rows(S, indices), indices).mT
+
+
+def _cheapest(S: Array, M: Array, barred: Array, steps: int) -> Array:
+    """Exact steps within a shortlist, where S is its block of P, and M that of `W W^H`."""
+    backend = backend_of(S)
+    xp = backend.xp
+
+    def step(i: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        S, M, barred, places = state
+        d = as_divisor(xp.abs(backend.diagonal(S)))
+        j = xp.argmax(barred - xp.abs(backend.diagonal(M)) / d, axis=-1, keepdims=True)
+        row, m = backend.take_rows(S, j), backend.take_rows(M, j)
+        s = row / backend.take(d, j)[..., None]
+        m = m - s * real_part(backend.take(m[..., 0, :], j))[..., None] / 2
+        return (
+            S - adjoint(s) * row,
+            M - adjoint(xp.concat([s, m], axis=-2)) @ xp.concat([m, s], axis=-2),
+            backend.put(barred, j, -math.inf),
+            backend.set_rows(places, i, j[..., None]),
+        )
+
+    places = backend.zeros((*S.shape[:-2], steps, 1), backend.default_dtype("indexing"))
+    start: tuple[Array, ...] = S, M, barred, places
+    return backend.loop(0, steps, step, start)[-1][..., 0]
