@@ -283,7 +283,8 @@ def test_kernel_ridge_of_raw_single_precision_data_is_ridge_regression(
         model = KernelRidge(n_components=count, random_state=0).fit(
             lib.array(np.float32(points)), y, weights
         )
-        assert_close(model.predict(lib.array(np.float32(new))), right, 0.01)
+        # At size 1e3, the rounding error of each kernel entry equals alpha.
+        assert_close(model.predict(lib.array(np.float32(new))), right, 0.03)
 
 
 def test_kernel_pca_of_an_indefinite_kernel_invents_no_component():

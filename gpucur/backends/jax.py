@@ -107,9 +107,7 @@ def _varying_alike(values: Callable[[], Any]) -> Callable[[T], T]:
         missing = tuple(axes - _varying_axes(jax.typeof(x)))
         if not missing:
             return x
-        return (
-            lax.pcast(x, missing, to="varying") if hasattr(lax, "pcast") else lax.pvary(x, missing)
-        )
+        return lax.pcast(x, missing, to="varying")
 
     return functools.partial(jax.tree.map, vary)
 

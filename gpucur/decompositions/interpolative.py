@@ -9,6 +9,7 @@ from gpucur.backends import Random, copy_arrays, entry_point
 from gpucur.backends.progress import shown
 from gpucur.decompositions.automatic import better_on_sparse
 from gpucur.decompositions.confirmed import confirm_tolerance
+from gpucur.decompositions.high_rank import columns_from_gram
 from gpucur.decompositions.scales import with_balance
 from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance
 from gpucur.inputs import as_matrix
@@ -119,6 +120,9 @@ def interpolative(
             result = better_on_sparse(
                 oriented, rank, partial(_of_size, oriented, rank, balance, random)
             )
+        elif method == "auto" and (kept := columns_from_gram(oriented, rank, random)) is not None:
+            _require_room(oriented, rank)
+            result = oriented.backend.run(_assemble, oriented, Picks(kept), method=selector.name)
         else:
             with own_threads(oriented, rank):
                 result = _of_planned_size(oriented, balance, random, selector, rank)
@@ -130,13 +134,13 @@ def interpolative(
     )
 
 
-def _sole_chooser(rank: int | None, tol: Any, method: Any, **values: Any) -> str | None:
+def _sole_chooser(rank: int | None, tol: Any, method: Any, **values: Any) -> str:
     """The name of the one argument that chooses the columns, if any does."""
-    name, *others = [name for name, value in values.items() if value is not None] or [None]
+    name, *others = [name for name, value in values.items() if value is not None] or [""]
     if name and (others or tol is not None or method != "auto" or (not rank and name != "indices")):
         raise ValueError(
             f"{name} chooses the columns. Pass it with rank, and no "
-            f"{' or '.join(map(str, ['tol', 'method', *others]))}."
+            f"{' or '.join(['tol', 'method', *others])}."
         )
     return name
 

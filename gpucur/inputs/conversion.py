@@ -87,7 +87,8 @@ def as_array(x: Any, name: str, missing: bool = False) -> Array:
     except ValueError as error:
         raise ValueError(f"{name} is ragged. Pass rows of equal length.") from error
     if array.dtype.kind == "O" and array.ndim == 0:
-        raise TypeError(f"{name} must be an array of numbers, got {type(x).__name__}.")
+        advice = " Pass it to gpucur.nystrom." * is_instance(x, "gpucur", "Operator")
+        raise TypeError(f"{name} must be an array of numbers, got {type(x).__name__}.{advice}")
     return _object_values(array, name) if array.dtype.kind in "OUST" else array
 
 

@@ -103,7 +103,7 @@ def free_kernel(kernel: Kernel, layout: Layout) -> Kernel:
     names = [None] * len(distinct) if labels is None else labels[distinct].tolist()
     named = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
 
-    def free(node: Any) -> Kernel:
+    def free(node: Any) -> Any:
         node = node._with(_gates=())
         if not isinstance(node, Single):
             return node

@@ -82,7 +82,7 @@ class DaskPoints(Points):
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class DaskKernelMatrix(DaskMatrix, KernelMatrix):
+class DaskKernelMatrix(DaskMatrix, KernelMatrix):  # type: ignore[misc]
     """What `KernelMatrix` gives for such points. Its `source` is a lazy array of its entries."""
 
     __init__ = KernelMatrix.__init__

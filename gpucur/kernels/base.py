@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
-from gpucur.backends import Array, PyTree, backend_of, entry_point, is_array, static
+from gpucur.backends import Array, PyTree, backend_of, entry_point, is_array
 from gpucur.fused import promote
 from gpucur.fused.inner import mean_point
 from gpucur.inputs import as_parameter
@@ -48,7 +48,7 @@ class Kernel(PyTree, ABC):
 
     amplitude: Any = field(default=None, init=False)
     #: Columns of the points, counted from the end, that hold masks. A zero there gives zero.
-    _gates: tuple[int, ...] = static(default=(), init=False)
+    _gates: tuple[int, ...] = field(default=(), init=False, metadata={"static": True})
 
     name: ClassVar[str]
 

@@ -63,7 +63,7 @@ class Polynomial(Single):
     name, _signed = "polynomial", ("coef0",)
 
     def __post_init__(self) -> None:
-        whole = isinstance(self.degree, float) and self.degree.is_integer()
+        whole = isinstance(self.degree, float) and self.degree % 1 == 0
         vars(self)["degree"] = arguments.integer(
             "degree", int(self.degree) if whole else self.degree
         )

@@ -59,7 +59,8 @@ class Stationary(Single):
         if self._bandwidth()[0] in self._values and not self._is_default:
             return self
         mask = both(mask, self._present(X))
-        scale = as_divisor(spread(*self._select(X), mask, self._profile.power))
+        (own,) = self._select(X)
+        scale = as_divisor(spread(own, mask, self._profile.power))
         # Each item of a batch has its own.
         return self._with(length_scale=scale if X.ndim > 2 else scale[0, 0], _is_default=True)
 

@@ -80,7 +80,9 @@ def _by_sketches(A: Matrix, norms: tuple[Array, Array], *, count: int, equalise:
         return Balance(down, across, (view.measure_rows(), view.T.measure_rows()))
 
     return backend.cond(
-        backend.any(needed), measure, lambda: Balance(*map(xp.ones_like, norms), norms)
+        backend.any(needed),
+        measure,
+        lambda: Balance(xp.ones_like(norms[0]), xp.ones_like(norms[1]), norms),
     )
 
 

@@ -88,7 +88,7 @@ class Data(NamedTuple):
             )
             y = (
                 y - offset
-                if weights is None
+                if self.present is None
                 else xp.where(self.present[..., None], y - offset, 0.0)
             )
         unit = xp.max(xp.abs(backend.constant(y)), axis=-2, keepdims=True)

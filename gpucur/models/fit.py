@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Backend, PyTree, backend_of, copy_arrays, static
-from gpucur.fused import adjoint, as_divisor, real_part, times
+from gpucur.fused import adjoint, as_divisor, conj, real_part, times
 from gpucur.inputs.operands import has_double
 from gpucur.kernel_matrices.landmarks import Landmarks, PointLandmarks, landmarks_at
 from gpucur.kernel_matrices.matrix import KernelMatrix
@@ -22,6 +22,9 @@ from gpucur.models.posterior import Moments, Posterior, moments_of, posterior
 #: If rounding error is this share of the noise, a fit is done again in double precision. Where it
 #: cannot be, the second share is worth a warning.
 _REFIT_FROM, _WARN_FROM = 0.02, 0.3
+#: A smooth kernel's eigenvalues fall steadily, so each factor e of precision gains about as much as
+#: the last. This is half the number of those between single and double precision.
+_BEYOND_FIRST_ORDER = 10
 
 
 class Options(NamedTuple):
@@ -128,7 +131,8 @@ def _fit(
     direct: bool,
 ) -> tuple[Fit, Report]:
     backend, constant = K.backend, options.intercept
-    xp, (mixer, lowest) = backend.xp, definiteness.whitening(K, landmarks.block(K), diagonal)
+    xp, W = backend.xp, landmarks.block(K)
+    mixer, lowest = definiteness.whitening(K, W, diagonal)
     data = data.resolvable(diagonal)
     scaled, unit, offset = data.standardise(constant)
     if graph is None:
@@ -166,7 +170,8 @@ def _fit(
             converged=fit.converged & exact.is_accepted(residual, options.tol),
         )
     verdict = definiteness.Verdict(finite, finite, definite)
-    return fit, Report(verdict, doubt_of(moments, entry_noise(K), mixer.shape[-1]), residual)
+    doubt = doubt_of(moments, entry_noise(K), mixer, real_part(backend.diagonal(W)))
+    return fit, Report(verdict, doubt, residual)
 
 
 def as_fit(
@@ -191,14 +196,24 @@ def as_fit(
     statistics = (backend.cast(x, real) for x in backend.constant((found.misfit, found.expected)))
     return Fit(
         landmarks, mixer, *(nan_unless(valid, X) for X in arrays), *statistics, valid, options
-    )  # type: ignore[call-arg, arg-type]
+    )  # type: ignore[call-arg]
 
 
-def doubt_of(moments: Moments, eps: float, rank: int) -> Array:
-    """The features' rounding error, over the shift and what the landmarks really leave."""
-    xp, moments = backend_of(moments.trace).xp, backend_of(moments.trace).constant(moments)
-    noise = moments.least * moments.count + xp.abs(moments.missed)
-    return rounding_share(eps, rank) * moments.trace / as_divisor(noise)
+def doubt_of(moments: Moments, eps: float, mixer: Array, own: Array = 0.0) -> Array:
+    """What rounding costs the features, over the shift and what the landmarks really leave.
+
+    The landmarks' `own` diagonal was raised by its rounding error. To first order, that loses as
+    much of each point as the squared coefficients which express it in the landmarks.
+    """
+    backend, (rank, count) = backend_of(mixer), mixer.shape[-2:]
+    xp, (moments, mixer, own) = backend.xp, backend.constant((moments, mixer, own))
+    mixer, share = backend.cast(mixer, moments.gram.dtype), rounding_share(eps, count)
+    squares = real_part(xp.sum(conj(mixer) * (moments.gram[..., :rank, :rank] @ mixer), axis=-2))
+    lost = _BEYOND_FIRST_ORDER * share / 4 * xp.abs(xp.sum(own * squares, axis=-1))
+    # Double precision is the reference, and so loses nothing.
+    lost = xp.minimum(lost, xp.abs(moments.missed)) * (eps > 1e-10)
+    noise = moments.least * moments.count + xp.abs(moments.missed) - lost
+    return (share * moments.trace + lost) / as_divisor(noise)
 
 
 def require_in_range(fit: Fit) -> None:

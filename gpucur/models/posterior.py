@@ -26,7 +26,7 @@ class Moments(NamedTuple):
     trace: Array
     missed: Array
     #: The number of points, the sum of `log(noise)`, and `least`.
-    count: Array  # type: ignore[assignment]
+    count: Array
     log_noise: Array
     least: Array
 

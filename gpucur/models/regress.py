@@ -230,7 +230,7 @@ def _fit_factor(f: Nystrom, data: Data, *, options: Options) -> tuple[Fit, Array
     moments = moments_of(sum_blocks, None, False, options.intercept, scaled, diagonal)
     found = posterior(moments, unit, options.intercept, eps)
     return as_fit(f._landmarks, f._mixer, found, offset, options, True), doubt_of(
-        moments, eps, f.rank
+        moments, eps, f._mixer
     )
 
 

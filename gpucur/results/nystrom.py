@@ -60,11 +60,9 @@ class Nystrom(Approximation):
     @property
     @entry_point
     def coefficients(self) -> Array:
-        """The k x n matrix with `K ~ K[:, indices] @ coefficients`."""
-        if self.method == "sketch" or self.core != "standard":
-            raise AttributeError(
-                "Only landmarks with the standard core have coefficients. Use the factor."
-            )
+        """The k x n matrix with `K ~ K[:, indices] @ coefficients`. None for a sketch."""
+        if self.method == "sketch":
+            return None
         return adjoint(self._local_factor @ self._mixer)
 
     @property

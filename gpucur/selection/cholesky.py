@@ -101,10 +101,12 @@ class GreedyCholesky(PivotRule):
     name = "greedy_cholesky"
 
     def sizes(self, n: int, rank: int) -> tuple[int, int]:
-        steps = min(max(-(-rank // 8), 4), 128)
+        # On a small matrix, the pool and the rounds would otherwise take most of the time.
+        least = min(max(n * rank // 256, 32), 320)
+        steps = min(max(-(-rank // 8), 4 if least > 64 else 8), 128)
         # The pool's own work grows as its cube, and should stay well below the factor's.
         affordable = int((n * rank * (rank + 200) / 1000) ** (1 / 3))
-        return min(max(affordable, 3 * steps, 320), 1024), steps
+        return min(max(affordable, 3 * steps, least), 1024), steps
 
     def propose(
         self, backend: Backend, residual: Array, count: int, random: Random

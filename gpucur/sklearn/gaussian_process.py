@@ -189,7 +189,7 @@ class GPClassifier(ClassifierMixin, _Process):  # type: ignore[misc]
         X, rng = samples(self, X, accept_sparse=False), host_generator(as_rng(self.random_state))
         backend, labels = backend_of(X), self._encode(X, y)
         targets = backend.cast(
-            backend.asarray(labels[:, None] == np.arange(len(self.classes_))), X.dtype
+            backend.asarray(labels[:, None] == np.arange(self.classes_.shape[0])), X.dtype
         )
         with backend.context():
             K = self._matrix(X, translate(self.kernel, X.shape[1]).kernel)

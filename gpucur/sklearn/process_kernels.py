@@ -69,8 +69,9 @@ def _translate(kernel: Any, features: int) -> Any:
 
 
 def _translate_single(kernel: Any, features: int) -> kernels.Kernel:
-    kind, scale = type(kernel), getattr(kernel, "length_scale", None)
-    scale = scale[0] if np.shape(scale) == (1,) else scale
+    kind = type(kernel)
+    scale: Any = getattr(kernel, "length_scale", None)
+    scale = scale[0] if np.size(scale) == np.ndim(scale) == 1 else scale
     if kind is theirs.ConstantKernel:
         return kernels.Constant(kernel.constant_value)
     if kind is theirs.RBF or (kind is theirs.Matern and kernel.nu == np.inf):

@@ -88,7 +88,9 @@ def decode(header: dict[str, Any], reader: Reader) -> Regression:
         raise ValueError("its shift does not fit its points")
     precision = min(header.get("precision", 8), backend.item_bytes(backend.real_dtype(mixer.dtype)))
     facts = {"method": header["method"], "_size": n, "_vector": header["vector"], "_frame": frame}  # type: ignore[assignment]
-    return Regression(fit, shift, read("present", "n", True), _precision=precision, **facts)  # type: ignore[arg-type]
+    return Regression(
+        _fit=fit, shift=shift, _present=read("present", "n", True), _precision=precision, **facts
+    )  # type: ignore[arg-type]
 
 
 def _migrate(arrays: dict[str, Any], options: Options) -> None:
@@ -118,11 +120,12 @@ def _with_points(fit: Any, header: dict[str, Any], reader: Reader) -> Any:
             fit, solution=Solution(support, read("dual", "np"), read("dual_intercept", "1p"), data)
         )
     if fit.options.neighbors:
+        assert data is not None
         order, _ = read("order", "n"), read("weights", "kp")
         reader.require_below("order", n)
         with reader.backend.context():
             local = Neighbourhood.of(
                 support.own, fit.landmarks, fit.mixer, data, order, fit.options.intercept
-            )  # type: ignore[arg-type]
+            )
         fit = replace(fit, local=local)
     return fit

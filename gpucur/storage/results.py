@@ -149,10 +149,10 @@ def load(
             f"like must be an array, got {like!r}. Pass one of the library to load onto."
         )
     backend = NUMPY if like is None else backend_of(like)
+    result: CUR | Interpolative | Nystrom | LowRank | Regression
     with Path(path).open("rb") as file:
         try:
             header, arrays = archive.read(file)
-            result: CUR | Interpolative | Nystrom | LowRank | Regression
             result = backend.place(_decode(header, dict(arrays), backend), like)
         except archive.Newer as error:
             raise ValueError(str(error)) from None
@@ -164,7 +164,7 @@ def load(
             ) from error
     if not has_double(backend) and any(X.dtype.char in "dD" for X in arrays.values()):
         warn_if_spoilt(result, _decode(header, arrays, NUMPY))
-    return result
+    return result  # type: ignore[no-any-return]
 
 
 def _decode(header: dict[str, Any], arrays: dict[str, Any], backend: Backend) -> Any:

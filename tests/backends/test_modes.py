@@ -182,7 +182,8 @@ def fit(X, **options):
 def check(mapped, call, X):
     program = jax.jit(mapped).lower(X).compile()
     assert "all-gather" not in program.as_text()
-    np.testing.assert_allclose(program(X), np.concatenate([call(x) for x in np.split(X, 4)]), atol=2e-3)
+    apart = np.concatenate([call(x) for x in np.split(X, 4)])
+    np.testing.assert_allclose(program(X), apart, atol=2e-3)
 for call in (
     lambda X: fit(X, rank=6, neighbors=3, exact=True),
     lambda X: jax.grad(lambda X: fit(X, indices=range(6)).sum())(X),

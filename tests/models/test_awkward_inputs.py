@@ -17,7 +17,7 @@ from tests.models.cases import NEW, X, Y, process
 y = Y[:, 0]
 
 
-@pytest.mark.parametrize("dust", [-1e-17, 0, 1e-30, 1e-17])
+@pytest.mark.parametrize("dust", [-1e-17, 0, 1e-20, 1e-17])
 @pytest.mark.parametrize(
     "options", [{}, {"method": "pivoted_cholesky"}, {"indices": range(10)}], ids=str
 )
@@ -38,7 +38,7 @@ def test_reordering_against_a_mere_numbering_warns():
 def test_a_result_shares_no_memory_with_its_input(eager, options):
     given = [eager.array(np.array(Z)) for Z in (X, y, X[:9], [1.0, 2.0], 2.0, np.full(80, 0.1))]
     points, targets, landmarks, scales, weight, shifts = given
-    K, new = weight * KernelMatrix(points, length_scale=scales), eager.array(NEW)
+    K, new = KernelMatrix(points, length_scale=scales) * weight, eager.array(NEW)
     m, f = (
         regress(K, targets, shift=shifts, landmarks=landmarks, **options),
         nystrom(K, landmarks=landmarks),
@@ -178,3 +178,15 @@ def test_a_mask_covers_the_rows_of_a_table_that_have_missing_values():
 def test_an_unknown_method_is_refused_beside_given_landmarks():
     with pytest.raises(ValueError, match="Unknown method"):
         nystrom(KernelMatrix(X), landmarks=NEW, method="best")
+
+
+@pytest.mark.parametrize("count", [30, 90])
+@pytest.mark.parametrize("shift", [1e-3, 1e-4, 1e-5])
+def test_landmarks_that_single_precision_cannot_tell_apart_spoil_no_likelihood(count, shift):
+    found, right = (
+        regress(
+            KernelMatrix(P, length_scale=2.0), np.sin(P[:, 0]), shift=shift, indices=range(count)
+        )
+        for P in (QUIET, QUIET.astype(float))
+    )
+    assert found.log_likelihood() == pytest.approx(right.log_likelihood(), abs=0.03 * 600, rel=0.01)

@@ -74,7 +74,8 @@ def test_probabilities_are_near_the_true_ones_on_repeated_integer_points(n):
     counted = pd.Series(labels == "yes").groupby([*points.T]).transform("mean")
     error = np.mean(abs(model.predict_proba(new)[:, 1] - chances(new)))
     assert error < np.mean(abs(counted - chances(points))) / 2
-    assert np.mean((model.predict(new) == "yes") == (chances(new) > 0.5)) > 0.88
+    clear = abs(chances(new) - 0.5) > 0.2
+    assert np.mean((model.predict(new) == "yes")[clear] == (chances(new) > 0.5)[clear]) > 0.97
 
 
 @pytest.mark.parametrize("kind", [GPRegressor, GPClassifier])

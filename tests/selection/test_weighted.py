@@ -43,9 +43,11 @@ def test_complex_rows_and_batches_do_better_than_a_choice_without_the_weight(ran
 def test_copies_and_dead_neurons_of_any_size_cost_nothing(dtype):
     A = np.hstack([H, 1e6 * H, 0 * H, 1e-6 * H]).astype(dtype)
     weight = np.vstack([W, 1e-6 * W, W, 1e6 * W])
+    sizes = np.repeat([1, 1e6, 1, 1e-6], 40)
+    units = A / sizes  # Or the reference would take the small columns for rounding errors.
     for f in (interpolative(A, 40, weight=weight), nystrom(A.T @ A, 40, weight=weight)):
         # A Gram matrix resolves the square root of eps.
-        assert residual(A.astype(float), weight, f.indices) < 10 * np.finfo(
+        assert residual(units, weight * sizes[:, None], f.indices) < 10 * np.finfo(
             dtype
         ).eps ** 0.5 * np.linalg.norm(A @ weight)
         assert not np.any(f.indices // 40 == 2)

@@ -1,5 +1,6 @@
 """The CUR decomposition."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -14,6 +15,7 @@ from gpucur.decompositions.cur.cores import (
     nan_where_invalid,
     require_room,
 )
+from gpucur.decompositions.high_rank import columns_from_gram, gram_is_cheaper
 from gpucur.decompositions.scales import with_balance
 from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance, require_alone
 from gpucur.inputs import as_matrix
@@ -141,13 +143,30 @@ def cur(
     def decompose(selector: Selector) -> CUR:
         return _of_size(matrix, counts, col_indices, row_indices, selector, core, balance, random)
 
+    given = col_indices is not None or row_indices is not None
+    if method == "auto" and core == "projection" and not given:
+        with shown(progress, "cur"):
+            if (found := _from_gram_matrices(matrix, counts, selector, random)) is not None:
+                return found
     with shown(progress, "cur"), own_threads(matrix, max(counts)):
-        given = col_indices is not None or row_indices is not None
         if given or method != "auto" or not mostly_zero(matrix):
             return decompose(selector)
         if core == "intersection":
             return decompose(SELECTORS["spectrum_revealing"])
         return better_on_sparse(matrix, max(counts), decompose)
+
+
+def _from_gram_matrices(
+    A: Matrix, counts: tuple[int, int], selector: Selector, random: Random
+) -> CUR | None:
+    if not (gram_is_cheaper(A, counts[0]) and gram_is_cheaper(A.T, counts[1])):
+        return None
+    columns = columns_from_gram(A, counts[0], random)
+    rows = None if columns is None else columns_from_gram(A.T, counts[1], random)
+    if rows is None:
+        return None
+    result = _of_size(A, counts, columns, rows, selector, "projection", False, random)
+    return replace(result, method=selector.name)
 
 
 def _of_rank(

@@ -39,7 +39,7 @@ def stationary(X: Array, Y: Array, radial: Radial) -> Array:
         return apply_formula(negated, shape[0] if shape else None, profile.value)
 
     def slopes(negated: Array, *shape: Array) -> list[Array]:
-        formulas = (-profile.slope, profile.shape_slope)[: 1 + len(shape)]
+        formulas: Any = (-profile.slope, profile.shape_slope)[: 1 + len(shape)]
         return [evaluate(formula, negated, shape[0] if shape else None) for formula in formulas]
 
     arrays = [negated_distances(X, Y, radial), *([] if radial.shape is None else [radial.shape])]

@@ -28,7 +28,7 @@ def named_nodes(kernel: Kernel, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def continuous_values(kernel: Kernel) -> dict[str, Any]:
-    found = {}
+    found: dict[str, Any] = {}
     for prefix, node in named_nodes(kernel):
         own = node._amplitude_entry | (node._values if isinstance(node, Single) else {})
         found |= {prefix + name: value for name, value in own.items()}

@@ -34,7 +34,7 @@ def _peaks(t: Any, y: Any) -> Any:
         np.polyval(np.polyfit(t, y, 1), t) if np.ptp(t) else 0,
     )
     steps = int(6 * _HARMONICS * PERIOD_REACH * max(np.ptp(t), 1)) + 2
-    frequencies, power = np.exp(np.linspace(-PERIOD_REACH, PERIOD_REACH, steps)), []
+    frequencies, power = np.exp(np.linspace(-PERIOD_REACH, PERIOD_REACH, steps)), list[Any]()
     for part in np.array_split(frequencies, -(-steps // 256)):
         waves = np.exp(2j * np.pi * part[:, None] * t)
         power.extend(sum(np.abs(waves**k @ y) ** 2 for k in range(1, _HARMONICS + 1)))  # type: ignore[arg-type]

@@ -36,6 +36,7 @@ def pivot_until(
     errors = factor.error[..., None] + later
     too_few = (errors > goal[..., None]) & (later > 0)
     rank = 1 + int(xp.count_nonzero(xp.any(xp.reshape(too_few, (-1, capacity)), axis=0)))
+    assert factor.R is not None
     return indices[..., :rank], Factor(
         xp.asarray(factor.R[..., :rank, :], copy=True),
         factor.mixer[..., :rank, :rank],
