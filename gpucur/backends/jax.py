@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gpucur.backends import jax_closure, jax_linalg
+from gpucur.backends import jax_closure, jax_linalg, jax_sharding
 from gpucur.backends.control import Array, T
 from gpucur.backends.portable import Backend
 from gpucur.backends.pytree import PyTree
@@ -94,30 +94,6 @@ with jax.core.eval_context():
     _OUTSIDE = _trace_state()
 
 
-def _varying_alike(values: Callable[[], Any]) -> Callable[[T], T]:
-    """Under `shard_map`, a loop's state and a branch's results must vary along the same mesh axes.
-
-    The function that is returned makes a tree vary along all the axes that any of `values()` does.
-    """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return lambda tree: tree
-    axes = frozenset().union(*map(_varying_axes, jax.make_jaxpr(values)().out_avals))
-
-    def vary(x: Array) -> Array:
-        missing = tuple(axes - _varying_axes(jax.typeof(x)))
-        if not missing:
-            return x
-        return lax.pcast(x, missing, to="varying")
-
-    return functools.partial(jax.tree.map, vary)
-
-
-def _varying_axes(kind: Any) -> frozenset[Any]:
-    """JAX has renamed this attribute."""
-    manual = getattr(kind, "manual_axis_type", None)
-    return frozenset(manual.varying if manual else getattr(kind, "vma", ()))
-
-
 class _Loops(Workers):
     """The blocks as one loop of XLA's, so that their number adds nothing to the program."""
 
@@ -165,6 +141,11 @@ class JaxBackend(Backend):
     @property
     def on_gpu(self) -> bool:
         return jax.default_backend() != "cpu"
+
+    def call(self, function: Callable[..., T], /, *arguments: Any, **options: Any) -> T:
+        return jax_sharding.on_automatic_axes(
+            functools.partial(super().call, function), arguments, options
+        )
 
     def context(self) -> AbstractContextManager[Any]:
         # On recent GPUs, float32 products would otherwise keep only 10 bits.
@@ -237,16 +218,16 @@ class JaxBackend(Backend):
         return _any(flags)
 
     def loop(self, start: Any, stop: Any, body: Callable[[Any, T], T], state: T) -> T:
-        vary = _varying_alike(lambda: (start, stop, state, body(start, state)))
+        vary = jax_sharding.varying_alike(lambda: (start, stop, state, body(start, state)))
         result: T = lax.fori_loop(start, stop, lambda i, state: vary(body(i, state)), vary(state))
         return result
 
     def while_loop(self, condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
-        vary = _varying_alike(lambda: (state, condition(state), body(state)))
+        vary = jax_sharding.varying_alike(lambda: (state, condition(state), body(state)))
         return lax.while_loop(condition, lambda state: vary(body(state)), vary(state))
 
     def cond(self, condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-        vary = _varying_alike(lambda: (condition, if_true(), if_false()))
+        vary = jax_sharding.varying_alike(lambda: (condition, if_true(), if_false()))
         result: T = lax.cond(condition, lambda: vary(if_true()), lambda: vary(if_false()))
         return result
 
@@ -280,12 +261,8 @@ class JaxBackend(Backend):
         mesh, explicit = jax.typeof(X).sharding.mesh, jax.sharding.AxisType.Explicit
         if explicit not in mesh.axis_types or not any(jax.typeof(X).sharding.spec):
             return X
-        # Each gather and product would have to be told how to shard its result.
         if isinstance(X, jax.core.Tracer) or not jax.sharding.get_abstract_mesh().empty:
-            raise ValueError(
-                f"{name} is sharded along explicit mesh axes. Make the mesh with "
-                "axis_types=(jax.sharding.AxisType.Auto, ...), or move the array to one device."
-            )
+            return X
         automatic = jax.sharding.Mesh(X.sharding.mesh.devices, mesh.axis_names)
         return jax.device_put(X, jax.NamedSharding(automatic, X.sharding.spec))
 
@@ -326,7 +303,9 @@ class JaxBackend(Backend):
     def put(self, values: Array, places: Array, value: float) -> Array:
         if places.shape[-1] == 1:
             return jnp.where(self.arange(values.shape[-1]) == places, value, values)
-        return jnp.put_along_axis(values, places, value, axis=-1, inplace=False)
+        # With batch axes of its own, a scatter keeps a batch sharded, and its size may be symbolic.
+        one = jnp.vectorize(lambda v, p: v.at[p].set(value), signature="(n),(k)->(n)")
+        return one(values, places)
 
     def take_rows(self, X: Array, indices: Array) -> Array:
         return jnp.take_along_axis(X, indices[..., None], axis=-2, mode="clip")

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import numbers
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -9,6 +10,11 @@ from typing import Any, ClassVar
 
 from gpucur.backends.control import Array, T
 from gpucur.backends.progress import counted
+
+
+def known_size(shape: Any) -> int:
+    """The number of entries. A symbolic size, as under `jax.export`, counts as one."""
+    return math.prod(int(size) for size in shape if isinstance(size, numbers.Integral))
 
 
 @dataclass(frozen=True)
@@ -29,7 +35,7 @@ class Workers:
 
     def block_length(self, shape: tuple[int, ...], least: int = 1) -> int:
         """How many rows of an array of this shape make one temporary block."""
-        return max(least, self.block_entries // math.prod((*shape[:-2], shape[-1])))
+        return max(least, self.block_entries // known_size((*shape[:-2], shape[-1])))
 
     def map_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
         """Join the blocks' results along the last axis."""

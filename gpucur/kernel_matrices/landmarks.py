@@ -1,6 +1,5 @@
 """Landmarks: the few columns of a square matrix K that stand in for all the others."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Backend, PyTree, Workers, backend_of, static
+from gpucur.backends.workers import known_size
 from gpucur.fused import adjoint, conj, times
 from gpucur.fused.triangular import is_lower
 from gpucur.inputs import as_matrix, as_operand, require_same_library
@@ -230,9 +230,9 @@ def sum_column_blocks(
             read(start, length), *(backend.slice(x, start, length, -1) for x in vectors)
         )
 
-    if not team.concurrent and n * count * math.prod(batch) <= _ONE_BLOCK_ENTRIES:
+    if not team.concurrent and n * count * known_size(batch) <= _ONE_BLOCK_ENTRIES:
         return block(0, n)
-    entries = max(_BLOCK_ENTRIES, team.block_entries) // math.prod(batch)
+    entries = max(_BLOCK_ENTRIES, team.block_entries) // known_size(batch)
     size = min(max(entries // count, 1024), 8192 + team.block_entries // 16)
     return team.sum_blocks(backend.recomputed(block), n, size)
 

@@ -21,13 +21,13 @@ from gpucur.backends import (
 from gpucur.fused import times
 from gpucur.fused.inner import mean_point, squared_lengths
 from gpucur.inputs import as_multiplicand, as_parameter
-from gpucur.inputs.conversion import fetch
-from gpucur.inputs.labels import frame_of, match_labels, unwrap
-from gpucur.inputs.operands import to_backend
+from gpucur.inputs.labels import frame_of, unwrap
 from gpucur.inputs.points import as_point_pair, as_points
 from gpucur.kernel_matrices.algebra import Parts, combine, free_kernel, with_mask
+from gpucur.kernel_matrices.checks import as_mask, require_alike
 from gpucur.kernel_matrices.layout import Layout
 from gpucur.kernel_matrices.points import Points, dask_forms, point_set
+from gpucur.kernel_matrices.released import ReleasedMembers
 from gpucur.kernels.base import Combination, Kernel, Product, Sum
 from gpucur.kernels.function import functions_in, refresh_functions
 from gpucur.kernels.named import as_kernel
@@ -38,7 +38,7 @@ from gpucur.typing import ArrayLike, KernelName, MatrixLike
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class KernelMatrix(Matrix):
+class KernelMatrix(ReleasedMembers, Matrix):
     """The matrix `K[i, j] = kernel(X[i], Y[j])`, which is never formed.
 
     Pass it to `nystrom`, `cur` or `interpolative`. It holds the points without a copy, and is a
@@ -89,7 +89,6 @@ class KernelMatrix(Matrix):
         lazy = is_dask_array(unwrap(X)) or is_dask_array(unwrap(Y))
         return cast(Self, Matrix.__new__(dask_forms().DaskKernelMatrix if lazy else cls))
 
-    @entry_point
     def __init__(
         self,
         X: MatrixLike,
@@ -98,18 +97,7 @@ class KernelMatrix(Matrix):
         kernel: Kernel | KernelName | Callable[..., Array] = "rbf",
         **parameters: Any,
     ) -> None:
-        function, origins = as_kernel(kernel, parameters), (X, X if Y is None else Y)
-        down, across = map(frame_of, origins)
-        *arrays, holes = self._as_points(X, Y, down.columns)
-        sides = tuple(point_set(array) for array in arrays if array is not None)
-        sample = sides[0].sample()
-        layout = Layout(sample.shape[-1], down.columns)
-        function = function._bind(sample, layout.names.labels)
-        bound, centre = _settle(function, sample)
-        frame = Frame(down.rows, across.rows, plain=down != WHOLE)
-        vars(self).update(
-            vars(assemble(Parts(sides, bound, layout, origins), centre, frame, holes))
-        )
+        vars(self).update(vars(_build(self._as_points, X, Y, kernel, parameters)))
 
     _as_points = staticmethod(as_point_pair)
 
@@ -178,7 +166,7 @@ class KernelMatrix(Matrix):
         """
         axes, given = (self.frame.rows, self.frame.columns), (mask, column_mask)
         masks = [
-            self._as_mask(mask if own is None else own, axis.labels, size)
+            as_mask(self, mask if own is None else own, axis.labels, size)
             for own, axis, size in zip(given, axes, self.shape[-2:], strict=True)
         ][:: -1 if self.transposed else 1]
         parts = self._parts
@@ -259,21 +247,21 @@ class KernelMatrix(Matrix):
         return self.changed(bound=refresh_functions(self.bound, self.sides[0].array), norms={})
 
     @overrides(present)
-    def _present(self) -> Array | None:
+    def present(self) -> Array | None:
         if not self.layout.masks or self.bound._present(self.centre) is None:
             return None
         return self.down.collect(partial(_present, self.bound))
 
     @overrides(optional.known_definite)
-    def _known_definite(self) -> bool:
+    def known_definite(self) -> bool:
         return self.is_symmetric and self.bound._is_definite
 
     @overrides(workers)
-    def _workers(self) -> Workers:
+    def workers(self) -> Workers:
         return self.backend.serial if functions_in(self.bound) else self.backend.parallel
 
     @overrides(optional.probe)
-    def _probe(self, random: Random) -> tuple[Array, Array]:
+    def probe(self, random: Random) -> tuple[Array, Array]:
         # Reading every entry is what this class exists to avoid. Bad points still give NaN.
         xp = self.backend.xp
         zero = sum(xp.sum(squared_lengths(0 * side.array), axis=-1) for side in self.sides)
@@ -327,8 +315,9 @@ class KernelMatrix(Matrix):
             return self.bound._block(across, down, self.centre).mT
         return self.bound._block(down, across, self.centre)
 
-    def on(self, *sides: Points | Array) -> "KernelMatrix":
+    def on(self, X: Points | Array, Y: Points | Array | None = None) -> "KernelMatrix":
         """The same kernel on one or two other sets of points in this form. They are not checked."""
+        sides = (X,) if Y is None else (X, Y)
         points = tuple(side if isinstance(side, Points) else point_set(side) for side in sides)
         return assemble(Parts(points, self.bound, self.layout), self.centre, WHOLE)
 
@@ -352,67 +341,35 @@ class KernelMatrix(Matrix):
         return matrix.T if self.transposed else matrix
 
     def _combine(self, kind: type[Combination], other: "KernelMatrix") -> "KernelMatrix":
-        self._require_alike(other)
+        require_alike(self, other)
         parts = combine(kind, self._parts, other._parts)
         xp, d, e = self.backend.xp, self.layout.features, other.layout.features
         more = other.centre[..., e if parts.layout.features == d else 0 :]
         centre = xp.concat([self.centre[..., :d], more, self.centre[..., d:]], axis=-1)
         return self._rebuild(parts, self.holes or other.holes, centre)
 
-    def _as_mask(self, mask: Any, labels: Any, size: int) -> Array:
-        """As a column beside `size` points."""
-        backend, shape = self.backend, (*self.shape[:-2], size)
-        mask = to_backend(fetch(unwrap(match_labels(mask, -1, labels, "mask"))), backend, "mask")
-        if "bool" not in str(mask.dtype):
-            raise TypeError(f"mask has dtype {mask.dtype}. Pass booleans, false for padding.")
-        pairs = zip(mask.shape[::-1], shape[::-1], strict=False)
-        if (
-            mask.shape[-1:] != (size,)
-            or mask.ndim > len(shape)
-            or any(a not in (1, b) for a, b in pairs)
-        ):
-            raise ValueError(
-                f"A mask of shape {tuple(mask.shape)} does not fit a matrix of shape {self.shape}. "
-                "Pass one boolean for each point. If it is not square, pass column_mask too."
-            )
-        return backend.cast(backend.xp.broadcast_to(mask, shape), self.centre.dtype)[..., None]
-
     def _require_no_holes(self) -> None:
         if self.holes:
             raise ValueError(self.holes)
-
-    def _require_alike(self, other: Any) -> None:
-        if self.shape != other.shape:
-            raise ValueError(
-                f"Cannot combine kernel matrices of shapes {self.shape} and {other.shape}. "
-                "Pass two of one shape."
-            )
-        if self.transposed != other.transposed:
-            raise ValueError(
-                "Cannot combine a transposed kernel matrix with one that is not. "
-                "Write KernelMatrix(Y, X) for KernelMatrix(X, Y).T."
-            )
-        P, Q = self.sides[0].array, other.sides[0].array
-        if _library(self) != _library(other) or P.dtype != Q.dtype:
-            raise TypeError(
-                f"Cannot combine kernels of {type(P).__name__} points of {P.dtype} and "
-                f"{type(Q).__name__} points of {Q.dtype}. Convert them to one library and dtype."
-            )
-        for own, theirs in (
-            (self.frame.rows, other.frame.rows),
-            (self.frame.columns, other.frame.columns),
-        ):
-            if own.labels is not None and theirs.labels is not None and own != theirs:
-                raise ValueError(
-                    "The two kernel matrices have different labels for their points. "
-                    "Put the points in one order first."
-                )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_origins"}
 
     def _finish(self) -> None:
         """For a subclass to derive what it needs from the fields."""
+
+
+@entry_point
+def _build(as_pair: Any, X: Any, Y: Any, kernel: Any, parameters: dict[str, Any]) -> KernelMatrix:
+    function, origins = as_kernel(kernel, parameters), (X, X if Y is None else Y)
+    down, across = map(frame_of, origins)
+    *arrays, holes = as_pair(X, Y, down.columns)
+    sides = tuple(point_set(array) for array in arrays if array is not None)
+    sample = sides[0].sample()
+    layout = Layout(sample.shape[-1], down.columns)
+    bound, centre = _settle(function._bind(sample, layout.names.labels), sample)
+    frame = Frame(down.rows, across.rows, plain=down != WHOLE)
+    return assemble(Parts(sides, bound, layout, origins), centre, frame, holes)
 
 
 def assemble(parts: Parts, centre: Array, frame: Frame, holes: str = "") -> KernelMatrix:
@@ -452,7 +409,3 @@ def _nested_parameters(kernel: Kernel) -> dict[str, Any]:
     if isinstance(kernel, Combination):
         own = {"terms": [_nested_parameters(term) for term in kernel.terms]}
     return own if kernel.amplitude is None else {"weight": kernel.amplitude, "terms": [own]}
-
-
-def _library(K: KernelMatrix) -> Any:
-    return type(K.sides[0]), K.backend.xp

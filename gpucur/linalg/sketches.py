@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from gpucur.backends import Array, Random
+from gpucur.backends.workers import known_size
 from gpucur.fused.sparse_product import SparseSketch
 from gpucur.matrices import Matrix, map_rows
 
@@ -69,7 +70,7 @@ def _sparse(
     backend, m = A.backend, A.shape[-2]
     xp = backend.xp
     shape = (-(-m // size), per_column, size)
-    entries = math.prod(shape)
+    entries = known_size(shape)
     draws = 2 * random.uniform((2 * entries + spare + 1,), backend.real_dtype(A.dtype)) - 1
     keys, values = xp.unstack(xp.reshape(draws[: 2 * entries], (2, *shape)))
     sources = xp.argsort(keys, axis=-1, stable=False)

@@ -3,6 +3,7 @@
 import math
 
 from gpucur.backends import Array
+from gpucur.backends.workers import known_size
 from gpucur.matrices.protocol import Matrix, overridable
 
 
@@ -29,4 +30,4 @@ def whole(A: Matrix, purpose: str, advice: str) -> Array:
 
 
 def _bytes(A: Matrix, entries: int) -> int:
-    return entries * math.prod(A.shape[:-2]) * A.backend.item_bytes(A.dtype)
+    return entries * known_size(A.shape[:-2]) * A.backend.item_bytes(A.dtype)

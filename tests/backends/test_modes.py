@@ -173,7 +173,7 @@ assert gpucur.load(sys.argv[1], like=like).to_dense().devices() == like.devices(
 @pytest.mark.large
 def test_sharded_batches_and_points_on_four_devices():
     code = """
-import jax, numpy as np, gpucur
+import re, jax, numpy as np, gpucur
 mesh, split = jax.sharding.Mesh(np.array(jax.devices()), "d"), jax.P("d")
 X = np.random.default_rng(0).normal(size=(4, 64, 3)).astype("f")
 def fit(X, **options):
@@ -192,6 +192,53 @@ for call in (
     lambda X: gpucur.interpolative(X, 3, method="lu", rng=0).to_dense(),
 ):
     check(jax.shard_map(call, mesh=mesh, in_specs=split, out_specs=split), jax.jit(call), X)
+explicit = jax.make_mesh((4,), ("d",))
+def kernel(X):
+    return gpucur.nystrom(2 * gpucur.KernelMatrix(X), 5, rng=0).factor
+for call, Z in (
+    (jax.vmap(lambda X: gpucur.cur(X, 2, method="lu", rng=0).to_dense()), X),
+    (lambda X: fit(X, indices=range(6)), X),
+    (kernel, X.reshape(-1, 3)),
+):
+    sharded, right = jax.device_put(Z, jax.NamedSharding(explicit, split)), jax.jit(call)(Z)
+    with jax.set_mesh(explicit):
+        program = jax.jit(call).lower(sharded).compile()
+        found = program(sharded)
+    np.testing.assert_allclose(found, right, atol=2e-3)
+    assert found.sharding.spec[0] == "d"
+# Of sharded points, only one number for each is gathered, and not the factor.
+assert set(re.findall(r"= f32\\[(\\S+)\\]\\S* all-gather", program.as_text())) <= {"256"}
 """
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"XLA_FLAGS": flags})
+
+
+#: Each verb, and the most equations that its program may have: compile time follows their number.
+PROGRAMS = {
+    "cur": (lambda A: gpucur.cur(A, 50, rng=0), 2500),
+    "unbalanced": (lambda A: gpucur.cur(A, 50, balance=False, rng=0), 1900),
+    "interpolative": (lambda A: gpucur.interpolative(A, 50, rng=0), 1),
+    "nystrom": (lambda A: gpucur.nystrom(gpucur.KernelMatrix(A[..., :8]), 50, rng=0), 1),
+    "regress": (
+        lambda A: gpucur.regress(gpucur.KernelMatrix(A[..., :8]), A[..., 9], 50, shift=0.1, rng=0),
+        1,
+    ),
+}
+
+
+def equations(program):
+    inner = (jax.tree.leaves(list(e.params.values())) for e in program.eqns)
+    return sum(1 + sum(equations(p) for p in parts if hasattr(p, "eqns")) for parts in inner)
+
+
+@pytest.mark.parametrize("verb", PROGRAMS)
+def test_a_program_stays_small(verb):
+    call, most = PROGRAMS[verb]
+    assert equations(jax.make_jaxpr(call)(jax.ShapeDtypeStruct((2000, 1000), "f4"))) <= most
+
+
+@pytest.mark.parametrize("verb", ["cur", "nystrom", "regress"])
+def test_a_batch_of_symbolic_size_can_be_exported(verb):
+    A = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 200, 100"), "f4")
+    exported = jax.export.export(jax.jit(lambda A: jax.tree.leaves(PROGRAMS[verb][0](A))))(A)
+    assert str(exported.out_avals[0].shape[0]) == "b"

@@ -158,3 +158,13 @@ def test_it_is_a_pytree_that_jit_leaves_clean():
 def test_bad_arguments_get_a_clear_error(options, error, message):
     with pytest.raises(error, match=message):
         KernelMatrix(**{"X": X, **options})
+
+
+def test_the_members_of_earlier_releases_still_work():
+    points = gaussian((9, 2))
+    K = KernelMatrix(points, gamma=0.3)
+    dense = K.to_dense()
+    assert_close(K.landmarks(np.arange(3)).to_dense(), dense[:3, :3], 1e-14)
+    assert_close(K.against(points[:2]).to_dense(), dense[:, :2], 1e-14)
+    assert_close(K.features(points[:2], np.eye(9)), dense[:2], 1e-14)
+    assert (K.flags, K.names.labels, K.present(), K.known_definite()) == (0, None, None, True)
