@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,16 @@ def _cases(array: Callable[[Any], Array]) -> Iterator[tuple[str, Callable[[], Ar
     fitted = kernel @ np.linalg.solve(kernel + 0.1 * np.eye(len(y)), y)
     yield "K @ x", lambda: K @ array(y), kernel @ y, 1e-5
     yield "regress", lambda: gpucur.regress(K, y, 120, shift=0.1, rng=0).predict(K.X), fitted, 3e-3
+    near = partial(gpucur.regress, K, y, 30, shift=0.1, neighbors=30, rng=0)
+    yield "neighbours", lambda: near().predict(K.X), fitted, 1e-2
+    noisy = array(y + 0.3 * rng.standard_normal(len(y), np.float32))
+    rough = gpucur.KernelMatrix(K.X[:400, :], kernel="matern")
+    yield (
+        "tune",
+        lambda: array(np.array(float(gpucur.tune(rough, noisy[:400], rng=0).shift))),
+        0.09,
+        0.3,
+    )
 
     items = (rng.standard_normal((64, 120, 40)) * 0.5 ** np.arange(40)).astype(np.float32)
     batch = array(items)

@@ -51,7 +51,8 @@ class DaskPoints(Points):
         return self._chunks.rows(indices)
 
     def sample(self) -> Array:
-        return fetch(self.array[:: -(-self.array.shape[0] // _SAMPLE)])
+        # The chunks may have another dtype than the array declares.
+        return fetch(self.array[:: -(-self.array.shape[0] // _SAMPLE)]).astype(self.array.dtype)
 
     def total(self, function: Callable[..., Array], *vectors: Array) -> Array:
         return self._chunks.run(Job(partial(_on_part, function), (Output(True, np.add),), vectors))[

@@ -103,7 +103,7 @@ def _absorb(fit: Fit, more: KernelMatrix, added: Data, before: Array) -> tuple[F
         fit.options,
         fit.converged,
     )
-    doubt = doubt_of(moments, entry_noise(more), fit.mixer.shape[-1])
+    doubt = doubt_of(moments, entry_noise(more), fit.mixer)
     return replace(new, coefficients=fit.coefficients + new.coefficients), doubt
 
 

@@ -217,11 +217,11 @@ assert set(re.findall(r"= f32\\[(\\S+)\\]\\S* all-gather", program.as_text())) <
 PROGRAMS = {
     "cur": (lambda A: gpucur.cur(A, 50, rng=0), 2500),
     "unbalanced": (lambda A: gpucur.cur(A, 50, balance=False, rng=0), 1900),
-    "interpolative": (lambda A: gpucur.interpolative(A, 50, rng=0), 1),
-    "nystrom": (lambda A: gpucur.nystrom(gpucur.KernelMatrix(A[..., :8]), 50, rng=0), 1),
+    "interpolative": (lambda A: gpucur.interpolative(A, 50, rng=0), 1950),
+    "nystrom": (lambda A: gpucur.nystrom(gpucur.KernelMatrix(A[..., :8]), 50, rng=0), 1350),
     "regress": (
         lambda A: gpucur.regress(gpucur.KernelMatrix(A[..., :8]), A[..., 9], 50, shift=0.1, rng=0),
-        1,
+        3950,
     ),
 }
 

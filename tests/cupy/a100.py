@@ -46,6 +46,12 @@ CALLS = {
         lambda X, seed: gpucur.nystrom(gpucur.KernelMatrix(X), 1000, rng=seed),
         (10**6, 16),
     ),
+    "neighbours": (
+        lambda X, seed: gpucur.regress(
+            gpucur.KernelMatrix(X), X[:, 0], 100, shift=0.1, neighbors=30, rng=seed
+        ).log_likelihood(),
+        (10**5, 16),
+    ),
     "regress": (jax.grad(likelihood), (10**5, 16)),
 }
 

@@ -12,7 +12,7 @@ import pytest
 
 @pytest.mark.timeout(400)
 @pytest.mark.usefixtures("lib")
-@pytest.mark.parametrize("name", ["cur", "nystrom", "regress"])
+@pytest.mark.parametrize("name", ["cur", "nystrom", "regress", "neighbours"])
 def test_it_compiles_with_no_host_call_and_little_memory(name):
     if "GPUCUR_XLA_GPU" not in os.environ:
         pytest.skip("GPUCUR_XLA_GPU does not name a folder with JAX's CUDA plugin and nvcc")

@@ -16,8 +16,9 @@ from gpucur.selection.landmarks.completion import complete
 from gpucur.selection.landmarks.sampled import chances_of, draw_sample, sample_pivots
 from gpucur.selection.regression import forward_selection
 
-#: The choice sees at most this many points, or this many for each landmark.
-_MOST_POINTS, _POINTS_PER_LANDMARK = 2**16, 64
+#: The choice sees at most this many points. For a large pool it sees fewer, to stay within this
+#: many multiplications; but always this many for each landmark.
+_MOST_POINTS, _WORK, _POINTS_PER_LANDMARK = 2**16, 2**35, 8
 _POINTS_FOR_PIVOTS = 4096
 
 
@@ -96,7 +97,7 @@ def _normal_equations(
     scales = (1 / as_divisor(roots * xp.sqrt(top)))[..., None]
     W = landmarks.block(K) * scales * scales.mT
     same = abs2(W * top[..., None]) > 1 - 8 * backend.eps(W.dtype)
-    most = max(_MOST_POINTS, _POINTS_PER_LANDMARK * count)
+    most = max(min(_MOST_POINTS, _WORK // size**2), _POINTS_PER_LANDMARK * count)
     counted = chances_of(diagonal if importance is None else diagonal * importance, None)
     if (sample := draw_sample(K, most, counted, random)) is not None:
         # Fewer points need a smaller shift to give the same fit.

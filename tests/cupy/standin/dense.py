@@ -1,5 +1,6 @@
 """Test doubles of cuBLAS, cuSOLVER, Thrust, cuRAND and cuFFT. Arguments are in the real order."""
 
+import ctypes
 import functools
 import math
 
@@ -119,6 +120,17 @@ class _Routines:
         A = self.at(a, m, n, lda)
         A[:], found, vector(status, "i", 1)[0] = self.lapack("getrf")(A)
         vector(swaps, "i", min(m, n))[:] = found + 1
+
+    def getrfBatched(self, _, n, a, lda, swaps, status, count):
+        for i, address in enumerate(vector(a, "L", count)):
+            self.getrf(_, n, n, address, lda, 0, swaps + 4 * n * i, status + 4 * i)
+
+    def getrsBatched(self, _, operation, n, sides, a, lda, swaps, b, ldb, status, count):
+        pivots = vector(swaps, "i", n * count).reshape(count, n) - 1
+        for x, own, y in zip(vector(a, "L", count), pivots, vector(b, "L", count), strict=True):
+            B = self.at(y, n, sides, ldb)
+            B[:] = self.lapack("getrs")(self.at(x, n, n, lda), own, B, trans=operation)[0]
+        ctypes.c_int.from_address(status).value = 0
 
     def geqrf(self, _, m, n, a, lda, scales, work, size, status):
         A = self.at(a, m, n, lda)
