@@ -93,20 +93,31 @@ def training_steps():
     table(f"CASP, {N} x 8 in float32, rank {RANK}; then 150 steps of Adam", header, rows)
 
 
+def cur_by_hand(A, key):
+    """A sketch, two LU factorisations and two QRs."""
+    columns = jax.lax.linalg.lu((jax.random.normal(key, (50, len(A)), A.dtype) @ A).T)[2][:50]
+    rows = jax.lax.linalg.lu(A[:, columns])[2][:50]
+    left, right = jnp.linalg.qr(A[:, columns])[0], jnp.linalg.qr(A[rows].T)[0]
+    return columns, rows, left, left.T @ A @ right, right
+
+
 def compile_times():
     A, key = jnp.ones((2000, 1000), jnp.float32), jax.random.key(0)
     calls = {
         "`cur`": lambda A, key: gpucur.cur(A, 50, rng=key),
+        "`cur(balance=False)`": lambda A, key: gpucur.cur(A, 50, balance=False, rng=key),
         "`nystrom`": lambda A, key: gpucur.nystrom(gpucur.KernelMatrix(A[:, :8]), 50, rng=key),
     }
-    rows = []
+    rows, yardstick = [], compiled(cur_by_hand, A, key)[1]
     for name, call in calls.items():
+        jax.clear_caches()
         start = time.perf_counter()
         jax.block_until_ready(call(jax.random.normal(key, A.shape, A.dtype), key))
-        rows.append([name, time.perf_counter() - start, compiled(call, A, key)[1]])
+        eager, jitted = time.perf_counter() - start, compiled(call, A, key)[1]
+        rows.append([name, eager, jitted, jitted / yardstick])
     table(
         "Compile times of the defaults, in seconds",
-        ["call", "first eager call", "under `jit`"],
+        ["call", "first eager call", "under `jit`", "over a CUR by hand"],
         rows,
     )
 

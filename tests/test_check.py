@@ -7,7 +7,7 @@ from gpucur import check
 def test_it_passes_and_says_what_it_skipped(capsys):
     assert check.main(("numpy", "no_such_library")) == 0
     printed = capsys.readouterr().out
-    assert printed.count(" ok ") == 6
+    assert printed.count(" ok ") == 8
     assert "no_such_library: skipped" in printed
 
 

@@ -10,6 +10,8 @@ from jax import lax
 
 from gpucur.backends.control import Array, T
 
+_SPEC: Any = jax.P
+
 
 def varying_alike(values: Callable[[], Any]) -> Callable[[T], T]:
     """Under `shard_map`, a loop's state and a branch's results must vary along the same mesh axes.
@@ -51,14 +53,15 @@ def on_automatic_axes(function: Callable[..., T], arguments: Any, options: Any) 
         return function(*arguments, **options)
 
     def call(arrays: dict[int, Array]) -> T:
-        given, named = structure.unflatten([arrays.get(i, x) for i, x in enumerate(leaves)])
+        values = [arrays.get(i, x) for i, x in enumerate(leaves)]
+        given, named = jax.tree.unflatten(structure, values)
         return function(*given, **named)
 
     def spec(result: Any) -> Any:
         return max((_leading_spec(kind, result.shape) for kind in explicit), key=_sharded_axes)
 
     with jax.sharding.use_abstract_mesh(explicit[0].sharding.mesh):
-        shapes = jax.eval_shape(jax.sharding.auto_axes(call, out_sharding=jax.P()), arrays)
+        shapes = jax.eval_shape(jax.sharding.auto_axes(call, out_sharding=_SPEC()), arrays)
         result: T = jax.sharding.auto_axes(call, out_sharding=jax.tree.map(spec, shapes))(arrays)
     return result
 
@@ -67,7 +70,7 @@ def _leading_spec(kind: Any, shape: tuple[int, ...]) -> Any:
     same = itertools.takewhile(
         lambda sizes: sizes[0] == sizes[1], zip(kind.shape, shape, strict=False)
     )
-    return jax.P(*tuple(kind.sharding.spec)[: len(list(same))])
+    return _SPEC(*tuple(kind.sharding.spec)[: len(list(same))])
 
 
 def _sharded_axes(spec: Any) -> int:

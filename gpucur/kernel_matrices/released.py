@@ -1,9 +1,10 @@
 """Members of `KernelMatrix` that earlier releases had, and that only users' programs now call."""
 
-from functools import partial
 from typing import Any
 
 from gpucur.backends import Array
+from gpucur.fused import adjoint
+from gpucur.inputs.conversion import fetch
 from gpucur.matrices.frame import Axis
 
 
@@ -29,7 +30,5 @@ class ReleasedMembers:
 
     def features(self: Any, points: Any, mixer: Array) -> Array:
         """`(mixer @ kernel(X, points))^H`."""
-        from gpucur.kernel_matrices.landmarks import PointLandmarks, features_of
-
-        function = partial(features_of, mixer)
-        return PointLandmarks(None, self).at(points, function, mixer.shape[-2:-1], self.dtype)
+        new = self.layout.conform(fetch(points), self.centre, "points")
+        return adjoint(self.against(new).premultiply(mixer))

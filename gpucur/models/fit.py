@@ -211,7 +211,7 @@ def doubt_of(moments: Moments, eps: float, mixer: Array, own: Array = 0.0) -> Ar
     squares = real_part(xp.sum(conj(mixer) * (moments.gram[..., :rank, :rank] @ mixer), axis=-2))
     lost = _BEYOND_FIRST_ORDER * share / 4 * xp.abs(xp.sum(own * squares, axis=-1))
     # Double precision is the reference, and so loses nothing.
-    lost = xp.minimum(lost, xp.abs(moments.missed)) * (eps > 1e-10)
+    lost = xp.minimum(lost, xp.abs(moments.missed)) * float(eps > 1e-10)
     noise = moments.least * moments.count + xp.abs(moments.missed) - lost
     return (share * moments.trace + lost) / as_divisor(noise)
 

@@ -102,8 +102,9 @@ class GreedyCholesky(PivotRule):
 
     def sizes(self, n: int, rank: int) -> tuple[int, int]:
         # On a small matrix, the pool and the rounds would otherwise take most of the time.
-        least = min(max(n * rank // 256, 32), 320)
-        steps = min(max(-(-rank // 8), 4 if least > 64 else 8), 128)
+        # The very smallest are their own pool.
+        least = n if n <= 128 else min(max(n * rank // 256, 32), 320)
+        steps = min(max(-(-rank // 8), 4 if least >= min(n, 64) else 8), 128)
         # The pool's own work grows as its cube, and should stay well below the factor's.
         affordable = int((n * rank * (rank + 200) / 1000) ** (1 / 3))
         return min(max(affordable, 3 * steps, least), 1024), steps

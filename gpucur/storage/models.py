@@ -87,10 +87,9 @@ def decode(header: dict[str, Any], reader: Reader) -> Regression:
     if shift is not None and np.broadcast_shapes(shift.shape, (*mixer.shape[:-2], n))[-1] != n:
         raise ValueError("its shift does not fit its points")
     precision = min(header.get("precision", 8), backend.item_bytes(backend.real_dtype(mixer.dtype)))
-    facts = {"method": header["method"], "_size": n, "_vector": header["vector"], "_frame": frame}  # type: ignore[assignment]
-    return Regression(
-        _fit=fit, shift=shift, _present=read("present", "n", True), _precision=precision, **facts
-    )  # type: ignore[arg-type]
+    fields: dict[str, Any] = {"method": header["method"], "_size": n, "_vector": header["vector"]}
+    fields |= {"_present": read("present", "n", True), "_precision": precision, "_frame": frame}
+    return Regression(fit, shift, **fields)
 
 
 def _migrate(arrays: dict[str, Any], options: Options) -> None:

@@ -10,6 +10,7 @@ __device__ inline T add_term(T sum, T difference)
 // The team copies some features of `count` points to shared memory, and pads them with zeros.
 __device__ inline void load_tile(T* tile, int size, const T* points, I count, I d, I feature)
 {
+    #pragma unroll 1
     for (int k = threadIdx.x; k < size * FEATURES; k += THREADS) {
         const I j = k / FEATURES, f = feature + k % FEATURES;
         tile[k] = j < count && f < d ? points[j * d + f] : 0;
@@ -73,6 +74,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, TEAMS) product(
         const int count = length - first < TILE ? length - first : TILE;
         __syncthreads();
         load_tile(ys, TILE, Y + first * d, count, d, 0);
+        #pragma unroll 1
         for (int k = threadIdx.x; k < TILE * VECTORS; k += THREADS) {
             const int j = k % TILE, v = k / TILE;
             vs[j * VECTORS + v] = j < count && v < vectors ? rows[v * n + first + j] : 0;
