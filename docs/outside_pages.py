@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 
 def on_files(files, config):
     pages = {"index.md": (ROOT / "README.md").read_text().replace("](docs/", "](")}
-    for path in ROOT.glob("examples/*.py"):
+    for path in ROOT.glob("examples/**/*.py"):
         pages[f"examples/{path.stem}.md"] = f"# {path.name}\n\n```python\n{path.read_text()}```"
     for path in ROOT.glob("examples/*.ipynb"):
         cells = json.loads(path.read_text())["cells"]
@@ -33,4 +33,6 @@ def parts(cell):
 
 
 def on_page_markdown(markdown, **_):
-    return re.sub(r"\]\((?:\.\./)?(examples/\w+)\.(?:py|ipynb)\)", r"](\1.md)", markdown)
+    return re.sub(
+        r"\]\((?:\.\./)?examples/(?:\w+/)?(\w+)\.(?:py|ipynb)\)", r"](examples/\1.md)", markdown
+    )

@@ -138,4 +138,6 @@ def test_a_call_takes_every_kind_of_matrix_but_for_the_listed_exceptions(text):
 def test_what_is_allowed_under_jit_compiles_and_is_finite(text):
     found = jax.jit(lambda A: eval(text, {**vars(gpucur), "A": A}))(KERNEL.to_dense())
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found))
-    assert getattr(found, "error", lambda A: 0)(jax.numpy.asarray(KERNEL.to_dense())) < 0.3 * 12
+    # An approximation does clearly better than zero. Complete pivoting leaves half of this matrix.
+    dense = jax.numpy.asarray(KERNEL.to_dense())
+    assert getattr(found, "error", lambda A: 0)(dense) < 0.7 * np.linalg.norm(dense)

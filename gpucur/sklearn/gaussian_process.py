@@ -236,8 +236,13 @@ class GPClassifier(ClassifierMixin, _Process):  # type: ignore[misc]
         found, labels = np.unique(given, return_inverse=True)
         if len(found) < 2:
             raise ValueError("y holds only one class. Pass samples of at least two.")
-        on_device = is_array(y) and backend_of(X) is not NUMPY
-        self.classes_ = backend_of(y).asarray(found) if on_device else found
+        # JAX's 32 bits would change larger labels.
+        on_device = (
+            found.dtype.kind in "biuf"
+            and backend_of(X) is not NUMPY
+            and abs(found * 1.0).max() < 2**24
+        )
+        self.classes_ = backend_of(X).asarray(found) if on_device else found
         return labels
 
     def _held_out(self, X: Array, targets: Array, labels: Any) -> tuple[Any, Any]:

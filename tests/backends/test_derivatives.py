@@ -44,7 +44,7 @@ VERBS = {
         gpucur.interpolative(matrix(t, P), 3, method="qr").to_dense().sum()
     ),
     "block_cur": lambda t, P: (
-        gpucur.block_cur(matrix(t, P), 2, n_blocks=1, block_size=4, row_indices=LANDMARKS, rng=0)
+        gpucur.block_cur(matrix(t, P), 2, n_blocks=1, block_size=16, row_indices=LANDMARKS, rng=0)
         .to_dense()
         .sum()
     ),
