@@ -80,10 +80,13 @@ def _after(diagonal: Array, lowest: Array, *, slack: float) -> Verdict:
     return Verdict(finite, finite, lowest >= -slack * xp.max(diagonal, axis=-1))
 
 
-def whitening(K: Matrix, W: Array, diagonal: Array) -> tuple[Array, Array]:
-    """The inverse root of the landmarks' block W; and a `lowest` that tells if there is none."""
+def whitening(K: Matrix, W: Array, diagonal: Array, jitter: float = 0.25) -> tuple[Array, Array]:
+    """The inverse root of the landmarks' block W; and a `lowest` that tells if there is none.
+
+    W's diagonal is raised by at least `jitter` times its rounding error.
+    """
     backend, noise = backend_of(W), rounding_share(entry_noise(K), W.shape[-1])
-    xp, (mixer, succeeded) = backend.xp, inverse_root(W, noise / 4, slack_for(K) / 8)
+    xp, (mixer, succeeded) = backend.xp, inverse_root(W, jitter * noise, slack_for(K) / 8)
     lowest = xp.where(succeeded, 0.0, -as_divisor(xp.max(diagonal, axis=-1)))
     lowest = xp.where(xp.all(xp.isfinite(W), axis=(-2, -1)), lowest, math.nan)
     return xp.where(succeeded[..., None, None], mixer, 0.0), lowest

@@ -132,7 +132,9 @@ def _fit(
 ) -> tuple[Fit, Report]:
     backend, constant = K.backend, options.intercept
     xp, W = backend.xp, landmarks.block(K)
-    mixer, lowest = definiteness.whitening(K, W, diagonal)
+    # A derivative magnifies the noise in W's weakest directions, so they are damped more.
+    jitter = 1.0 if backend.is_differentiated(W) and entry_noise(K) > 1e-10 else 0.25
+    mixer, lowest = definiteness.whitening(K, W, diagonal, jitter)
     data = data.resolvable(diagonal)
     scaled, unit, offset = data.standardise(constant)
     if graph is None:
@@ -170,7 +172,7 @@ def _fit(
             converged=fit.converged & exact.is_accepted(residual, options.tol),
         )
     verdict = definiteness.Verdict(finite, finite, definite)
-    doubt = doubt_of(moments, entry_noise(K), mixer, real_part(backend.diagonal(W)))
+    doubt = doubt_of(moments, entry_noise(K), mixer, jitter * real_part(backend.diagonal(W)))
     return fit, Report(verdict, doubt, residual)
 
 
@@ -199,17 +201,17 @@ def as_fit(
     )  # type: ignore[call-arg]
 
 
-def doubt_of(moments: Moments, eps: float, mixer: Array, own: Array = 0.0) -> Array:
+def doubt_of(moments: Moments, eps: float, mixer: Array, raised: Array = 0.0) -> Array:
     """What rounding costs the features, over the shift and what the landmarks really leave.
 
-    The landmarks' `own` diagonal was raised by its rounding error. To first order, that loses as
-    much of each point as the squared coefficients which express it in the landmarks.
+    The landmarks' diagonal was `raised` by this times its rounding share. To first order, that
+    loses as much of each point as the squared coefficients which express it in the landmarks.
     """
     backend, (rank, count) = backend_of(mixer), mixer.shape[-2:]
-    xp, (moments, mixer, own) = backend.xp, backend.constant((moments, mixer, own))
+    xp, (moments, mixer, raised) = backend.xp, backend.constant((moments, mixer, raised))
     mixer, share = backend.cast(mixer, moments.gram.dtype), rounding_share(eps, count)
     squares = real_part(xp.sum(conj(mixer) * (moments.gram[..., :rank, :rank] @ mixer), axis=-2))
-    lost = _BEYOND_FIRST_ORDER * share / 4 * xp.abs(xp.sum(own * squares, axis=-1))
+    lost = _BEYOND_FIRST_ORDER * share * xp.abs(xp.sum(raised * squares, axis=-1))
     # Double precision is the reference, and so loses nothing.
     lost = xp.minimum(lost, xp.abs(moments.missed)) * float(eps > 1e-10)
     noise = moments.least * moments.count + xp.abs(moments.missed) - lost

@@ -212,3 +212,17 @@ def test_pytorch_gradients_pass_gradcheck(eager, name):
     if name == "closure":
         tensors.append(eager.array(X[:9]))
     assert sys.modules["torch"].autograd.gradcheck(function, tensors, fast_mode=True)
+
+
+def test_single_precision_slopes_on_landmarks_that_are_nearly_dependent(jax32):
+    def likelihood(scale, t, y):
+        K = gpucur.KernelMatrix(t, length_scale=scale)
+        return gpucur.regress(K, y, shift=0.01, indices=range(0, 2000, 20)).log_likelihood()
+
+    slope = jax.jit(jax.grad(likelihood))
+    for rng in map(np.random.default_rng, range(4)):
+        t = np.float32(np.sort(rng.uniform(0, 50, 2000)) + 1e4 * (np.arange(2000) > 999))[:, None]
+        y = np.sin(t[:, 0]) + 0.1 * rng.normal(size=2000)
+        ahead, behind = (likelihood(1 + step, t.astype(float), y) for step in (1e-4, -1e-4))
+        # Float32 cannot resolve these landmarks. Damping them biases the slope by up to a tenth.
+        assert slope(1.0, t, y) == pytest.approx((ahead - behind) / 2e-4, rel=0.18)
