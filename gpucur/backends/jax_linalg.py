@@ -11,7 +11,7 @@ from jax import lax
 
 from gpucur.backends.control import Array
 
-_TINY = 16
+_TINY = 10
 
 
 def _batch_safe(

@@ -20,6 +20,7 @@ from gpucur.fused import (
     scaled_norms,
     vector_norms,
 )
+from gpucur.linalg.sketches import fixed_probes
 from gpucur.matrices import Matrix, exact_norms
 from gpucur.matrices.scaled import scaled
 
@@ -27,7 +28,6 @@ from gpucur.matrices.scaled import scaled
 DIM = 1000
 #: Rows of a sketch that measure norms, and those beyond the rank that measure `rho`.
 _PROBES, _SPARE = 8, 4
-_SEED = 0xBA1
 
 
 class Balance(NamedTuple):
@@ -60,8 +60,7 @@ def _by_sketches(A: Matrix, norms: tuple[Array, Array], *, count: int, equalise:
 
     def measure() -> Balance:
         size = max(count + _SPARE, _PROBES)
-        G = backend.random(_SEED).uniform((size * m + _PROBES * n,), norms[0].dtype) - 0.5
-        left, right = xp.reshape(G[: size * m], (size, m)), xp.reshape(G[size * m :], (_PROBES, n))
+        left, right = (fixed_probes(backend, *x, norms[0].dtype) for x in ((size, m), (_PROBES, n)))
 
         def mix(side: Matrix, G: Array, weights: Array) -> Array:
             return side.premultiply(backend.cast(G * weights[..., None, :], A.dtype))

@@ -5,14 +5,12 @@ from typing import Any
 
 from gpucur.backends import Array
 from gpucur.fused import as_divisor, conj, squared_norms
+from gpucur.linalg.sketches import fixed_probes
 from gpucur.matrices import Matrix, exact_norms
 from gpucur.matrices.optional import premultiply_and_maybe, premultiply_coarsely
 
 #: Rows of the sketch that measures a residual too small for a difference of squares to show.
 _PROBES = 24
-#: Their own seed keeps the choice the same whether or not they are drawn.
-_PROBE_SEED = 0x5EED
-
 
 #: Outside energies that add up to this stand far above the rounding error of single precision.
 _COARSE_FROM = 1e-3
@@ -30,8 +28,7 @@ def projected(
     scale, eps = as_divisor(A.norm())[..., None, None], backend.eps(A.dtype)
 
     def probes() -> Array:
-        G = backend.random(_PROBE_SEED).normal((_PROBES, A.shape[-2]), scale.dtype)
-        return backend.cast(G, A.dtype)
+        return fixed_probes(backend, _PROBES, A.shape[-2], A.dtype)
 
     def coarse() -> tuple[Array, Any]:
         return premultiply_coarsely(A, conj(Q), probes)

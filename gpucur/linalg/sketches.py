@@ -3,7 +3,9 @@
 import math
 from typing import Any
 
-from gpucur.backends import Array, Random
+import numpy as np
+
+from gpucur.backends import Array, Backend, Random
 from gpucur.backends.workers import known_size
 from gpucur.fused.sparse_product import SparseSketch
 from gpucur.matrices import Matrix, map_rows
@@ -77,3 +79,17 @@ def _sparse(
     sources = sources + size * backend.arange(shape[0])[:, None, None]
     weights = xp.where(values < 0, values - 1, values + 1) / 2
     return SparseSketch(sources, xp.where(sources < m, weights, 0.0)), draws[2 * entries : -1]
+
+
+def fixed_probes(backend: Backend, count: int, length: int, dtype: Any) -> Array:
+    """Rows that look random, with entries of variance 1, and are the same in every call.
+
+    Each is the Kronecker product of two short vectors (Bujanovic and Kressner, 2021). Those are
+    drawn on the host, so JAX compiles no generator.
+    """
+    width = math.isqrt(length - 1) + 1
+    draws = np.random.default_rng(length).uniform(-1, 1, (2, count, width))
+    draws = (draws + np.sign(draws)) * math.sqrt(3 / 7)
+    left, right = backend.xp.unstack(backend.asarray(draws, backend.real_dtype(dtype)))
+    rows = backend.xp.reshape(left[..., None] * right[:, None, :], (count, -1))
+    return backend.cast(rows[:, :length], dtype)

@@ -36,37 +36,28 @@ def updated(scores: Scores, w: Array, z: Array, share: Array, pivot: Array) -> S
 
 @fused
 def sketch_steps(Y: Array, weights: Array, scores: Scores, count: int) -> Array:
-    """`count` columns of `Y`. Each step is two products of a vector with it."""
+    """`count` columns of `Y`. Each step is one product of two vectors with it."""
     backend = backend_of(Y)
     xp = backend.xp
     *batch, size, _ = Y.shape
     weights = weights[..., None, :]
 
     def step(i: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        scores, directions, indices = state
+        scores, P, indices = state
         pivot = xp.argmax(scores.f / (scores.g + scores.noise), axis=-1, keepdims=True)
-        D = backend.filled(directions, i)
-
-        def unexplained(row: Array) -> Array:  # row @ P, with P = I - D^H D
-            return row - (row @ adjoint(D)) @ D
-
         y = backend.take_columns(Y, pivot)
-        u = unexplained(conj(y))
+        u = conj(y) @ P
         inside = xp.abs(u @ y.mT)
         total = inside + backend.take(scores.noise, pivot)[..., None]
         u = u / xp.sqrt(total)
-        weighted = u * weights
-        v = 2 * unexplained(weighted) - (weighted @ adjoint(u)) * u
-        w, z = (u @ Y)[..., 0, :], (v @ Y)[..., 0, :]
-        return (
-            updated(scores, w, z, (inside / total)[..., 0], pivot),
-            backend.set_rows(directions, i, u),
-            backend.set_rows(indices, i, pivot[..., None]),
-        )
+        after = P - adjoint(u) * u
+        w, z = xp.unstack(xp.concat([u, (u * weights) @ (P + after)], axis=-2) @ Y, axis=-2)
+        scores = updated(scores, w, z, (inside / total)[..., 0], pivot)
+        return scores, after, backend.set_rows(indices, i, pivot[..., None])
 
     start: tuple[Any, ...] = (
         scores,
-        backend.zeros((*batch, count, size), Y.dtype),
+        xp.broadcast_to(backend.eye(size, Y.dtype), (*batch, size, size)),
         backend.zeros((*batch, count, 1), backend.default_dtype("indexing")),
     )
     return backend.loop(0, count, step, start)[-1][..., 0]
