@@ -1,6 +1,7 @@
 """JAX's back end. Imported only once a JAX array has been seen."""
 
 import functools
+import math
 import os
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from gpucur.backends import jax_closure, jax_linalg, jax_sharding
+from gpucur.backends import jax_blocks, jax_closure, jax_linalg, jax_sharding
 from gpucur.backends.control import Array, T
 from gpucur.backends.portable import Backend
 from gpucur.backends.pytree import PyTree
@@ -31,7 +32,11 @@ class KeyRandom(Random, PyTree):
         return jax.random.normal(self._next(), shape, jnp.float32).astype(dtype)
 
     def uniform(self, shape: tuple[int, ...], dtype: Any) -> Array:
-        return jax.random.uniform(self._next(), shape, jnp.float32).astype(dtype)
+        # XLA compiles the generator again for each shape, so small draws share a few.
+        size = math.prod(shape)
+        drawn = size if size > 2**16 else max(2**13, 1 << (size - 1).bit_length())
+        values = jax.random.uniform(self._next(), (drawn,), jnp.float32)
+        return values[:size].reshape(shape).astype(dtype)
 
     def branch(self, step: Any) -> Random:
         # Drawing from this object would leave in it a value of the loop's trace.
@@ -69,12 +74,14 @@ def _quick_options() -> dict[str, Any] | None:
     }
     if jax.default_backend() != "cpu" or "optimization_level" in os.environ.get("XLA_FLAGS", ""):
         return None
-    return {name: value for name, value in options.items() if _is_known(name, value)} or None
+    if _are_known(options):
+        return options
+    return {name: value for name, value in options.items() if _are_known({name: value})} or None
 
 
-def _is_known(option: str, value: Any) -> bool:
+def _are_known(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile({option: value})
+        jax.jit(lambda: None).lower().compile(options)
     except Exception:  # The class of the error differs between releases.
         return False
     return True
@@ -94,49 +101,16 @@ with jax.core.eval_context():
     _OUTSIDE = _trace_state()
 
 
-class _Loops(Workers):
-    """The blocks as one loop of XLA's, so that their number adds nothing to the program."""
-
-    def map_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
-        if total <= size:
-            return function(0, total)
-        like = jax.eval_shape(lambda: function(0, size))
-
-        def write(block: Array, out: Array) -> Array:
-            # The last block overlaps the one before, so that all have one shape.
-            start = jnp.minimum(block * size, total - size)
-            return lax.dynamic_update_slice_in_dim(out, function(start, size), start, -1)
-
-        out = jnp.zeros((*like.shape[:-1], total), like.dtype)
-        return self.backend.loop(0, -(-total // size), write, out)
-
-    def sum_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
-        if total <= size:
-            return function(0, total)
-        blocks, first = divmod(total, size)
-        if first:
-            out = function(0, first)
-        else:
-            out = jnp.zeros_like(jax.eval_shape(lambda: function(0, size)))
-        return self.backend.loop(
-            0, blocks, lambda i, out: out + function(first + i * size, size), out
-        )
-
-    def fill_blocks(self, write: Callable[[Any, int, T], T], total: int, size: int, out: T) -> T:
-        if total <= size:
-            return write(0, total, out)
-        blocks, first = divmod(total, size)
-        out = write(0, first, out) if first else out
-        out = self.backend.loop(0, blocks, lambda i, out: write(first + i * size, size, out), out)
-        return out
-
-
 class JaxBackend(Backend):
     form = "xla"
 
     @property
     def serial(self) -> Workers:
-        return _Loops(self)
+        return jax_blocks.Loops(self)
+
+    @property
+    def parallel(self) -> Workers:
+        return jax_blocks.DeviceLoops(self)
 
     @property
     def on_gpu(self) -> bool:
@@ -155,7 +129,8 @@ class JaxBackend(Backend):
     def run(self, function: Callable[..., T], *arrays: Any, **fixed: Any) -> T:
         # Only the outermost program can have options of its own.
         outermost = _trace_state() == _OUTSIDE
-        result: T = super().run(_jit(function, tuple(fixed), outermost), *arrays, **fixed)
+        with jax_sharding.on_mesh_of(arrays):
+            result: T = super().run(_jit(function, tuple(fixed), outermost), *arrays, **fixed)
         return result
 
     def is_traced(self, x: Array) -> bool:
@@ -238,21 +213,21 @@ class JaxBackend(Backend):
         return full()
 
     def slice(self, X: Array, start: Any, length: int, axis: int) -> Array:
-        return lax.dynamic_slice_in_dim(X, start, length, X.ndim + axis)
+        return jax_blocks.read_block(X, start, length, X.ndim + axis)
 
     def set_rows(self, buffer: Array, start: Any, rows: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(buffer, rows, start, buffer.ndim - 2)
+        return jax_blocks.write_block(buffer, rows, [*[0] * (buffer.ndim - 2), start, 0])
 
     def set_block(self, buffer: Array, row: Any, column: Any, block: Array) -> Array:
-        index = self.default_dtype("indexing")
         # XLA moves a window that passes the end back inside, so move the block down in it.
         top = jnp.minimum(row, buffer.shape[-2] - block.shape[-2])
-        corner = [jnp.asarray(i, index) for i in (*[0] * (buffer.ndim - 2), top, column)]
         if not isinstance(row, int) or row + block.shape[-2] > buffer.shape[-2]:
             kept = (self.arange(block.shape[-2]) < row - top)[:, None]
-            old = lax.dynamic_slice(buffer, corner, block.shape)
+            old = self.slice(
+                self.slice(buffer, top, block.shape[-2], -2), column, block.shape[-1], -1
+            )
             block = jnp.where(kept, old, jnp.roll(block, row - top, axis=-2))
-        return lax.dynamic_update_slice(buffer, block, corner)
+        return jax_blocks.write_block(buffer, block, [*[0] * (buffer.ndim - 2), top, column])
 
     def filled(self, buffer: Array, count: Any) -> Array:
         return buffer
@@ -294,7 +269,7 @@ class JaxBackend(Backend):
         key = jax_key(rng)
         if key is None:
             seed = host_generator(rng).integers(2**32, size=2, dtype=np.uint32)
-            key = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
+            key = jax.random.wrap_key_data(jax.device_put(seed), impl="threefry2x32")
         return KeyRandom(key)
 
     def take(self, values: Array, indices: Array) -> Array:
@@ -308,13 +283,15 @@ class JaxBackend(Backend):
         return one(values, places)
 
     def take_rows(self, X: Array, indices: Array) -> Array:
+        if X.ndim == 2:
+            return jnp.take(X, indices, axis=0, mode="clip")
         return jnp.take_along_axis(X, indices[..., None], axis=-2, mode="clip")
 
     def take_columns(self, X: Array, indices: Array) -> Array:
         return jnp.take_along_axis(X, indices[..., None, :], axis=-1, mode="clip").mT
 
     def largest(self, values: Array, count: int) -> Array:
-        return lax.top_k(values, count)[1].astype(self.default_dtype("indexing"))
+        return jax_sharding.largest(values, count).astype(self.default_dtype("indexing"))
 
     def cholesky_and_inverse(self, G: Array) -> tuple[Array, Array]:
         return jax_linalg.cholesky_and_inverse(G)

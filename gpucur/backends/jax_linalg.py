@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from gpucur.backends.control import Array
+from gpucur.backends.jax_sharding import item_by_item
 
 _TINY = 10
 
@@ -24,17 +25,14 @@ def _batch_safe(
     If given, `tiny` does the same without LAPACK, for matrices whose cost is mostly the call.
     """
 
-    def one_by_one(X: Array) -> Any:
-        if tiny and X.shape[-1] <= _TINY:
-            return tiny(X)
-        results = lax.map(factorise, X.reshape(-1, *X.shape[-2:]))
-        return jax.tree.map(lambda x: x.reshape(*X.shape[:-2], *x.shape[1:]), results)
+    def on_cpu(X: Array) -> Any:
+        return tiny(X) if tiny and X.shape[-1] <= _TINY else item_by_item(factorise, X)
 
     @jax.custom_batching.custom_vmap
     def safe(X: Array) -> Any:
         if X.ndim == 2:
             return factorise(X)
-        return lax.platform_dependent(X, cpu=one_by_one, default=factorise)
+        return lax.platform_dependent(X, cpu=on_cpu, default=factorise)
 
     def batched(_: int, __: Any, X: Array) -> tuple[Any, Any]:
         results = safe(X)

@@ -1,16 +1,67 @@
 """JAX on several devices: `shard_map`, and meshes with explicit axes."""
 
+import contextlib
 import functools
 import itertools
+import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from gpucur.backends.control import Array, T
 
 _SPEC: Any = jax.P
+
+
+def on_mesh_of(tree: Any) -> AbstractContextManager[Any]:
+    """Makes the mesh that these arrays are sharded on the current one, unless there is one."""
+    if jax.device_count() > 1 and jax.sharding.get_abstract_mesh().empty:
+        arrays = (X for X in jax.tree.leaves(tree) if isinstance(X, jax.Array))
+        for mesh in (jax.typeof(X).sharding.mesh for X in arrays):
+            if not mesh.empty and mesh.are_all_axes_auto:
+                context: AbstractContextManager[Any] = jax.sharding.use_abstract_mesh(mesh)
+                return context
+    return contextlib.nullcontext()
+
+
+def device_count() -> int:
+    """How many devices XLA may share an array between."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return math.prod(mesh.shape[axis] for axis in mesh.auto_axes)
+
+
+def largest(values: Array, count: int) -> Array:
+    """XLA gathers the input of `top_k`, but not of a sort. Each device sorts its own part first."""
+    if device_count() == 1:
+        return lax.top_k(values, count)[1]
+    *batch, n = values.shape
+    parts = math.gcd(n, device_count())
+    places = jnp.broadcast_to(jnp.arange(n), values.shape)
+    for shape in ((parts, n // parts), (1, parts * min(count, n // parts))):
+        negated, places = lax.sort_key_val(*(x.reshape(*batch, *shape) for x in (-values, places)))
+        values, places = -negated[..., :count], places[..., :count]
+    return places[..., 0, :]
+
+
+def item_by_item(function: Callable[[Array], T], X: Array) -> T:
+    """`function` of each matrix in turn. Devices that can share the batch each take their own."""
+    count, batch, shape = device_count(), X.shape[:-2], X.shape[-2:]
+    if count == 1 or batch[0] % count:
+        results = lax.map(function, X.reshape(-1, *shape))
+        return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), results)
+    spec = _SPEC(jax.sharding.get_abstract_mesh().auto_axes)
+
+    def one_each(items: Array) -> T:
+        return lax.with_sharding_constraint(
+            function(lax.with_sharding_constraint(items, spec)), spec
+        )
+
+    results = lax.map(one_each, X.reshape(count, -1, *shape).swapaxes(0, 1))
+    return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(*batch, *x.shape[2:]), results)
 
 
 def varying_alike(values: Callable[[], Any]) -> Callable[[T], T]:

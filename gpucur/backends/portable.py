@@ -38,7 +38,7 @@ class Backend(Control, Derivatives):
 
     @property
     def parallel(self) -> Workers:
-        """Runs them on threads, if this library gains by that."""
+        """Runs them on threads or devices, if this library gains by that."""
         return self.serial
 
     @property

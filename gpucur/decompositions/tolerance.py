@@ -51,7 +51,7 @@ def warn_below_rounding(tol: float, dtype: Any, outcome: str) -> None:
 
 def checked_tol(valid: Array, tol: Any) -> float:
     """`tol` as a float. `valid` is the outcome of the check of the matrix's values."""
-    if backend_of(valid).is_traced(valid):
+    if valid is not True and backend_of(valid).is_traced(valid):
         raise ValueError(
             "tol makes the result's shape depend on the values, which jit and vmap do not allow. "
             "Pass rank instead; a call outside jit finds a suitable one."

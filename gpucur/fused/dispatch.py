@@ -22,7 +22,9 @@ def fused(portable: Operation) -> Operation:
     def native(form: str | None) -> Any:
         name = f"{portable.__module__}.{form}"
         module = importlib.util.find_spec(name) and importlib.import_module(name)
-        return getattr(module, portable.__name__, lambda *_: NotImplemented)
+        found = getattr(module, portable.__name__, call)
+        # A module may import the operation itself, to use it.
+        return (lambda *_: NotImplemented) if found is call else found
 
     @functools.wraps(portable)
     def call(X: Array, *arguments: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from gpucur.backends import NUMPY, Array, backend_of, is_array
+from gpucur.backends import NUMPY, Array, backend_of, is_array, on_host
 from gpucur.inputs import tables
 from gpucur.inputs.labels import frame_of, is_instance, unwrap
 from gpucur.matrices.dense import ConvertedMatrix, DenseMatrix
@@ -176,3 +176,9 @@ def fetch(x: Any) -> Any:
     from gpucur.matrices.dask import with_host_chunks
 
     return with_host_chunks(x).compute()
+
+
+def fetch_to_host(X: Any) -> Any:
+    """`fetch`, and from whatever device."""
+    X = fetch(X)
+    return on_host(X) if is_array(X) else X

@@ -258,7 +258,8 @@ class KernelMatrix(ReleasedMembers, Matrix):
 
     @overrides(workers)
     def workers(self) -> Workers:
-        return self.backend.serial if functions_in(self.bound) else self.backend.parallel
+        team = self.backend.parallel
+        return self.backend.serial if team.concurrent and functions_in(self.bound) else team
 
     @overrides(optional.probe)
     def probe(self, random: Random) -> tuple[Array, Array]:

@@ -32,10 +32,12 @@ class Verdict(NamedTuple):
     def require(self) -> Array:
         """Raise for the first fault. Under `jit`, return whether each item has none."""
         backend = backend_of(self.finite)
+        if backend.is_traced(self):
+            return self.finite & self.hermitian & self.definite
         for passed, fault in zip(self, _FAULTS, strict=True):
-            if not backend.is_traced(passed) and not backend.xp.all(passed):
+            if not (backend.xp.all(passed) if passed.ndim else passed):
                 raise (ValueError if fault is _FAULTS[0] else NotPositiveSemidefinite)(fault)
-        return self.finite & self.hermitian & self.definite
+        return True
 
 
 def checked_diagonal(K: Matrix) -> tuple[Array, Array]:

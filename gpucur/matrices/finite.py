@@ -9,14 +9,25 @@ from gpucur.matrices.protocol import Matrix, overridable
 def require_finite(size: Array, name: str = "A") -> Array:
     """Raise unless `size`, a norm of the input, is finite. If it is traced, return the flags."""
     backend = backend_of(size)
-    xp = backend.xp
     # The margin keeps products with random vectors in range too.
-    finite = size < float(xp.finfo(size.dtype).max) / 16
-    if not backend.is_traced(size) and not xp.all(finite):
-        if xp.any(xp.isnan(size)):
-            raise ValueError(f"{name} contains NaN or infinity. Remove or fill those entries.")
+    limit = float(backend.xp.finfo(size.dtype).max) / 16
+    if backend.is_traced(size):
+        return size < limit
+    largest = largest_of(size)
+    if math.isnan(largest):
+        raise ValueError(f"{name} contains NaN or infinity. Remove or fill those entries.")
+    if largest >= limit:
         raise ValueError(f"The norm of {name} overflows {size.dtype}. Scale {name} down first.")
-    return finite
+    return True
+
+
+def largest_of(values: Array) -> float:
+    """Of one for each batch item; NaN if any is. For a single one, JAX compiles nothing."""
+    backend = backend_of(values)
+    xp, values = backend.xp, backend.constant(values)
+    if not values.ndim:
+        return float(values)
+    return float(xp.where(xp.any(xp.isnan(values)), math.nan, xp.max(values)))
 
 
 def entry_noise(A: Matrix) -> float:

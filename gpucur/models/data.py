@@ -3,11 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
-from array_api_compat import is_dask_array
-
-from gpucur.backends import Array, Backend, backend_of, is_array, on_host
+from gpucur.backends import Array, Backend, backend_of
 from gpucur.fused import as_divisor, at_least, at_most, scaled_norms
-from gpucur.inputs.conversion import fetch, working_dtype
+from gpucur.inputs.conversion import fetch, fetch_to_host, working_dtype
 from gpucur.inputs.labels import labels_of, match_labels, unwrap
 from gpucur.inputs.operands import as_shifts, to_backend
 from gpucur.kernels.base import both
@@ -142,8 +140,7 @@ def as_observations(
     `like` has the kernel's dtype. Points that are on a cluster take targets from any device.
     """
     backend = backend_of(like)
-    if distributed and is_array(y) and not is_dask_array(y):
-        y = on_host(y)
+    y = fetch_to_host(y) if distributed else y
     targets, vector = as_targets(y, backend, shape, like.dtype, labels)
     shift = as_shifts(fetch(shift), like, shape, labels, present)
     return Data.of(targets, shift, present), backend.copy(shift), vector

@@ -171,46 +171,11 @@ assert gpucur.load(sys.argv[1], like=like).to_dense().devices() == like.devices(
 
 
 @pytest.mark.large
-def test_sharded_batches_and_points_on_four_devices():
-    code = """
-import re, jax, numpy as np, gpucur
-mesh, split = jax.sharding.Mesh(np.array(jax.devices()), "d"), jax.P("d")
-X = np.random.default_rng(0).normal(size=(4, 64, 3)).astype("f")
-def fit(X, **options):
-    K = gpucur.KernelMatrix(X, length_scale=2.0)
-    return gpucur.regress(K, X[..., 0], shift=0.1, rng=0, **options).predict(X)
-def check(mapped, call, X):
-    program = jax.jit(mapped).lower(X).compile()
-    assert "all-gather" not in program.as_text()
-    apart = np.concatenate([call(x) for x in np.split(X, 4)])
-    np.testing.assert_allclose(program(X), apart, atol=2e-3)
-for call in (
-    lambda X: fit(X, rank=6, neighbors=3, exact=True),
-    lambda X: jax.grad(lambda X: fit(X, indices=range(6)).sum())(X),
-    jax.vmap(lambda X: gpucur.nystrom(gpucur.KernelMatrix(X), 5, rng=0).trace_error),
-    lambda X: gpucur.cur(X, 3, rng=0).to_dense(),
-    lambda X: gpucur.interpolative(X, 3, method="lu", rng=0).to_dense(),
-):
-    check(jax.shard_map(call, mesh=mesh, in_specs=split, out_specs=split), jax.jit(call), X)
-explicit = jax.make_mesh((4,), ("d",))
-def kernel(X):
-    return gpucur.nystrom(2 * gpucur.KernelMatrix(X), 5, rng=0).factor
-for call, Z in (
-    (jax.vmap(lambda X: gpucur.cur(X, 2, method="lu", rng=0).to_dense()), X),
-    (lambda X: fit(X, indices=range(6)), X),
-    (kernel, X.reshape(-1, 3)),
-):
-    sharded, right = jax.device_put(Z, jax.NamedSharding(explicit, split)), jax.jit(call)(Z)
-    with jax.set_mesh(explicit):
-        program = jax.jit(call).lower(sharded).compile()
-        found = program(sharded)
-    np.testing.assert_allclose(found, right, atol=2e-3)
-    assert found.sharding.spec[0] == "d"
-# Of sharded points, only one number for each is gathered, and not the factor.
-assert set(re.findall(r"= f32\\[(\\S+)\\]\\S* all-gather", program.as_text())) <= {"256"}
-"""
+@pytest.mark.parametrize("part", ["under_shard_map", "batches", "points", "models_on_points"])
+def test_sharding_on_four_devices(part):
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
-    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"XLA_FLAGS": flags})
+    command = [sys.executable, "-m", "tests.backends.four_devices", part]
+    subprocess.run(command, check=True, env=os.environ | {"XLA_FLAGS": flags})
 
 
 #: Each verb, and the most equations that its program may have: compile time follows their number.

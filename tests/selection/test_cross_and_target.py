@@ -144,4 +144,5 @@ def test_a_cross_beside_one_huge_line_keeps_it_and_the_rest(lib, size, side):
     (B if side == "row" else B.T)[7] *= size
     found = host(gpucur.cur(lib.array(B), 20, **CROSS).to_dense())
     assert_close(found, B, 1e-4)
-    assert_close(found[8:, 8:], B[8:, 8:], 1e-3)
+    # The line is left up to 1300 times as large, and what is under 7 eps of it is cut off.
+    assert_close(found[8:, 8:], B[8:, 8:], 2e-3)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucur import arguments
-from gpucur.backends import NUMPY, Array, Random, is_array, on_host
+from gpucur.backends import NUMPY, Array, Random
 from gpucur.inputs import as_matrix
-from gpucur.inputs.conversion import fetch
+from gpucur.inputs.conversion import fetch, fetch_to_host
 from gpucur.inputs.labels import frame_of, match_labels
 from gpucur.inputs.operands import from_host
 from gpucur.kernel_matrices.landmarks import Landmarks, PointLandmarks, has_points, landmarks_at
@@ -100,9 +100,8 @@ def _as_landmarks(K: Any, points: Any, rank: Any) -> Landmarks:
             "landmarks are points, so K must be the KernelMatrix of one set of points. "
             "For columns of any other matrix, pass indices."
         )
-    points, like = fetch(points), K.centre if K.down.distributed else K.down.array
-    if K.down.distributed and is_array(points):
-        points = on_host(points)
+    points = fetch_to_host(points) if K.down.distributed else fetch(points)
+    like = K.centre if K.down.distributed else K.down.array
     if isinstance(points, np.ndarray) and K.backend is not NUMPY:  # As for indices and parameters.
         points = from_host(points, K.backend)
     landmarks = PointLandmarks(None, K.on(K.layout.conform(points, like, "landmarks")))
