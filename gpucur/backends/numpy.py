@@ -62,7 +62,8 @@ class NumPyBackend(Backend):
 
     def cholesky_and_inverse(self, G: Array) -> tuple[Array, Array]:
         if not _is_tiny(G):
-            return super().cholesky_and_inverse(G)
+            # LAPACK stores by columns, and for a Hermitian matrix that order costs nothing.
+            return super().cholesky_and_inverse(G.mT.conj())
         L, failed = _lapack(G.dtype)[0](G, lower=True)
         return (L * np.nan,) * 2 if failed else (L, self.triangular_inverse(L))
 

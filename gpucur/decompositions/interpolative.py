@@ -31,7 +31,7 @@ from gpucur.results import Interpolative
 from gpucur.selection import SELECTORS, Selector, as_selector
 from gpucur.selection.cross import checked_parts
 from gpucur.selection.indices import column_indices, in_range, run_selecting, select_columns
-from gpucur.selection.targeted import MANY_TARGETS, eliminates, targeted_columns
+from gpucur.selection.targeted import targeted_columns
 from gpucur.typing import ArrayLike, AxisName, MatrixLike, Method, Rng
 
 
@@ -160,11 +160,9 @@ def _chosen_by(name: str, values: Any, A: Matrix, rank: int | None, axis: str) -
         _require_room(A, rank)
         target, finite = as_outputs(A if name == "target" else A.T, values, name, axis == "rows")
         valid, (fixed, target) = checked_entries(A.T) & finite, backend.constant((A, target))
-        pursuit = name == "target" and target.shape[-1] < MANY_TARGETS
-        if not pursuit and eliminates(n := A.shape[-1], rank):
-            require_memory(A, 8 * n**2 + 2 * n * A.shape[-2], f"Choosing {rank:,} of {n:,} columns")
-        target = fixed.T.premultiply(target.mT).mT if name == "weight" else target
-        indices = backend.run(targeted_columns, fixed, target, count=rank, pursuit=pursuit)
+        indices = backend.run(
+            targeted_columns, fixed, target, count=rank, weighted=name == "weight"
+        )
     result = backend.run(_assemble, A, Picks(indices), method=name)
     return replace(result, _coefficients=nan_unless(valid, result._coefficients))
 

@@ -1,4 +1,4 @@
-"""The normal equations of least squares, a block of points at a time."""
+"""Gram matrices, and the normal equations of least squares a block of points at a time."""
 
 from gpucur.backends import Array, backend_of
 from gpucur.fused import adjoint, promote, times
@@ -25,3 +25,9 @@ def with_constant(R: Array) -> Array:
     """With a row of ones below."""
     xp = backend_of(R).xp
     return xp.concat([R, xp.ones_like(R[..., :1, :])], axis=-2)
+
+
+def principal_block(S: Array, indices: Array) -> Array:
+    """The entries whose row and column are both in `indices`."""
+    backend = backend_of(S)
+    return backend.take_columns(backend.take_rows(S, indices), indices).mT

@@ -9,6 +9,9 @@ from typing import Any
 
 from gpucur.backends import Array, backend_of
 from gpucur.fused import adjoint, as_divisor, conj, real_part, squared_norms
+from gpucur.fused.greedy import Scores, gram_steps
+from gpucur.fused.triangular import triangular_gram
+from gpucur.linalg.gram import principal_block
 from gpucur.linalg.roots import inverse_root, rounding_share
 
 #: A round steps through a shortlist this many times its length, and then updates all columns.
@@ -33,10 +36,10 @@ def backward_elimination(G: Array, overlaps: Array, count: int) -> Array:
             backend.take_columns(backend.filled(R, i * steps), short),
             backend.take_rows(W, short),
         )
-        S = _block(P, short) - conj(known) @ known.mT
-        places = _cheapest(S, part @ adjoint(part), backend.take(barred, short), steps)
+        S = principal_block(P, short) - conj(known) @ known.mT
+        places = _cheapest(S, part, backend.take(barred, short), steps)
         pivots = backend.take(short, places)
-        root = inverse_root(_block(S, places), backend.eps(S.dtype), 1.0)[0]
+        root = inverse_root(principal_block(S, places), backend.eps(S.dtype), 1.0)[0]
         earlier = conj(backend.take_rows(known, places)) @ backend.filled(R, i * steps)
         new = root @ (backend.take_rows(P, pivots) - earlier)
         return (
@@ -61,44 +64,30 @@ def backward_elimination(G: Array, overlaps: Array, count: int) -> Array:
 
 
 def _least_squares(G: Array, overlaps: Array) -> tuple[Array, Array]:
-    """P and W for unit columns, each with its own rounding noise. Elimination needs more digits."""
+    """P and W for unit columns, each with its own rounding noise.
+
+    G's own precision serves for the root. Elimination subtracts from P, and needs more digits.
+    """
     backend = backend_of(G)
     xp, double = backend.xp, backend.double_dtype(overlaps.dtype)
     noise = max(rounding_share(backend.eps(G.dtype), G.shape[-1]), backend.eps(double) ** 0.5)
     lengths = real_part(backend.diagonal(G))
     scales = xp.where(lengths > 0, as_divisor(xp.abs(lengths)) ** -0.5, 0.0)[..., None]
-    unit = backend.cast(G * scales * scales.mT, double)
-    unit = xp.where(backend.eye(G.shape[-1], xp.bool), 1.0, unit)
-    root, overlaps = inverse_root(unit, noise, 1.0)[0], overlaps * scales
-    P = adjoint(root) @ root
+    unit = xp.where(backend.eye(G.shape[-1], xp.bool), 1.0, G * scales * scales.mT)
+    P = triangular_gram(backend.cast(inverse_root(unit, noise, 1.0)[0], double))
+    overlaps = overlaps * scales
     size = as_divisor(xp.max(xp.abs(overlaps), axis=(-2, -1), keepdims=True))
     return P, P @ backend.cast(overlaps / size, double)
 
 
-def _block(S: Array, indices: Array) -> Array:
+def _cheapest(S: Array, W: Array, barred: Array, steps: int) -> Array:
+    """Greedy steps towards the least loss within a shortlist, where S is its block of P."""
     backend = backend_of(S)
-    return backend.take_columns(backend.take_rows(S, indices), indices).mT
-
-
-def _cheapest(S: Array, M: Array, barred: Array, steps: int) -> Array:
-    """Exact steps within a shortlist, where S is its block of P, and M that of `W W^H`."""
-    backend = backend_of(S)
-    xp = backend.xp
-
-    def step(i: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        S, M, barred, places = state
-        d = as_divisor(xp.abs(backend.diagonal(S)))
-        j = xp.argmax(barred - xp.abs(backend.diagonal(M)) / d, axis=-1, keepdims=True)
-        row, m = backend.take_rows(S, j), backend.take_rows(M, j)
-        s = row / backend.take(d, j)[..., None]
-        m = m - s * real_part(backend.take(m[..., 0, :], j))[..., None] / 2
-        return (
-            S - adjoint(s) * row,
-            M - adjoint(xp.concat([s, m], axis=-2)) @ xp.concat([m, s], axis=-2),
-            backend.put(barred, j, -math.inf),
-            backend.set_rows(places, i, j[..., None]),
-        )
-
-    places = backend.zeros((*S.shape[:-2], steps, 1), backend.default_dtype("indexing"))
-    start: tuple[Array, ...] = S, M, barred, places
-    return backend.loop(0, steps, step, start)[-1][..., 0]
+    xp, own = backend.xp, backend.xp.abs(backend.diagonal(S))
+    # Losses of at most 1, so that a column whose twin has just gone waits for the next round.
+    losses = xp.where(barred == 0, squared_norms(W, -1) / as_divisor(own), 0.0)
+    N = W @ adjoint(W) / -as_divisor(xp.max(losses, axis=-1))[..., None, None]
+    noise = backend.eps(S.dtype) * xp.max(own, axis=-1, keepdims=True) + 0 * own
+    return gram_steps(
+        S, N, Scores(real_part(backend.diagonal(N)) + barred, own, noise, 0 * own), steps
+    )

@@ -7,6 +7,7 @@ from typing import Any
 from gpucur.backends import Array, backend_of
 from gpucur.fused import abs2, adjoint, as_divisor, conj, squared_norms
 from gpucur.fused.greedy import Scores, gram_steps
+from gpucur.linalg.gram import principal_block
 
 #: A round steps through a shortlist, which it then brings up to date.
 _ROUNDS = 16
@@ -55,7 +56,7 @@ def forward_selection(
         )
         places = gram_steps(H, part @ adjoint(part), scores, steps)
         pivots = backend.take(short, places)
-        block = backend.take_columns(backend.take_rows(H, places), places).mT
+        block = principal_block(H, places)
         inverse = backend.cholesky_and_inverse(block + noise * backend.eye(steps, H.dtype))[1]
         inverse = xp.where(xp.isfinite(inverse), inverse, 0.0)
         # How much of each pivot is its noise; zero if the factorisation failed.

@@ -14,12 +14,12 @@ from gpucur.fused import (
     times,
 )
 from gpucur.linalg.span import Span
-from gpucur.matrices import Matrix
+from gpucur.matrices import Matrix, require_memory
 from gpucur.selection.elimination import backward_elimination
 from gpucur.selection.regression import forward_selection
 
 #: From this many targets on, pursuit is too slow.
-MANY_TARGETS = 32
+_MANY_TARGETS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +30,21 @@ class Weighted:
     name = "weight"
 
 
-def eliminates(n: int, count: int) -> bool:
+def _eliminates(n: int, count: int) -> bool:
     """Whether so many columns are kept that it is better to drop the others. That forms n x n."""
     return 4 * count >= n
+
+
+def _require_room(A: Matrix, count: int, more: int = 0) -> None:
+    n = A.shape[-1]
+    require_memory(A, 8 * n**2 + more, f"Choosing {count:,} of {n:,} columns")
 
 
 def weighted_columns(G: Matrix, weight: Array, *, count: int) -> Array:
     """For the Gram matrix `G = A^H A`, the columns of A that best explain `A @ weight`."""
     overlaps = adjoint(G.premultiply(adjoint(weight)))
-    if eliminates(G.shape[-1], count):
+    if _eliminates(G.shape[-1], count):
+        _require_room(G, count)
         return backward_elimination(G.to_dense(), overlaps, count)
     return forward_selection(
         lambda indices: promote(G.rows(indices), overlaps)[0],
@@ -49,15 +55,29 @@ def weighted_columns(G: Matrix, weight: Array, *, count: int) -> Array:
     )[0]
 
 
-def targeted_columns(A: Matrix, target: Array, *, count: int, pursuit: bool) -> Array:
-    """Forward selection, or for a high rank backward elimination.
+def targeted_columns(A: Matrix, values: Array, *, count: int, weighted: bool) -> Array:
+    """The columns that best explain the target `values`, or if `weighted`, `A @ values`."""
+    xp, (m, n), units = A.backend.xp, A.shape[-2:], as_divisor(A.T.row_norms())
+    values = values / as_divisor(xp.max(xp.abs(values), axis=(-2, -1), keepdims=True))
+    pursuit = not weighted and values.shape[-1] < _MANY_TARGETS
+    if pursuit or not _eliminates(n, count):
+        return _forward(A, A.T.premultiply(values.mT).mT if weighted else values, count, pursuit)
+    _require_room(A, count, 2 * m * n)
+    # Unit columns keep every square in range, whatever the scales.
+    C = A.to_dense() / units[..., None, :]
+    G = adjoint(C) @ C
+    overlaps = times(G, values * units[..., None]) if weighted else times(adjoint(C), values)
+    return backward_elimination(G, overlaps, count)
 
-    With `pursuit`, it is the best of forward selection and orthogonal matching pursuit, on A and on
-    its unit columns. The first nearly always wins. The others share a pass over A for each column.
+
+def _forward(A: Matrix, target: Array, count: int, pursuit: bool) -> Array:
+    """Forward selection, on unit columns.
+
+    With `pursuit`, it is the best of that and orthogonal matching pursuit, on A and on its unit
+    columns. The first nearly always wins. The others share a pass over A for each column.
     """
     backend = A.backend
     xp, norms = backend.xp, A.T.row_norms()
-    # Unit columns keep every square in range, whatever the scales.
     lengths, units = backend.cast(norms > 0, norms.dtype), as_divisor(norms)
     target = target / as_divisor(xp.max(xp.abs(target), axis=(-2, -1), keepdims=True))
     overlaps = adjoint(A.premultiply(adjoint(target))) / units[..., None]
@@ -79,9 +99,6 @@ def targeted_columns(A: Matrix, target: Array, *, count: int, pursuit: bool) -> 
     def paired(X: Array, axis: int) -> Array:
         return xp.stack([X, X], axis=axis)
 
-    if not pursuit and eliminates(n := A.shape[-1], count):
-        G = gram_block(xp.broadcast_to(backend.arange(n), norms.shape))
-        return backward_elimination(G, overlaps, count)
     shares = at_least((norms / xp.max(units, axis=-1, keepdims=True)) ** 2, 1e-30)
     best = forward_selection(gram_rows, gram_block, lengths, overlaps, count)[0]
     if not pursuit:

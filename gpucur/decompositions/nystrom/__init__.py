@@ -23,7 +23,7 @@ from gpucur.selection import Selector
 from gpucur.selection.landmarks import choose_landmarks
 from gpucur.selection.landmarks.request import Request, as_chooser, as_square
 from gpucur.selection.landmarks.tolerance import require_room
-from gpucur.selection.targeted import Weighted, eliminates
+from gpucur.selection.targeted import Weighted
 from gpucur.typing import ArrayLike, MatrixLike, NystromMethod, Rng
 
 
@@ -185,8 +185,6 @@ def _require_room(K: Matrix, request: Request, core: str) -> None:
         require_memory(K, 7 * count**2, f"The block of {count:,} landmarks")
     else:
         require_room(K, count)
-    if isinstance(source, Weighted) and eliminates(n, count):
-        require_memory(K, 8 * n**2, f"Choosing {count:,} of {n:,} columns")
     if core == "modified":
         require_memory(K, 5 * n * count, f"The modified core of {count:,} columns")
     if isinstance(source, Selector):

@@ -4,6 +4,7 @@ from typing import Any
 
 from gpucur.backends import Array, backend_of
 from gpucur.fused.dispatch import fused
+from gpucur.fused.entrywise import adjoint
 
 
 @fused
@@ -30,3 +31,9 @@ def is_lower(mixer: Array) -> bool:
 def times_window(X: Array, window: Array) -> Array:
     """`X @ window`, where that is some consecutive columns of a larger array."""
     return X @ window
+
+
+@fused
+def triangular_gram(L: Array) -> Array:
+    """`L^H L`, for a lower triangle."""
+    return adjoint(L) @ L

@@ -32,3 +32,12 @@ def is_lower(mixer: Array) -> bool:
     return mixer.shape[-2] == mixer.shape[-1] and not any(
         mixer[..., stop - _BAND // 2 : stop, stop:].any() for stop in bands
     )
+
+
+def triangular_gram(L: Array) -> Array:
+    size, gram, width = L.shape[-1], np.empty_like(L), 2 * _BAND
+    for start in range(0, size, width):
+        band, known = slice(start, start + width), slice(start + width)
+        part = L[..., start:, band].conj().mT @ L[..., start:, known]
+        gram[..., band, known], gram[..., known, band] = part, part.conj().mT
+    return gram

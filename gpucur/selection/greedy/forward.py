@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 from gpucur.backends import Array, Backend, Random
 from gpucur.fused import abs2, adjoint, conj, real_part, squared_norms
 from gpucur.fused.greedy import PARALLEL, PENALTY, Scores, gram_steps, sketch_steps
+from gpucur.linalg.gram import principal_block
 
 #: The noise that every column is given, as a share of its energy. It keeps the rounding errors of
 #: the single-precision recursion from looking like a gain.
@@ -93,7 +94,7 @@ def _steps(
         places = gram_steps(H, rooted @ adjoint(rooted), _at(backend, scores, short), steps)
         pivots = backend.take(short, places)
         noise = backend.take(scores.noise, pivots)
-        block = backend.take_columns(backend.take_rows(H, places), places).mT
+        block = principal_block(H, places)
         L, inverse = backend.cholesky_and_inverse(
             block + backend.eye(steps, H.dtype) * noise[..., None]
         )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from gpucur.backends import Array, Random
 from gpucur.fused import abs2, as_divisor, promote, real_part, safe_sqrt
 from gpucur.kernel_matrices.landmarks import is_distributed, landmarks_at
-from gpucur.linalg.gram import normal_equations
+from gpucur.linalg.gram import normal_equations, principal_block
 from gpucur.linalg.sampling import priorities
 from gpucur.selection.cholesky import RPCholesky
 from gpucur.selection.landmarks import pooled
@@ -55,8 +55,8 @@ def supervised_indices(
     backend, pool = K.backend, _pool(K, diagonal, targets.importance, random, count)
     H, overlaps, repeats = _normal_equations(K, pool, diagonal, targets, random, count)
     places, clear = forward_selection(
-        lambda rows: backend.take_rows(H, rows),
-        lambda rows: backend.take_columns(backend.take_rows(H, rows), rows).mT,
+        partial(backend.take_rows, H),
+        partial(principal_block, H),
         real_part(backend.diagonal(H)),
         overlaps,
         count,
