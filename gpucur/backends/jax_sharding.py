@@ -15,6 +15,7 @@ from jax import lax
 from gpucur.backends.control import Array, T
 
 _SPEC: Any = jax.P
+_barrier: Any = lax.optimization_barrier
 
 
 def on_mesh_of(tree: Any) -> AbstractContextManager[Any]:
@@ -37,7 +38,8 @@ def device_count() -> int:
 def largest(values: Array, count: int) -> Array:
     """XLA gathers the input of `top_k`, but not of a sort. Each device sorts its own part first."""
     if device_count() == 1:
-        return lax.top_k(values, count)[1]
+        # If a later slice is merged into it, XLA sorts all the values instead.
+        return _barrier(lax.top_k(values, count)[1])
     *batch, n = values.shape
     parts = math.gcd(n, device_count())
     places = jnp.broadcast_to(jnp.arange(n), values.shape)

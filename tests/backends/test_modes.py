@@ -202,6 +202,13 @@ def test_a_program_stays_small(verb):
     assert equations(jax.make_jaxpr(call)(jax.ShapeDtypeStruct((2000, 1000), "f4"))) <= most
 
 
+def test_candidates_are_drawn_without_sorting_all_the_points():
+    points = jax.ShapeDtypeStruct((5000, 8), "f4")
+    text = jax.jit(PROGRAMS["nystrom"][0]).lower(points).compile().as_text()
+    assert "TopK" in text
+    assert not [line for line in text.splitlines() if " sort(" in line and "5000]" in line]
+
+
 @pytest.mark.parametrize("verb", ["cur", "nystrom", "regress"])
 def test_a_batch_of_symbolic_size_can_be_exported(verb):
     A = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 200, 100"), "f4")

@@ -101,8 +101,9 @@ def _steps(
         U = inverse @ backend.take_rows(left, places)
         after = P - adjoint(U) @ U
         shares = 1 - noise / abs2(backend.diagonal(L))
+        both = xp.concat([U, (U * weights) @ (P + after)], axis=-2) @ Y
         scores = _after_round(
-            backend, scores, U @ Y, ((U * weights) @ (P + after)) @ Y, shares, pivots
+            backend, scores, both[..., :steps, :], both[..., steps:, :], shares, pivots
         )
         return scores, after, backend.set_rows(indices, i, pivots[..., None, :])
 
