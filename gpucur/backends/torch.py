@@ -125,6 +125,17 @@ class TorchBackend(Backend):
     def copy(self, X: Array) -> Array:
         return X.clone()
 
+    # Plain indexing is one operation, where the array API's `take` wraps negative indices first.
+
+    def take(self, values: Array, indices: Array) -> Array:
+        return values[indices] if values.ndim == 1 else super().take(values, indices)
+
+    def take_rows(self, X: Array, indices: Array) -> Array:
+        return X[indices] if X.ndim == 2 else super().take_rows(X, indices)
+
+    def take_columns(self, X: Array, indices: Array) -> Array:
+        return X[:, indices].mT if X.ndim == 2 else super().take_columns(X, indices)
+
     def put(self, values: Array, places: Array, value: float) -> Array:
         return values.scatter(-1, places.expand(*values.shape[:-1], -1), value)
 

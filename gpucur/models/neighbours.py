@@ -5,39 +5,29 @@ nearest earlier points, with weights B and a variance d left. Then `U = d^(-1/2)
 whitens R, and what remains is a regression of `U y` on `U F` (Gyger, Furrer and Sigrist).
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, PyTree, static
-from gpucur.fused import abs2, adjoint, at_least, promote, real_part, solve_definite, times
+from gpucur.fused import abs2, adjoint, promote, real_part, times
+from gpucur.fused.conditional import Conditional, conditional, entries_held, gather
 from gpucur.fused.triangular import mixed
 from gpucur.kernel_matrices.landmarks import PointLandmarks
 from gpucur.kernel_matrices.matrix import KernelMatrix
 from gpucur.linalg.gram import with_constant
 from gpucur.models.data import Data
 from gpucur.models.posterior import Moments
-from gpucur.models.search import find_neighbours, gather, in_groups, scattered_order
+from gpucur.models.search import find_neighbours, in_groups, scattered_order
 
 
 class Group(NamedTuple):
     """For each of some points, the others that it is conditioned on."""
 
     points: Array
-    features: Array
     shifts: Array
-    real: Array
-
-
-class Conditional(NamedTuple):
-    """For each of some points, given its group."""
-
-    #: Its row of B, as a row.
-    weights: Array
-    #: Of R, without the point's own shift.
-    variance: Array
-    #: Its row of `F - B F`.
-    features: Array
+    #: Their features are these rows of the table; -1 pads.
+    table: Array
+    places: Array
 
 
 class Graph(NamedTuple):
@@ -80,9 +70,7 @@ class Neighbourhood(PyTree):
 
     def group(self, near: Array) -> Group:
         shifts = gather(self.data.shifts[..., None], near)[..., 0]
-        return Group(
-            gather(self.K.down.array, near), gather(self.features, near), shifts, near >= 0
-        )
+        return Group(gather(self.K.down.array, near), shifts, self.features, near)
 
     def condition(self, start: Any, length: int, near: Array) -> tuple[Conditional, Array]:
         """Some of its own points, on the neighbours `near` of all; and their part of `near`."""
@@ -94,7 +82,7 @@ class Neighbourhood(PyTree):
 
     def block_length(self, count: int) -> int:
         """How many points with this many neighbours make a block of work."""
-        width = (count + 1) * max(count + 1, self.features.shape[-1], self.data.y.shape[-1])
+        width = max(entries_held(self.features, count), (count + 1) * self.data.y.shape[-1])
         team = self.K.backend.parallel
         return 4 * team.block_length((*self.K.shape[:-2], 1, width), least=2)
 
@@ -155,23 +143,9 @@ def feature_rows(landmarks: PointLandmarks, mixer: Array, P: Array, constant: bo
 def condition(
     K: KernelMatrix, rank: int, group: Group, points: Array, features: Array
 ) -> Conditional:
-    """One batch of small solves. The first `rank` features are the landmarks'."""
-    backend, count = K.backend, group.real.shape[-1]
-    xp = backend.xp
-    Z = xp.concat([group.points, points[..., None, :]], axis=-2)
-    block, F, own = in_groups(K, Z, Z), group.features[..., :rank], features[..., :rank]
-    prior = backend.diagonal(block)
-    # A shift below the rounding error of the residual kernel would leave it indefinite.
-    floor = 8 * backend.eps(block.dtype) * math.sqrt(count) * prior[..., :count]
-    noise = xp.where(group.real & (floor + group.shifts > 0), xp.maximum(group.shifts, floor), 1.0)
-    real = backend.cast(group.real, block.dtype)[..., None]
-    A = (block[..., :count, :count] - F @ F.mT) * (real * real.mT)
-    b = (block[..., :count, count:] - F @ own[..., None]) * real
-    weights = solve_definite(A + noise[..., None] * backend.eye(count, block.dtype), b).mT
-    variance = prior[..., count] - xp.sum(own * own, axis=-1) - (weights @ b)[..., 0, 0]
-    return Conditional(
-        weights, at_least(variance, 0.0), features - (weights @ group.features)[..., 0, :]
-    )
+    """The first `rank` features are the landmarks'."""
+    Z = K.backend.xp.concat([group.points, points[..., None, :]], axis=-2)
+    return conditional(in_groups(K, Z, Z), group.shifts, group.table, group.places, features, rank)
 
 
 def weigh(weights: Array, values: Array, near: Array) -> Array:

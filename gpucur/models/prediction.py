@@ -5,14 +5,15 @@ from typing import Any
 
 from gpucur.backends import Array, backend_of
 from gpucur.fused import adjoint, at_least, conj, real_part, squared_norms, times
+from gpucur.fused.conditional import Conditional, gather
 from gpucur.fused.triangular import is_lower, mixed
 from gpucur.kernel_matrices.matrix import KernelMatrix
 from gpucur.linalg.gram import with_constant
 from gpucur.matrices import Matrix, require_memory, workers
 from gpucur.matrices.optional import times_rows
 from gpucur.models.fit import Fit
-from gpucur.models.neighbours import Conditional, condition, feature_rows, weigh
-from gpucur.models.search import find_neighbours, gather
+from gpucur.models.neighbours import condition, feature_rows, weigh
+from gpucur.models.search import find_neighbours
 
 #: A new point has this many times the neighbours of one in the fit, which sees only earlier ones.
 REACH = 2

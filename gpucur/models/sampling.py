@@ -8,10 +8,10 @@ from typing import Any
 
 from gpucur.backends import Array, Random, backend_of, is_sparse
 from gpucur.fused import adjoint, at_least, real_part, safe_sqrt
+from gpucur.fused.conditional import gather
 from gpucur.kernels.function import functions_in
 from gpucur.models import prediction
 from gpucur.models.neighbours import Graph, Group, condition, feature_rows, weigh
-from gpucur.models.search import gather
 
 #: Each point is given as many earlier ones as this much work in all allows, and at least so many.
 _WORK, _FEWEST = 3e7, 20
@@ -70,18 +70,9 @@ def _in_sequence(
         points, rows, near = (
             backend.slice(X, start, length, -2) for X in (P, features, graph.near)
         )
-        group = Group(
-            gather(P, near), gather(features, near), xp.zeros_like(near, dtype=P.dtype), near >= 0
-        )
+        group = Group(gather(P, near), xp.zeros_like(near, dtype=P.dtype), features, near)
         if known is not None:
-            others = fit.local.group(backend.slice(known, start, length, -2))
-            axes = (-2, -2, -1, -1)
-            group = Group(
-                *(
-                    xp.concat(pair, axis=axis)
-                    for *pair, axis in zip(group, others, axes, strict=True)
-                )
-            )
+            group = _together(group, fit.local.group(backend.slice(known, start, length, -2)))
         found = condition(own, rank, group, points, rows)
         return xp.concat([found.weights[..., 0, :earlier], found.variance[..., None]], axis=-1).mT
 
@@ -94,6 +85,21 @@ def _in_sequence(
     drawn = _substitute(found[..., :earlier], graph.near, fresh)
     drawn = drawn + H @ (adjoint(fit.spread) @ _normal(random, (*fit.spread.shape[:-1], count), P))
     return backend.take_rows(drawn, xp.argsort(graph.order, axis=-1))
+
+
+def _together(*groups: Group) -> Group:
+    """For each point, the members of all its groups, with a table of just their features."""
+    backend = backend_of(groups[0].points)
+    xp = backend.xp
+    rows = xp.concat([gather(group.table, group.places) for group in groups], axis=-2)
+    real = xp.concat([group.places >= 0 for group in groups], axis=-1)
+    *batch, q, size, width = rows.shape
+    return Group(
+        xp.concat([group.points for group in groups], axis=-2),
+        xp.concat([group.shifts for group in groups], axis=-1),
+        xp.reshape(rows, (*batch, q * size, width)),
+        xp.where(real, xp.reshape(backend.arange(q * size), (q, size)), -1),
+    )
 
 
 def _substitute(B: Array, near: Array, fresh: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpucur.backends import Array, backend_of
 from gpucur.fused import at_least
+from gpucur.fused.conditional import gather
 from gpucur.fused.inner import unit_rows
 from gpucur.fused.nearest import nearest
 from gpucur.kernel_matrices.matrix import KernelMatrix
@@ -52,13 +53,6 @@ def in_groups(K: KernelMatrix, P: Array, Q: Array) -> Array:
     """The kernel within each of many groups of points. The last of each `P` lies amid its group."""
     kernel = map_parameters(K.bound, lambda X: X[..., None, :, :] if X.ndim > 1 else X)
     return kernel._block(P, Q, K.backend.constant(P[..., -1:, :]))
-
-
-def gather(X: Array, near: Array) -> Array:
-    """The rows of `X` for each row of `near`, with any row for its padding."""
-    backend, (*batch, count, size) = backend_of(X), near.shape
-    rows = backend.take_rows(X, backend.xp.reshape(at_least(near, 0), (*batch, count * size)))
-    return backend.xp.reshape(rows, (*near.shape, X.shape[-1]))
 
 
 def coordinates(K: KernelMatrix, P: Array) -> list[Array]:

@@ -15,7 +15,8 @@ from gpucur.linalg.gram import principal_block
 from gpucur.linalg.roots import inverse_root, rounding_share
 
 #: A round steps through a shortlist this many times its length, and then updates all columns.
-_ROUNDS, _SHORTLIST = 24, 3
+#: On a GPU, each round's launches count for more.
+_ROUNDS, _GPU_ROUNDS, _SHORTLIST = 24, 8, 3
 
 
 def backward_elimination(G: Array, overlaps: Array, count: int) -> Array:
@@ -25,7 +26,7 @@ def backward_elimination(G: Array, overlaps: Array, count: int) -> Array:
     if count == n:
         return xp.broadcast_to(backend.arange(n), (*batch, n))
     P, W = _least_squares(G, overlaps)
-    steps = -(-(n - count) // _ROUNDS)
+    steps = -(-(n - count) // (_GPU_ROUNDS if backend.on_gpu else _ROUNDS))
     rounds, listed = -(-(n - count) // steps), min(n, _SHORTLIST * steps)
 
     def one_round(i: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -9,9 +9,9 @@ from gpucur.fused import abs2, adjoint, as_divisor, conj, squared_norms
 from gpucur.fused.greedy import Scores, gram_steps
 from gpucur.linalg.gram import principal_block
 
-#: A round steps through a shortlist, which it then brings up to date.
-_ROUNDS = 16
-_SHORTLIST = 256
+#: The number of rounds, and the shortlist that each steps through. On a GPU, a round's launches
+#: and small factorisations cost more than a long shortlist.
+_ROUNDS, _GPU_ROUNDS = (16, 256), (4, 1280)
 #: Each column's own noise, in eps of its squared length: the normal equations resolve no less.
 _NOISE = 32
 
@@ -33,8 +33,9 @@ def forward_selection(
     backend = backend_of(lengths)
     xp = backend.xp
     *batch, n = lengths.shape
-    steps = _round_length(n, count) if pursuit is None else 1
-    rounds, listed = -(-count // steps), 1 if steps == 1 else min(n, max(_SHORTLIST, 4 * steps))
+    most, least = _GPU_ROUNDS if backend.on_gpu else _ROUNDS
+    steps = _round_length(n, count, most, least) if pursuit is None else 1
+    rounds, listed = -(-count // steps), 1 if steps == 1 else min(n, max(least, 4 * steps))
     # On unit columns and a unit target, every score lies between 0 and 1.
     scales = xp.where(lengths > 0, as_divisor(lengths) ** -0.5, 0.0)
     overlaps = overlaps * scales[..., None]
@@ -87,7 +88,7 @@ def forward_selection(
     return indices, clear
 
 
-def _round_length(n: int, count: int) -> int:
+def _round_length(n: int, count: int, rounds: int, shortlist: int) -> int:
     """A few columns are one shortlist. Whole rounds must not take more columns than there are."""
-    steps = -(-count // _ROUNDS) if n > _SHORTLIST else count
+    steps = -(-count // rounds) if n > shortlist else count
     return steps if -(-count // steps) * steps <= n else 1

@@ -157,7 +157,7 @@ def test_dask_chunks_of_another_dtype_or_with_a_mask_stay_on_their_devices():
 
 
 def test_launches_and_waits_stay_within_their_budgets():
-    budgets = (2500, 23), (600, 6), (500, 4), (2500, 60)
+    budgets = (2500, 23), (600, 6), (500, 4), (2500, 60), (1000, 10)
     for (name, found), budget in zip(launches.counts(), budgets, strict=True):
         assert (np.array(found) <= budget).all(), (name, found)
 
@@ -177,7 +177,7 @@ def test_single_precision_takes_no_large_double_precision_product():
     products.clear()
     gpucur.nystrom(KernelMatrix(X), 30, rng=0).solve(X, 0.1)
     gpucur.regress(KernelMatrix(X), X[:, 0], 30, shift=0.1, rng=0).variance(X)
-    assert max(size for size, dtype in products if dtype == np.float64) < 70**3
+    assert max(np.prod(sizes) for sizes, dtype in products if dtype == np.float64) < 70**3
 
 
 def test_no_factorisation_loops_over_a_batch():

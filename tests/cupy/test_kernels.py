@@ -11,6 +11,7 @@ from cupy_backends.cuda.libs import nvrtc
 import gpucur
 from gpucur import check, kernels
 from gpucur.fused import elimination, greedy, householder_lq, launch, lu_pivots, squared_norms
+from gpucur.fused.conditional import conditional
 from gpucur.fused.factorisations.batched import batched_lq
 from gpucur.fused.nearest import nearest
 from gpucur.fused.sparse_product import SparseSketch, sparse_product
@@ -18,6 +19,7 @@ from gpucur.fused.stationary import Radial, stationary, stationary_product
 from gpucur.fused.stationary.cuda import macros
 from tests.cases import assert_close, eps, gaussian
 from tests.cupy import standin
+from tests.cupy.standin.runtime import calls
 
 pytestmark = pytest.mark.usefixtures("lib")
 KERNELS = (
@@ -123,6 +125,12 @@ def loops(real):
     for in_order in (True, False):
         arguments = H, g, g / 1000, g / 1.3, in_order, 20
         yield elimination.eliminate, elimination.eliminate.__wrapped__, arguments
+    places = cupy.asarray(np.arange(240).reshape(2, 3, 40) % 31 - 1)
+    for size in (40, 5):
+        Z = cupy.asarray(gaussian((2, 3, size + 1, 50), real)) / 7
+        block, shifts = Z @ Z.mT + cupy.eye(size + 1, dtype=real), abs(Z[..., 1:, 0])
+        arguments = block, shifts, Y[..., :37] / 9, places[..., :size], Y[:, :3, 50:87] / 9, 35
+        yield conditional, conditional.__wrapped__, arguments
     for X in (Y, Y.mT):
         yield householder_lq, batched_lq, (X,)
 
@@ -136,6 +144,15 @@ def test_each_loop_matches_its_twin_in_any_order_of_its_threads(real):
     # In single precision, rounding decides the twin's last step among these dependent rows.
     right = greedy.backward_steps.__wrapped__(X.astype(float), weights.astype(float), 1e-3, 4)
     assert_like(greedy.backward_steps(X, weights, 1e-3, 4), right, real)
+
+
+def test_a_few_large_items_are_left_to_cusolver():
+    for items, expected in ((2, 2), (3, 0)):
+        X = cupy.asarray(gaussian((items, 128, 128)))
+        calls.clear()
+        L, Q = householder_lq(X)
+        assert calls["dgeqrf"] == expected
+        assert_close(L @ Q, X.get(), 1e-13)
 
 
 @pytest.mark.parametrize(

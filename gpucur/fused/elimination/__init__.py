@@ -1,5 +1,6 @@
 """The sequential loop of a round of pivoted Cholesky, on the candidates' own block."""
 
+import functools
 import math
 from typing import Any
 
@@ -17,6 +18,30 @@ def eliminate(
     They are taken `in_order`, or the largest first. Returns their places, with -1 for a step that
     accepted none, and the inverse of their Cholesky factor, with each pivot raised by its `shift`.
     """
+    backend, size = backend_of(block), residual.shape[-1]
+    xp = backend.xp
+
+    def one_by_one() -> tuple[Array, Array]:
+        return _by_steps(block, residual, shift, thresholds, in_order, steps)
+
+    @functools.cache
+    def factors() -> tuple[Array, Array]:
+        raised = backend.cast(residual + shift, block.dtype)[..., None]
+        return backend.cholesky_and_inverse(xp.where(backend.eye(size, xp.bool), raised, block))
+
+    if not in_order or steps != size:
+        return one_by_one()
+    # Screened candidates are usually all accepted, and then this is Cholesky's factorisation.
+    return backend.shortcut(
+        lambda: xp.all(abs2(backend.diagonal(factors()[0])) - shift > thresholds),
+        lambda: (xp.broadcast_to(backend.arange(size), residual.shape), factors()[1]),
+        one_by_one,
+    )
+
+
+def _by_steps(
+    block: Array, residual: Array, shift: Array, thresholds: Array, in_order: bool, steps: int
+) -> tuple[Array, Array]:
     backend = backend_of(block)
     xp = backend.xp
     *batch, size = residual.shape

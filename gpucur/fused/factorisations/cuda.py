@@ -14,11 +14,19 @@ from gpucur.fused.launch import checked_on, launch, launch_teams
 _BATCHED_SVD_SIZE = 32
 #: Beyond this length, a row is too much for one thread.
 _LONGEST_ROW = 1024
+#: A team has one multiprocessor, and cuSOLVER the whole device for each item in turn. So that takes
+#: up to this many items, if a team's work on one outlasts a call for each.
+_FEW_ITEMS, _WORK_OF_A_CALL = 64, 2**20
 
 
 def householder_lq(X: Array) -> Any:
     if X.ndim == 2:
         return NotImplemented
+    *batch, rows, n = X.shape
+    if 0 < math.prod(batch) <= min(_FEW_ITEMS, min(rows, n) * rows * n // _WORK_OF_A_CALL):
+        pairs = map(factorisations.householder_lq, X.reshape(-1, rows, n))
+        stacks = map(cupy.stack, zip(*pairs, strict=True))
+        return tuple(Y.reshape(*batch, *Y.shape[1:]) for Y in stacks)
     factors = reflections(X) if X.shape[-1] <= _LONGEST_ROW else NotImplemented
     return batched_lq(X) if factors is NotImplemented else factors
 

@@ -6,9 +6,12 @@ import cupy
 import numpy as np
 
 from gpucur.backends import Array
-from gpucur.fused.launch import checked_on, contiguous, launch, strided
+from gpucur.fused.launch import checked_on, contiguous, launch, launch_teams, strided
 from gpucur.fused.sparse_product import SparseSketch
 from gpucur.fused.sparse_product import sparse_product as twin
+
+#: As in kernel.cu.
+_TILE_BYTES = 16384
 
 
 def _samples(draw: Any) -> Any:
@@ -23,8 +26,14 @@ def sparse_product(X: Array, transposed: bool, S: SparseSketch) -> Array:
     X = X.mT if transposed else X
     *batch, m, n = X.shape
     blocks, rounds, size = sources.shape
-    X, *strides = strided(X)
-    entries = contiguous(sources.astype(np.int64, copy=False), weights)
-    arguments = X, *entries, blocks * rounds, size, m, n, *strides
-    product = launch("sparse_product", (*batch, size, n), X, *arguments)[0]
+    X, item, down, across = strided(X)
+    given = X, *contiguous(sources.astype(np.int64, copy=False), weights)
+    if down == 1 and (columns := _TILE_BYTES // (size * X.itemsize)):
+        product, teams = cupy.empty((*batch, n, size), X.dtype), len(X) * -(-n // columns)
+        sizes: tuple[int, ...] = blocks, rounds, size, m, n, item, across, columns
+        launch_teams("sparse_product.along_memory", teams, X, product, *given, *sizes)
+        product = product.mT
+    else:
+        sizes = blocks * rounds, size, m, n, item, down, across
+        product = launch("sparse_product", (*batch, size, n), X, *given, *sizes)[0]
     return product if mix is None else mix @ product

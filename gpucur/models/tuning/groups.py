@@ -6,8 +6,9 @@ import numpy as np
 
 from gpucur.backends import Array, backend_of
 from gpucur.fused import as_divisor, scaled_norms
+from gpucur.fused.conditional import gather
 from gpucur.kernel_matrices.matrix import KernelMatrix
-from gpucur.models.search import coordinates, gather
+from gpucur.models.search import coordinates
 
 
 def compact_groups(K: KernelMatrix, size: int, total: int, generator: np.random.Generator) -> Array:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucur.backends import Array, backend_of, is_sparse, on_host, progress
+from gpucur.fused.conditional import gather
 from gpucur.fused.inner import mean_point
 from gpucur.kernels import Kernel
-from gpucur.models.search import gather
 from gpucur.models.tuning.groups import compact_groups
 from gpucur.models.tuning.parameters import Space, continuous_values, with_values
 from gpucur.models.tuning.sample import Sample

@@ -29,7 +29,6 @@ _EVEN_NOISE = 0.1
 _SHORTLIST = 16384
 #: From this count on, steps run in rounds, each on a few candidates.
 _ROUNDS_FROM = 64
-_ROUNDS = 8
 
 
 class Candidates(NamedTuple):
@@ -79,11 +78,13 @@ def _steps(
 ) -> Array:
     """For a large count, each round steps through a shortlist, and then updates all the scores."""
     *batch, size, n = Y.shape
-    steps = -(-count // _ROUNDS)
-    if count < _ROUNDS_FROM or steps * _ROUNDS > n:
+    # On a GPU, a round's launches and small factorisations cost more than a long shortlist.
+    rounds, least = (2, 1536) if backend.on_gpu else (8, 192)
+    steps = -(-count // rounds)
+    if count < _ROUNDS_FROM or steps * rounds > n:
         return sketch_steps(Y, weights, scores, count)
-    xp, listed, weights = backend.xp, min(n, 192 + 3 * steps), weights[..., None, :]
-    draws = random.uniform((_ROUNDS, n), weights.dtype)
+    xp, listed, weights = backend.xp, min(n, least + 3 * steps), weights[..., None, :]
+    draws = random.uniform((rounds, n), weights.dtype)
 
     def one_round(i: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
         scores, P, indices = state
@@ -110,9 +111,9 @@ def _steps(
     start: tuple[Any, ...] = (
         scores,
         xp.broadcast_to(backend.eye(size, Y.dtype), (*batch, size, size)),
-        backend.zeros((*batch, _ROUNDS, steps), backend.default_dtype("indexing")),
+        backend.zeros((*batch, rounds, steps), backend.default_dtype("indexing")),
     )
-    return xp.reshape(backend.loop(0, _ROUNDS, one_round, start)[-1], (*batch, -1))[..., :count]
+    return xp.reshape(backend.loop(0, rounds, one_round, start)[-1], (*batch, -1))[..., :count]
 
 
 def _after_round(

@@ -36,7 +36,9 @@ def _module(source, options=(), *, name_expressions=None, **_):
     for name, symbol in symbols.items():
         source += (
             f'\nextern "C" {{ __attribute__((visibility("default"))) Kernel kernel_{symbol} = '
-            f"{{[](void** values) {{ call_with(&{name}, values); }}, {barriers:d}, {ours:d}}}; }}"
+            f"{{[](void** values) {{ call_with(&{name}, values); }}, "
+            f"[](void** values) {{ return bytes_moved(&{name}, values); }}, "
+            f"{barriers:d}, {ours:d}}}; }}"
         )
     module = Module()
     module.load(bytes(built(source, _flags())))

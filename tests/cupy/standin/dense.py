@@ -27,7 +27,7 @@ def _product(dtype, operations, m, n, k, A, B, C, compute=None):
     )
     if compute == _TF32 and dtype == "f":
         left, right = ((X.view("u4") & 0xFFFFE000).view("f") for X in (left, right))
-    products.append((m * n * k, np.dtype(dtype)))
+    products.append(((m, n, k), np.dtype(dtype)))
     matrix(C[0], dtype, m, n, C[1])[:] = left @ right
 
 

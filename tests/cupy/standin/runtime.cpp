@@ -17,14 +17,16 @@
 #include <vector>
 
 struct Index { unsigned x, y, z; };
-struct Kernel { void (*run)(void**); bool has_barriers, is_ours; };
+struct Kernel { void (*run)(void**); long (*bytes)(void**); bool has_barriers, is_ours; };
 enum Wait { READY, AT_BLOCK_BARRIER, AT_WARP_BARRIER, DONE };
 enum Order { FORWARD, REVERSED, SHUFFLED };
 
 extern "C" {
 Index threadIdx, blockIdx, blockDim, gridDim;
 // Mirrored by State in runtime.py.
-struct { long launches, copies, waits, off_stream, stream, order, allocated, capacity; } standin_state;
+struct {
+    long launches, copies, waits, off_stream, stream, order, allocated, capacity, bytes;
+} standin_state;
 }
 
 namespace {
@@ -106,6 +108,7 @@ PyObject* standin_launchKernel(intptr_t function, unsigned gx, unsigned gy, unsi
     if (!gx || !bx || gx >> 31 || gy > 65535 || gz != 1 || bz != 1 || bx * by > MOST_THREADS)
         return PyErr_Format(PyExc_RuntimeError, "invalid launch: %u blocks of %u", gx, bx);
     kernel = (Kernel*)function, arguments = (void**)values;
+    state.bytes += kernel->bytes(arguments);
     gridDim = {gx, gy, 1}, blockDim = {bx, by, 1};
     std::vector<int> threads(bx * by);
     std::iota(threads.begin(), threads.end(), 0);
@@ -146,6 +149,7 @@ PyObject* standin_free(intptr_t memory) {
 
 PyObject* standin_memcpyAsync(void* to, void* from, size_t bytes, int, intptr_t stream) {
     memmove(to, from, bytes);
+    state.bytes += 2 * bytes;
     return queued(state.copies, stream);
 }
 
@@ -159,6 +163,7 @@ PyObject* standin_memcpyPeerAsync(void* to, int, void* from, int, size_t bytes) 
 
 PyObject* standin_memsetAsync(void* to, int value, size_t bytes, intptr_t stream) {
     memset(to, value, bytes);
+    state.bytes += bytes;
     return queued(state.copies, stream);
 }
 

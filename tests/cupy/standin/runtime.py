@@ -10,10 +10,10 @@ import numpy as np
 
 from tests.cupy.standin.build import HERE, built
 
-#: Calls of the libraries' doubles, by name; and the size and dtype of each matrix product.
+#: Calls of the libraries' doubles, by name; and each matrix product's three sizes and dtype.
 calls, products = collections.Counter(), []
 
-_FIELDS = "launches copies waits off_stream stream order allocated capacity"
+_FIELDS = "launches copies waits off_stream stream order allocated capacity bytes"
 _OWN = """launchKernel moduleLoadData moduleGetFunction malloc hostAlloc free memcpy memcpyAsync
 memcpyPeerAsync memset memsetAsync eventQuery getDeviceProperties setDevice getDevice getDeviceCount
 memGetInfo deviceGetAttribute"""
@@ -32,7 +32,8 @@ _SHARED = {
 class State(ctypes.Structure):
     """`order` is 0, 1 or 2, for gpucur's threads to run forward, reversed or shuffled.
 
-    `off_stream` counts the work that was not on `stream`.
+    `off_stream` counts the work that was not on `stream`, and `bytes` what CuPy's own kernels and
+    copies read and wrote.
     """
 
     _fields_ = tuple((name, ctypes.c_long) for name in _FIELDS.split())

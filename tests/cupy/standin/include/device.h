@@ -21,7 +21,7 @@
 #define __popcll __builtin_popcountll
 
 struct Index { unsigned x, y, z; };
-struct Kernel { void (*run)(void**); bool has_barriers, is_ours; };
+struct Kernel { void (*run)(void**); long (*bytes)(void**); bool has_barriers, is_ours; };
 extern "C" Index threadIdx, blockIdx, blockDim, gridDim;
 extern "C" void standin_barrier(int of_warp);
 constexpr int warpSize = 32;
@@ -76,3 +76,26 @@ template <class... Types> void call_with(void (*function)(Types...), void** valu
 #include <cupy/carray.cuh>
 #include <cupy/atomics.cuh>
 #include <cupy/math_constants.h>
+
+// What a kernel of CuPy's moves: each array once, but no more of it than the launch has entries.
+template <class T> long entries_of(const T&) { return 0; }
+template <int axes, bool small> long entries_of(const CIndexer<axes, small>& indexer) {
+    return indexer.size();
+}
+template <class T> long bytes_of(const T&, long) { return 0; }
+template <class T, int axes, bool contiguous, bool small>
+long bytes_of(const CArray<T, axes, contiguous, small>& array, long most) {
+    long entries = 1;
+    if constexpr (axes > 0)
+        for (int i = 0; i < axes; ++i) entries *= array.strides()[i] ? array.shape()[i] : 1;
+    return min(entries, most) * sizeof(T);
+}
+template <class... Types, size_t... places>
+long bytes_moved(void (*)(Types...), void** values, std::index_sequence<places...>) {
+    long most = 0;
+    ((most = max(most, entries_of(*static_cast<Types*>(values[places])))), ...);
+    return (0 + ... + bytes_of(*static_cast<Types*>(values[places]), most));
+}
+template <class... Types> long bytes_moved(void (*function)(Types...), void** values) {
+    return bytes_moved(function, values, std::index_sequence_for<Types...>());
+}

@@ -1,0 +1,119 @@
+"""An estimate of a call's time on a GPU, from the work that it asks of the stand-in for one.
+
+Nothing here is a measurement of time. Every figure of a device is an assumption.
+"""
+
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+
+from tests.cupy import standin
+from tests.cupy.standin.runtime import calls, products
+
+#: Seconds for a launch, a wait, and a step of a loop that runs on one multiprocessor.
+LAUNCH, WAIT, STEP = 8e-6, 30e-6, 10e-6
+#: For one call of the libraries on small matrices, by the end of its name.
+SOLVERS = dict.fromkeys(("potrf", "trsm", "potrfBatched", "trsmBatched", "sort"), 2e-4)
+SOLVERS |= dict.fromkeys(("syevd", "gesvd", "geqrf", "orgqr", "getrf", "jBatched"), 5e-3)
+#: The share of its maker's peak rates that a device is taken to reach.
+EFFICIENCY = 0.7
+
+
+class Device(NamedTuple):
+    """Operations a second in single and double precision, and bytes a second."""
+
+    single: float
+    double: float
+    bandwidth: float
+
+    def seconds(self, operations, size, itemsize=4):
+        rate = self.single if itemsize == 4 else self.double
+        return max(operations / rate, size / self.bandwidth) / EFFICIENCY
+
+
+DEVICES = {"A100": Device(19.5e12, 9.7e12, 1555e9), "T4": Device(8.1e12, 0.25e12, 320e9)}
+
+
+class Work(NamedTuple):
+    launches: int
+    waits: int
+    #: For each term of the estimate, its pieces: operations, bytes, and the bytes in a number.
+    pieces: dict
+    #: Seconds that do not depend on the device's rates.
+    sequential: float
+
+    def total(self, which):
+        return sum(piece[which] for pieces in self.pieces.values() for piece in pieces)
+
+    def terms(self, device):
+        """They are added, though on a device the launches overlap the rest."""
+        return {
+            "launches": self.launches * LAUNCH + self.waits * WAIT,
+            "small solves": self.sequential,
+        } | {name: sum(device.seconds(*x) for x in pieces) for name, pieces in self.pieces.items()}
+
+
+def work_of(function):
+    """Of a second call: the first compiles and checks kernels."""
+    from gpucur.fused import launch
+
+    kernel, own, steps = launch._kernel, [], []
+
+    def recorded(name, *variant):
+        def run(teams, threads, arguments):
+            operations, size, count = _cost(name, *arguments)
+            own.append((operations, size, 4 if variant[0] == "float32" else 8))
+            steps.append(count)
+            kernel(name, *variant)(teams, threads, arguments)
+
+        return run
+
+    def afresh():
+        for record in (own, steps, products):
+            record.clear()
+        standin.state().bytes, before = 0, calls.copy()
+        function()
+        solved.append(calls - before)
+
+    solved = []
+    with mock.patch.object(launch, "_kernel", recorded):
+        counts = standin.counted(afresh)
+    pieces = {
+        "products": [
+            (2 * m * n * k, (m * n + n * k + k * m) * dtype.itemsize, dtype.itemsize)
+            for (m, n, k), dtype in products
+        ],
+        "our kernels": own,
+        "entrywise": [(0, standin.state().bytes, 4)],
+    }
+    solves = sum(
+        count * seconds
+        for name, count in solved[-1].items()
+        for ending, seconds in SOLVERS.items()
+        if name.endswith(ending)
+    )
+    return Work(*counts, pieces, solves + STEP * sum(steps))
+
+
+def _cost(name, *arguments):
+    """The operations, bytes and sequential steps of one of our kernels."""
+    arrays = [x for x in arguments if not np.isscalar(x)]
+    sizes, size = [int(x) for x in arguments if np.isscalar(x)], sum(x.nbytes for x in arrays)
+    match name:
+        case "stationary":
+            return arrays[0].size * (3 * sizes[2] + 20), size, 0
+        case "stationary.product":
+            m, n, features, vectors, _ = sizes
+            return m * n * (3 * features + 20 + 2 * vectors), size, 0
+        case "nearest":
+            return int(arrays[3].get().sum()) * 3 * sizes[2], size, 0
+        case "conditional":
+            _, _, count, rank, width, _ = sizes
+            gathered = arrays[1].nbytes * count * (rank + width)
+            return 2 * arrays[3].size * (rank + count), size - arrays[5].nbytes + gathered, 0
+        case "greedy" | "elimination":
+            return 0, size, sizes[1]
+        case "factorisations.reflections":
+            return 0, size, 2 * min(sizes)
+    return 0, size, 0
