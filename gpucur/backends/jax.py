@@ -70,6 +70,7 @@ def _quick_options() -> dict[str, Any] | None:
     options: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
     }
     if jax.default_backend() != "cpu" or "optimization_level" in os.environ.get("XLA_FLAGS", ""):

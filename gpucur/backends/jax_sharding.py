@@ -16,6 +16,7 @@ from gpucur.backends.control import Array, T
 
 _SPEC: Any = jax.P
 _barrier: Any = lax.optimization_barrier
+_constrain: Any = lax.with_sharding_constraint
 
 
 def on_mesh_of(tree: Any) -> AbstractContextManager[Any]:
@@ -44,12 +45,14 @@ def largest(values: Array, count: int) -> Array:
     parts = math.gcd(n, device_count())
     places = jnp.broadcast_to(jnp.arange(n), values.shape)
     for shape in ((parts, n // parts), (1, parts * min(count, n // parts))):
-        negated, places = lax.sort_key_val(*(x.reshape(*batch, *shape) for x in (-values, places)))
+        negated, places = lax.sort_key_val(
+            -values.reshape(*batch, *shape), places.reshape(*batch, *shape)
+        )
         values, places = -negated[..., :count], places[..., :count]
     return places[..., 0, :]
 
 
-def item_by_item(function: Callable[[Array], T], X: Array) -> T:
+def item_by_item(function: Callable[[Array], Any], X: Array) -> Any:
     """`function` of each matrix in turn. Devices that can share the batch each take their own."""
     count, batch, shape = device_count(), X.shape[:-2], X.shape[-2:]
     if count == 1 or batch[0] % count:
@@ -57,10 +60,8 @@ def item_by_item(function: Callable[[Array], T], X: Array) -> T:
         return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), results)
     spec = _SPEC(jax.sharding.get_abstract_mesh().auto_axes)
 
-    def one_each(items: Array) -> T:
-        return lax.with_sharding_constraint(
-            function(lax.with_sharding_constraint(items, spec)), spec
-        )
+    def one_each(items: Array) -> Any:
+        return _constrain(function(_constrain(items, spec)), spec)
 
     results = lax.map(one_each, X.reshape(count, -1, *shape).swapaxes(0, 1))
     return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(*batch, *x.shape[2:]), results)

@@ -7,6 +7,7 @@ So greedy pivots of that matrix serve, unless the error is so small that squarin
 from gpucur.backends import Array, Random
 from gpucur.fused import adjoint, real_part
 from gpucur.matrices import DenseMatrix, Matrix, fits
+from gpucur.matrices.optional import is_one_array
 from gpucur.selection.cholesky import GreedyCholesky
 from gpucur.selection.landmarks.partial_cholesky import by_pivoting
 
@@ -16,20 +17,25 @@ _RANK, _SHARE = 256, 1 / 4
 _CLEAR = 1e4
 
 
-def gram_is_cheaper(A: Matrix, count: int) -> bool:
-    return count >= max(_RANK, _SHARE * A.shape[-1]) and isinstance(A, DenseMatrix)
+def columns_from_gram(*sides: tuple[Matrix, int], random: Random) -> list[Array] | None:
+    """For each matrix and count. None where that is slower or too coarse, or could not be seen."""
+    if not all(_is_worth_trying(*side) for side in sides):
+        return None
+    found = []
+    for A, count in sides:
+        backend = A.backend
+        indices, left = backend.run(_pivots, backend.constant(A).to_dense(), random, count=count)
+        if not backend.xp.all(left > _CLEAR * backend.eps(A.dtype)):
+            return None
+        found.append(indices)
+    return found
 
 
-def columns_from_gram(A: Matrix, count: int, random: Random) -> Array | None:
-    """None where that is slower or too coarse, or where its outcome could not be seen."""
+def _is_worth_trying(A: Matrix, count: int) -> bool:
     backend, n = A.backend, A.shape[-1]
-    if not gram_is_cheaper(A, count) or backend.is_traced(A):
-        return None
-    xp, A = backend.xp, backend.constant(A)
-    if not fits(A, n * (n + count)) or not xp.all((A.norm() > 1e-10) & (A.norm() < 1e10)):
-        return None
-    indices, left = backend.run(_pivots, A.to_dense(), random, count=count)
-    return indices if xp.all(left > _CLEAR * backend.eps(A.dtype)) else None
+    if count < max(_RANK, _SHARE * n) or not is_one_array(A) or backend.is_traced(A):
+        return False
+    return fits(A, n * (n + count)) and bool(backend.xp.all((A.norm() > 1e-10) & (A.norm() < 1e10)))
 
 
 def _pivots(X: Array, random: Random, *, count: int) -> tuple[Array, Array]:

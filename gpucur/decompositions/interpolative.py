@@ -120,9 +120,9 @@ def interpolative(
             result = better_on_sparse(
                 oriented, rank, partial(_of_size, oriented, rank, balance, random)
             )
-        elif method == "auto" and (kept := columns_from_gram(oriented, rank, random)) is not None:
+        elif method == "auto" and (kept := columns_from_gram((oriented, rank), random=random)):
             _require_room(oriented, rank)
-            result = oriented.backend.run(_assemble, oriented, Picks(kept), method=selector.name)
+            result = oriented.backend.run(_assemble, oriented, Picks(*kept), method=selector.name)
         else:
             with own_threads(oriented, rank):
                 result = _of_planned_size(oriented, balance, random, selector, rank)

@@ -11,7 +11,7 @@ from gpucur.backends import NUMPY, Array, Backend, Workers, backend_of, static
 from gpucur.fused import vector_norms
 from gpucur.fused.sparse_product import SparseSketch, sparse_product
 from gpucur.fused.thin_product import thin_product
-from gpucur.matrices.optional import own_threads, premultiply_coarsely
+from gpucur.matrices.optional import is_one_array, own_threads, premultiply_coarsely
 from gpucur.matrices.protocol import Matrix, overrides, workers
 
 
@@ -50,6 +50,10 @@ class DenseMatrix(Matrix):
     def premultiply_coarsely(self, X: Array, other: Any) -> tuple[Array, Any]:
         product = thin_product(self.array, X, self.transposed, self.norm())
         return product, lambda: self.premultiply(other())
+
+    @overrides(is_one_array)
+    def _is_one_array(self) -> bool:
+        return True
 
     @overrides(own_threads)
     def own_threads(self, count: int) -> AbstractContextManager[Any]:

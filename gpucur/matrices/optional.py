@@ -19,6 +19,12 @@ def exact_norms(A: Matrix) -> bool:
 
 
 @overridable
+def is_one_array(A: Matrix) -> bool:
+    """Whether `to_dense` costs nothing."""
+    return False
+
+
+@overridable
 def exactly(A: Matrix) -> Matrix:
     """This matrix with `exact_norms`, whatever they cost."""
     return A

@@ -28,7 +28,7 @@ def warn_if_spoilt(single: Any, double: Any) -> None:
             return
     warnings.warn(
         "The file holds a result in double precision, which this library or device lacks, and in "
-        "single precision its values are no longer right. Load it without like, set jax_enable_x64 "
+        "single precision its values are not right. Load it without like, set jax_enable_x64 "
         "in JAX, or compute it again in single precision.",
         RuntimeWarning,
         stacklevel=5,

@@ -180,13 +180,13 @@ def test_sharding_on_four_devices(part):
 
 #: Each verb, and the most equations that its program may have: compile time follows their number.
 PROGRAMS = {
-    "cur": (lambda A: gpucur.cur(A, 50, rng=0), 2500),
-    "unbalanced": (lambda A: gpucur.cur(A, 50, balance=False, rng=0), 1900),
-    "interpolative": (lambda A: gpucur.interpolative(A, 50, rng=0), 1950),
-    "nystrom": (lambda A: gpucur.nystrom(gpucur.KernelMatrix(A[..., :8]), 50, rng=0), 1350),
+    "cur": (lambda A: gpucur.cur(A, 50, rng=0), 2250),
+    "unbalanced": (lambda A: gpucur.cur(A, 50, balance=False, rng=0), 1675),
+    "interpolative": (lambda A: gpucur.interpolative(A, 50, rng=0), 1725),
+    "nystrom": (lambda A: gpucur.nystrom(gpucur.KernelMatrix(A[..., :8]), 50, rng=0), 1200),
     "regress": (
         lambda A: gpucur.regress(gpucur.KernelMatrix(A[..., :8]), A[..., 9], 50, shift=0.1, rng=0),
-        3950,
+        3400,
     ),
 }
 
@@ -200,6 +200,14 @@ def equations(program):
 def test_a_program_stays_small(verb):
     call, most = PROGRAMS[verb]
     assert equations(jax.make_jaxpr(call)(jax.ShapeDtypeStruct((2000, 1000), "f4"))) <= most
+
+
+def test_an_eager_regression_compiles_few_programs(caplog):
+    points = jnp.asarray(gaussian((41, 3)))
+    targets = points[:, 0]
+    with jax.log_compiles():
+        gpucur.regress(KernelMatrix(points), targets, indices=[0, 5, 9], shift=0.1)
+    assert 3 <= caplog.text.count("Finished XLA compilation") <= 18
 
 
 def test_candidates_are_drawn_without_sorting_all_the_points():

@@ -10,6 +10,9 @@ from hypothesis import strategies as st
 
 import gpucur
 from gpucur import KernelMatrix, kernels, nystrom, regress
+from gpucur.backends import NUMPY
+from gpucur.selection.landmarks.completion import complete
+from gpucur.selection.landmarks.sampled import Pivoting
 from tests.cases import assert_close, gaussian
 from tests.libraries import host
 from tests.models.cases import NEW, X, Y, process
@@ -75,6 +78,13 @@ def test_no_method_misses_a_rare_direction(method, kind, monkeypatch):
     assert_close(m.predict(points), targets, 1e-5)
 
 
+def test_rare_directions_are_found_behind_more_missed_points_than_a_sample_holds():
+    kinds = np.r_[np.zeros(6, int), np.ones(50_000, int), 2:6]
+    K, random = KernelMatrix(np.eye(6)[kinds], kernel="linear"), NUMPY.random(0)
+    found = complete(K, K.diagonal(), np.arange(6), None, random, plan=Pivoting.quick(6))
+    assert sorted(kinds[found]) == list(range(6))
+
+
 @settings(max_examples=10)
 @given(st.integers(0, 99), st.integers(0, 20))
 def test_with_more_landmarks_than_distinct_points_the_fit_is_exact(seed, spare):
@@ -125,7 +135,7 @@ def test_loading_into_32_bits_warns_only_if_it_does_harm(jax32, tmp_path):
         regress(KernelMatrix(X + 1e9), y, 9, shift=0.1, rng=0),
         gpucur.cur(X * 1e60, 2, rng=0),
     ):
-        with pytest.warns(RuntimeWarning, match="no longer right"):
+        with pytest.warns(RuntimeWarning, match="are not right"):
             load(result)
 
 

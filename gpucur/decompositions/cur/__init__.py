@@ -15,7 +15,7 @@ from gpucur.decompositions.cur.cores import (
     nan_where_invalid,
     require_room,
 )
-from gpucur.decompositions.high_rank import columns_from_gram, gram_is_cheaper
+from gpucur.decompositions.high_rank import columns_from_gram
 from gpucur.decompositions.scales import with_balance
 from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance, require_alone
 from gpucur.inputs import as_matrix
@@ -159,13 +159,10 @@ def cur(
 def _from_gram_matrices(
     A: Matrix, counts: tuple[int, int], selector: Selector, random: Random
 ) -> CUR | None:
-    if not (gram_is_cheaper(A, counts[0]) and gram_is_cheaper(A.T, counts[1])):
+    found = columns_from_gram((A, counts[0]), (A.T, counts[1]), random=random)
+    if found is None:
         return None
-    columns = columns_from_gram(A, counts[0], random)
-    rows = None if columns is None else columns_from_gram(A.T, counts[1], random)
-    if rows is None:
-        return None
-    result = _of_size(A, counts, columns, rows, selector, "projection", False, random)
+    result = _of_size(A, counts, found[0], found[1], selector, "projection", False, random)
     return replace(result, method=selector.name)
 
 
