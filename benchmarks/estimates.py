@@ -3,6 +3,7 @@
 Nothing here is a measurement of time. Every figure of a device is an assumption.
 """
 
+import math
 from typing import NamedTuple
 from unittest import mock
 
@@ -12,7 +13,9 @@ from tests.cupy import standin
 from tests.cupy.standin.runtime import calls, products
 
 #: Seconds for a launch, a wait, and a step of a loop that runs on one multiprocessor.
-LAUNCH, WAIT, STEP = 8e-6, 30e-6, 10e-6
+LAUNCH, WAIT, STEP = 8e-6, 30e-6, 3e-6
+#: Bytes a second that one multiprocessor reads.
+ONE_TEAM = 60e9
 #: For one call of the libraries on small matrices, by the end of its name.
 SOLVERS = dict.fromkeys(("potrf", "trsm", "potrfBatched", "trsmBatched", "sort"), 2e-4)
 SOLVERS |= dict.fromkeys(("syevd", "gesvd", "geqrf", "orgqr", "getrf", "jBatched"), 5e-3)
@@ -62,9 +65,9 @@ def work_of(function):
 
     def recorded(name, *variant):
         def run(teams, threads, arguments):
-            operations, size, count = _cost(name, *arguments)
+            operations, size, seconds = _cost(name, *arguments)
             own.append((operations, size, 4 if variant[0] == "float32" else 8))
-            steps.append(count)
+            steps.append(seconds)
             kernel(name, *variant)(teams, threads, arguments)
 
         return run
@@ -93,11 +96,11 @@ def work_of(function):
         for ending, seconds in SOLVERS.items()
         if name.endswith(ending)
     )
-    return Work(*counts, pieces, solves + STEP * sum(steps))
+    return Work(*counts, pieces, solves + sum(steps))
 
 
 def _cost(name, *arguments):
-    """The operations, bytes and sequential steps of one of our kernels."""
+    """The operations, bytes and sequential seconds of one of our kernels."""
     arrays = [x for x in arguments if not np.isscalar(x)]
     sizes, size = [int(x) for x in arguments if np.isscalar(x)], sum(x.nbytes for x in arrays)
     match name:
@@ -113,7 +116,11 @@ def _cost(name, *arguments):
             gathered = arrays[1].nbytes * count * (rank + width)
             return 2 * arrays[3].size * (rank + count), size - arrays[5].nbytes + gathered, 0
         case "greedy" | "elimination":
-            return 0, size, sizes[1]
+            return 0, size, sizes[1] * (STEP + math.prod(sizes[:2]) * arrays[1].itemsize / ONE_TEAM)
         case "factorisations.reflections":
-            return 0, size, 2 * min(sizes)
+            return (
+                0,
+                size,
+                2 * min(sizes) * (STEP + math.prod(sizes) * arrays[0].itemsize / ONE_TEAM),
+            )
     return 0, size, 0

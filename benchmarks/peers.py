@@ -16,7 +16,7 @@ from gpucur.fused.stationary import cpu
 
 
 def without_numba(function):
-    with mock.patch.object(cpu, "_compiled", return_value=None):
+    with mock.patch.object(cpu, "_numba_loops", return_value=None):
         return function()
 
 
@@ -121,7 +121,22 @@ def columns():
     )
 
 
+def single_precision():
+    A = datasets.decay().astype(np.float32)
+    G = np.random.default_rng(0).standard_normal((100, len(A)), np.float32)
+    times, results = race(
+        {"floor": lambda: (G @ A, G @ A), "cur": partial(gpucur.cur, A, 100, rng=0)}
+    )
+    error = float(results["cur"].error(A) / np.linalg.norm(1 / np.arange(101, 801)))
+    table(
+        "The same in float32",
+        ["call", "seconds", "over the floor", "error over the best"],
+        [["`cur` in float32", times["cur"], times["cur"] / times["floor"], error]],
+    )
+
+
 if __name__ == "__main__":
     small_matrices()
     columns()
+    single_precision()
     kernel_products()

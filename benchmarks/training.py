@@ -1,6 +1,5 @@
 """A gradient step of a sparse Gaussian process under `jit`, against one written by hand."""
 
-import time
 from functools import partial
 
 import jax
@@ -45,9 +44,17 @@ def ours(parameters, X, y, key, new=None, method=None):
     return -model.log_likelihood() if new is None else model.predict(new)
 
 
-def compiled(function, *arguments):
-    start = time.perf_counter()
-    return jax.jit(function).lower(*arguments).compile(), time.perf_counter() - start
+def afresh(function):
+    return lambda: (jax.clear_caches(), function())[1]
+
+
+def compile_seconds(functions, *arguments):
+    """With tracing, and with nothing cached."""
+
+    def build(function):
+        jax.jit(function).lower(*arguments).compile()
+
+    return race({name: afresh(partial(build, f)) for name, f in functions.items()}, 3, False)[0]
 
 
 def training_steps():
@@ -64,11 +71,13 @@ def training_steps():
     losses = {"by hand": by_hand} | {
         f"`{method}`": partial(ours, method=method) for method in methods
     }
-    compiled(jax.grad(lambda x: jnp.linalg.cholesky(x).sum()), jnp.eye(2))  # Starts the compiler.
-    programs = {name: compiled(jax.grad(loss), start, X, y, key) for name, loss in losses.items()}
-    times, _ = race({name: partial(p, start, X, y, key) for name, (p, _) in programs.items()}, 41)
+    gradients = {name: jax.grad(loss) for name, loss in losses.items()}
+    compiling = compile_seconds(gradients, start, X, y, key)
+    programs = {name: jax.jit(gradient) for name, gradient in gradients.items()}
+    times, _ = race({name: partial(p, start, X, y, key) for name, p in programs.items()}, 41)
     rows = []
-    for name, (program, seconds) in programs.items():
+    for name, program in programs.items():
+        seconds = compiling[name]
         adam, parameters = optax.adam(0.05), start
         state = adam.init(parameters)
         for step in range(150):
@@ -77,7 +86,7 @@ def training_steps():
         final = jax.jit(losses[name])
         bound = -final(parameters, X, y, key) / N
         error = (final(parameters, X, y, key, new) - truth).std()
-        ratios = times[name] / times["by hand"], seconds / programs["by hand"][1]
+        ratios = times[name] / times["by hand"], seconds / compiling["by hand"]
         rows.append(
             [name, 1e3 * times[name], ratios[0], seconds, ratios[1], f"{bound:.3f}", f"{error:.3f}"]
         )
@@ -102,24 +111,24 @@ def cur_by_hand(A, key):
 
 
 def compile_times():
-    A, key = jnp.ones((2000, 1000), jnp.float32), jax.random.key(0)
+    key = jax.random.key(0)
+    A = jax.random.normal(key, (2000, 1000), jnp.float32)
     calls = {
+        "a CUR by hand": cur_by_hand,
         "`cur`": lambda A, key: gpucur.cur(A, 50, rng=key),
         "`cur(balance=False)`": lambda A, key: gpucur.cur(A, 50, balance=False, rng=key),
         "`nystrom`": lambda A, key: gpucur.nystrom(gpucur.KernelMatrix(A[:, :8]), 50, rng=key),
     }
-    rows, yardstick = [], compiled(cur_by_hand, A, key)[1]
-    for name, call in calls.items():
-        jax.clear_caches()
-        start = time.perf_counter()
-        jax.block_until_ready(call(jax.random.normal(key, A.shape, A.dtype), key))
-        eager, jitted = time.perf_counter() - start, compiled(call, A, key)[1]
-        rows.append([name, eager, jitted, jitted / yardstick])
-    table(
-        "Compile times of the defaults, in seconds",
-        ["call", "first eager call", "under `jit`", "over a CUR by hand"],
-        rows,
-    )
+    jitted = compile_seconds(calls, A, key)
+    yardstick, _ = jitted["a CUR by hand"], calls.pop("a CUR by hand")
+    eager = race({name: afresh(partial(call, A, key)) for name, call in calls.items()}, 3, False)[0]
+    rows = [["a CUR by hand", "", "", yardstick, 1.0]]
+    rows += [
+        [name, t, t / yardstick, jitted[name], jitted[name] / yardstick]
+        for name, t in eager.items()
+    ]
+    header = ["call", "first eager call", "over by hand", "under `jit`", "over by hand"]
+    table("Compile times of the defaults, in seconds", header, rows)
 
 
 if __name__ == "__main__":

@@ -62,12 +62,13 @@ class Spread:
 
     offset: Any
     parts: int = field(metadata={"static": True})
+    #: The loop covers this many entries. An array that it only reads may have more.
+    total: int = field(metadata={"static": True})
 
     def slice(self, X: Array, length: int, axis: int) -> Array:
         before, after = X.shape[:axis], X.shape[axis + 1 :]
-        runs = lax.dynamic_slice_in_dim(
-            self.split(X, axis), self.offset, length // self.parts, axis + 1
-        )
+        parts = self.split(lax.slice_in_dim(X, 0, self.total, axis=axis), axis)
+        runs = lax.dynamic_slice_in_dim(parts, self.offset, length // self.parts, axis + 1)
         return runs.reshape(*before, length, *after)
 
     def split(self, X: Array, axis: int) -> Array:
@@ -79,6 +80,7 @@ def write_block(buffer: Array, block: Array, corner: list[Any]) -> Array:
     """`buffer` with `block` at `corner`, one of whose entries may be a `Spread`."""
     for axis, start in enumerate(corner):
         if isinstance(start, Spread):
+            assert buffer.shape[axis] == start.total
             inner = [*corner[:axis], 0, start.offset, *corner[axis + 1 :]]
             parts = (start.split(X, axis) for X in (buffer, block))
             return write_block(next(parts), next(parts), inner).reshape(buffer.shape)
@@ -99,7 +101,7 @@ class DeviceLoops(Loops):
             return super().map_blocks(function, total, size)
 
         def runs(offset: Any, length: int) -> Array:
-            values = function(start := Spread(offset, parts), length * parts)
+            values = function(start := Spread(offset, parts, total), length * parts)
             return start.split(values, values.ndim - 1)
 
         joined = super().map_blocks(runs, total // parts, size)
@@ -107,18 +109,20 @@ class DeviceLoops(Loops):
 
     def sum_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
         parts = _parts(total, size)
-        return super().sum_blocks(_spread(function, parts), total // parts, size)
+        return super().sum_blocks(_spread(function, parts, total), total // parts, size)
 
     def fill_blocks(self, write: Callable[[Any, int, T], T], total: int, size: int, out: T) -> T:
         parts = _parts(total, size)
-        return super().fill_blocks(_spread(write, parts), total // parts, size, out)
+        return super().fill_blocks(_spread(write, parts, total), total // parts, size, out)
 
 
 def _parts(total: int, size: int) -> int:
     return 1 if total <= size else math.gcd(total, device_count())
 
 
-def _spread(function: Callable[..., T], parts: int) -> Callable[..., T]:
+def _spread(function: Callable[..., T], parts: int, total: int) -> Callable[..., T]:
     if parts == 1:
         return function
-    return lambda offset, length, *rest: function(Spread(offset, parts), length * parts, *rest)
+    return lambda offset, length, *rest: function(
+        Spread(offset, parts, total), length * parts, *rest
+    )

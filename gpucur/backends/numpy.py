@@ -153,8 +153,15 @@ class _Threads(Workers):
 
     def sum_blocks(self, function: Callable[[Any, int], Array], total: int, size: int) -> Array:
         sums: list[Array] = []
-        _each(function, total, size, lambda part: sums.append(sums.pop() + part if sums else part))
-        return sums[0]
+
+        def add(part: Array) -> None:
+            if len(sums) < 2:  # The first part may be a view, so the first sum is a new array.
+                sums.append(sums[0] + part if sums else part)
+            else:
+                sums[1] += part
+
+        _each(function, total, size, add)
+        return sums[-1]
 
     def fill_blocks(self, write: Callable[[Any, int, T], T], total: int, size: int, out: T) -> T:
         _each(lambda start, length: write(start, length, out), total, size)

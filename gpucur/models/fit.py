@@ -89,7 +89,7 @@ def fit_model(
     fit, report = fit_as_given(K, diagonal, landmarks, data, options, valid)
     if backend.is_traced(report.doubt):
         return replace(fit, converged=fit.converged & (report.doubt < _WARN_FROM))
-    if largest_of(report.doubt) > _REFIT_FROM and _can_double(K):
+    if not largest_of(report.doubt) <= _REFIT_FROM and _can_double(K):
         K, landmarks, data = _in_double(K, landmarks, data)
         fit, report = fit_as_given(
             K, real_part(backend.constant(K).diagonal()), landmarks, data, options, valid
@@ -227,7 +227,7 @@ def require_in_range(fit: Fit) -> None:
 
 def warn_if_imprecise(doubt: Array, dtype: Any) -> None:
     backend = backend_of(doubt)
-    if not backend.is_traced(doubt) and largest_of(doubt) > _WARN_FROM:
+    if not backend.is_traced(doubt) and not largest_of(doubt) <= _WARN_FROM:
         warnings.warn(
             f"The shift is so small beside the kernel's diagonal that {dtype} cannot resolve it: "
             "variances will be too large, and the likelihood too low. Pass a larger shift, or use "

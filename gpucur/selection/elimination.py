@@ -16,7 +16,7 @@ from gpucur.linalg.roots import inverse_root, rounding_share
 
 #: A round steps through a shortlist this many times its length, and then updates all columns.
 #: On a GPU, each round's launches count for more.
-_ROUNDS, _GPU_ROUNDS, _SHORTLIST = 24, 8, 3
+_ROUNDS, _GPU_ROUNDS, _SHORTLIST = 24, 12, 3
 
 
 def backward_elimination(G: Array, overlaps: Array, count: int) -> Array:

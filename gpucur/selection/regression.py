@@ -11,7 +11,9 @@ from gpucur.linalg.gram import principal_block
 
 #: The number of rounds, and the shortlist that each steps through. On a GPU, a round's launches
 #: and small factorisations cost more than a long shortlist.
-_ROUNDS, _GPU_ROUNDS = (16, 256), (4, 1280)
+_ROUNDS, _GPU_ROUNDS = (16, 256), (6, 768)
+#: Up to this many columns are one shortlist.
+_ONE_ROUND = 512
 #: Each column's own noise, in eps of its squared length: the normal equations resolve no less.
 _NOISE = 32
 
@@ -34,8 +36,9 @@ def forward_selection(
     xp = backend.xp
     *batch, n = lengths.shape
     most, least = _GPU_ROUNDS if backend.on_gpu else _ROUNDS
-    steps = _round_length(n, count, most, least) if pursuit is None else 1
-    rounds, listed = -(-count // steps), 1 if steps == 1 else min(n, max(least, 4 * steps))
+    steps = _round_length(n, count, most) if pursuit is None else 1
+    rounds, least = -(-count // steps), n if n <= _ONE_ROUND else least
+    listed = 1 if steps == 1 else min(n, max(least, 4 * steps))
     # On unit columns and a unit target, every score lies between 0 and 1.
     scales = xp.where(lengths > 0, as_divisor(lengths) ** -0.5, 0.0)
     overlaps = overlaps * scales[..., None]
@@ -88,7 +91,7 @@ def forward_selection(
     return indices, clear
 
 
-def _round_length(n: int, count: int, rounds: int, shortlist: int) -> int:
-    """A few columns are one shortlist. Whole rounds must not take more columns than there are."""
-    steps = -(-count // rounds) if n > shortlist else count
+def _round_length(n: int, count: int, rounds: int) -> int:
+    """Whole rounds must not take more columns than there are."""
+    steps = -(-count // rounds) if n > _ONE_ROUND else count
     return steps if -(-count // steps) * steps <= n else 1

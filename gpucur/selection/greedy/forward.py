@@ -79,7 +79,7 @@ def _steps(
     """For a large count, each round steps through a shortlist, and then updates all the scores."""
     *batch, size, n = Y.shape
     # On a GPU, a round's launches and small factorisations cost more than a long shortlist.
-    rounds, least = (2, 1536) if backend.on_gpu else (8, 192)
+    rounds, least = (min(-(-count // 64), 8), 1024) if backend.on_gpu else (8, 192)
     steps = -(-count // rounds)
     if count < _ROUNDS_FROM or steps * rounds > n:
         return sketch_steps(Y, weights, scores, count)

@@ -18,7 +18,7 @@ from gpucur.selection.regression import forward_selection
 
 #: The choice sees at most this many points. For a large pool it sees fewer, to stay within this
 #: many multiplications; but always this many for each landmark.
-_MOST_POINTS, _WORK, _POINTS_PER_LANDMARK = 2**16, 2**35, 8
+_MOST_POINTS, _WORK, _POINTS_PER_LANDMARK = 2**16, 2**34, 6
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,8 @@ class Targets(NamedTuple):
 
 
 def pool_size(count: int) -> int:
-    return 2 * count + min(count, 32)
+    """About twice the count. The cost grows as its square, so a high rank has fewer to spare."""
+    return count + min(count + min(count, 32), max(512, count // 2))
 
 
 def supervised_indices(
