@@ -157,7 +157,7 @@ def test_dask_chunks_of_another_dtype_or_with_a_mask_stay_on_their_devices():
 
 
 def test_launches_and_waits_stay_within_their_budgets():
-    budgets = (2500, 23), (600, 6), (500, 4), (2500, 60), (1000, 10)
+    budgets = (1600, 23), (600, 6), (500, 4), (2500, 60), (1000, 10)
     for (name, found), budget in zip(launches.counts(), budgets, strict=True):
         assert (np.array(found) <= budget).all(), (name, found)
 

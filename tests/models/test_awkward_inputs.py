@@ -12,7 +12,6 @@ import gpucur
 from gpucur import KernelMatrix, kernels, nystrom, regress
 from gpucur.backends import NUMPY
 from gpucur.selection.landmarks.completion import complete
-from gpucur.selection.landmarks.sampled import Pivoting
 from tests.cases import assert_close, gaussian
 from tests.libraries import host
 from tests.models.cases import NEW, X, Y, process
@@ -78,11 +77,24 @@ def test_no_method_misses_a_rare_direction(method, kind, monkeypatch):
     assert_close(m.predict(points), targets, 1e-5)
 
 
-def test_rare_directions_are_found_behind_more_missed_points_than_a_sample_holds():
+def test_rare_directions_are_found_behind_more_missed_points_than_a_pool_holds(monkeypatch):
+    monkeypatch.setattr("gpucur.selection.landmarks.completion._POOL_ENTRIES", 2**12)
     kinds = np.r_[np.zeros(6, int), np.ones(50_000, int), 2:6]
     K, random = KernelMatrix(np.eye(6)[kinds], kernel="linear"), NUMPY.random(0)
-    found = complete(K, K.diagonal(), np.arange(6), None, random, plan=Pivoting.quick(6))
+    found = complete(K, K.diagonal(), np.arange(6), random)
     assert sorted(kinds[found]) == list(range(6))
+
+
+@pytest.mark.parametrize("method", ["auto", "uniform"])
+@pytest.mark.parametrize("real", [np.float32, np.float64])
+def test_as_many_landmarks_as_the_rank_give_the_exact_fit(method, real):
+    bulk = gaussian((9000, 25)) @ gaussian((25, 40), seed=1)
+    points = np.r_[bulk, gaussian((15, 40), seed=2)].astype(real)
+    targets = points @ gaussian((40,), real, 3)
+    m = regress(
+        KernelMatrix(points, kernel="linear"), targets, 40, shift=1e-5, method=method, rng=0
+    )
+    assert_close(m.predict(points), targets, 1e-4)
 
 
 @settings(max_examples=10)

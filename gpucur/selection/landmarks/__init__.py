@@ -12,7 +12,7 @@ from gpucur.selection.landmarks import pooled
 from gpucur.selection.landmarks.completion import complete
 from gpucur.selection.landmarks.partial_cholesky import by_pivoting
 from gpucur.selection.landmarks.request import Request
-from gpucur.selection.landmarks.sampled import Pivoting, chances_of, draw_sample
+from gpucur.selection.landmarks.sampled import pivots_on_a_sample
 from gpucur.selection.landmarks.supervised import Supervised, Targets, supervised_indices
 from gpucur.selection.landmarks.tolerance import pivot_until
 from gpucur.selection.targeted import Weighted, weighted_columns
@@ -45,8 +45,10 @@ def choose_landmarks(
     elif is_distributed(K):
         indices, factor = pooled.by_pivoting(fixed, diagonal, random, source, count, goal)
     elif targets is not None:
-        plan = Pivoting.thorough(source, count)
-        indices = backend.run(_pivot_sample, fixed, diagonal, targets.importance, random, plan=plan)
+        options = {"rule": source, "count": count}
+        indices = backend.run(
+            pivots_on_a_sample, fixed, diagonal, targets.importance, random, **options
+        )
     elif goal is not None:
         indices, factor = pivot_until(fixed, diagonal, random, source, goal, count)
     else:
@@ -63,15 +65,4 @@ def _select(K: Matrix, diagonal: Array, random: Random, *, selector: Selector, c
         indices = select_columns(K, random, selector=selector, count=count).indices
     if not (selector.may_miss or selector.may_rescale):
         return indices
-    plan = Pivoting.quick(count)
-    return K.backend.run(complete, K, diagonal, indices, None, K.backend.random(0), plan=plan)
-
-
-def _pivot_sample(
-    K: Matrix, diagonal: Array, importance: Array, random: Random, *, plan: Pivoting
-) -> Array:
-    sample = draw_sample(K, plan.size, chances_of(diagonal, importance), random)
-    indices = plan.pivots(K, diagonal, importance, sample, random, plan.capacity)[0]
-    if sample is None:
-        return indices
-    return complete(K, diagonal, indices, importance, random, plan=plan)
+    return K.backend.run(complete, K, diagonal, indices, K.backend.random(0))

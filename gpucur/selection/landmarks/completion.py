@@ -11,35 +11,44 @@ from typing import Any
 from gpucur.backends import Array, Random, backend_of
 from gpucur.fused import as_divisor, at_least, real_part, squared_norms
 from gpucur.fused.triangular import mixed
-from gpucur.kernel_matrices.landmarks import Landmarks, landmarks_at
+from gpucur.kernel_matrices.landmarks import Landmarks, has_points, landmarks_at
 from gpucur.linalg.roots import inverse_root, rounding_share
 from gpucur.linalg.sampling import priorities
 from gpucur.matrices import Matrix, entry_noise
-from gpucur.selection.landmarks.sampled import Pivoting, chances_of, is_sampled
+from gpucur.selection.cholesky import PivotedCholesky
+from gpucur.selection.landmarks.partial_cholesky import by_pivoting
 
-#: If more points were missed than a sample holds, it is drawn again, up to this many times in all.
+#: The points that were missed most are pivoted among, as many as give a factor of this size.
+_POOL_ENTRIES = 2**22
+#: If more points were missed than that pool holds, it is drawn again, up to this many times in all.
 _ROUNDS = 4
 
 
 def complete(
-    K: Any, diagonal: Array, indices: Array, importance: Array, random: Random, *, plan: Pivoting
+    K: Any, diagonal: Array, indices: Array, random: Random, importance: Array = None
 ) -> Array:
     """`indices`; or pivots, if as many explain every point to rounding and these do not."""
     backend, n, count = K.backend, K.shape[-1], indices.shape[-1]
     if count >= n:
         return indices
     xp, noise = backend.xp, rounding_share(entry_noise(K), count)
-    draws, chances = random.uniform((n,), xp.float32), chances_of(diagonal, importance)
+    draws, chances = random.uniform((n,), xp.float32), backend.cast(diagonal > 0, diagonal.dtype)
+    chances = chances if importance is None else chances * importance
 
     def repair(indices: Array, shares: Array, missed: Array, random: Random) -> tuple[Array, Array]:
-        """The new indices, and whether points outside the sample may still be missed."""
-        sample, crowded = None, xp.zeros_like(missed)
-        if is_sampled(K, plan.size):
+        """The new indices, and whether points outside the pool may still be missed."""
+        part, own, size = K, diagonal, max(4 * count, _POOL_ENTRIES // count)
+        pool, crowded = None, xp.zeros_like(missed)
+        if has_points(K):
             order = backend.put(priorities(backend, shares, draws), indices, math.inf)
-            sample = backend.largest(xp.where(chances > 0, order, -1.0), plan.size)
-            crowded = xp.count_nonzero(shares > 16 * noise, axis=-1) > plan.size - count
-        pivots, left = plan.pivots(K, diagonal, importance, sample, random, count)
-        exact = missed & (left <= 8 * noise)
+            pool = backend.largest(xp.where(chances > 0, order, -1.0), min(size, n))
+            part, own = K.on(K.down.take(pool)), backend.take(diagonal, pool)
+            crowded = xp.count_nonzero(shares > 16 * noise, axis=-1) > size - count
+        # Only complete pivoting wastes no place, and keeps the pivots' block well conditioned.
+        pivots, factor = by_pivoting(part, own, random, rule=PivotedCholesky(), count=count)
+        left = xp.where(own > 0, 1 - squared_norms(factor.R, -2) / as_divisor(own), 0.0)
+        exact = missed & (xp.mean(left, axis=-1) <= 8 * noise)
+        pivots = pivots if pool is None else backend.take(pool, pivots)
         return xp.where(exact[..., None], pivots, indices), exact & crowded
 
     def inspect(state: tuple[Array, ...]) -> tuple[Array, ...]:

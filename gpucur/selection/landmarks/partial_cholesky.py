@@ -46,11 +46,11 @@ class Partial(NamedTuple):
 
 
 def by_pivoting(
-    K: Matrix, diagonal: Array, random: Random, limit: Any = None, *, rule: PivotRule, count: int
+    K: Matrix, diagonal: Array, random: Random, *, rule: PivotRule, count: int
 ) -> tuple[Array, Factor]:
-    """`count` pivots, and their factor. Past a `limit`, they are any points, with zero rows."""
+    """`count` pivots, and their factor."""
     goal = K.backend.zeros(diagonal.shape[:-1], diagonal.dtype)
-    return finish(K, extend(K, begin(K, diagonal), random, goal, limit, rule=rule, capacity=count))
+    return finish(K, extend(K, begin(K, diagonal), random, goal, rule=rule, capacity=count))
 
 
 def finish(K: Matrix, state: Partial) -> tuple[Array, Factor]:
@@ -77,17 +77,10 @@ def begin(K: Matrix, diagonal: Array) -> Partial:
 
 
 def extend(
-    K: Matrix,
-    state: Partial,
-    random: Random,
-    goal: Array,
-    limit: Any = None,
-    *,
-    rule: PivotRule,
-    capacity: int,
+    K: Matrix, state: Partial, random: Random, goal: Array, *, rule: PivotRule, capacity: int
 ) -> Partial:
-    """Add pivots up to the `limit` or `capacity`, or until the trace is within `goal` or noise."""
-    backend, limit = K.backend, capacity if limit is None else limit
+    """Add pivots until there are `capacity`, or the residual trace is within `goal` or noise."""
+    backend = K.backend
     xp = backend.xp
     *batch, _, n = K.shape
     proposed, most = rule.sizes(n, capacity)
@@ -99,7 +92,7 @@ def extend(
 
     def unfinished(state: Partial) -> Array:
         left = xp.any(state.residual > _floor(K, state), axis=-1)
-        return (state.done < limit) & xp.any(left & (xp.sum(state.residual, axis=-1) > goal))
+        return (state.done < capacity) & xp.any(left & (xp.sum(state.residual, axis=-1) > goal))
 
     def one_round(state: Partial) -> Partial:
         done, floor, weights = backend.known(state.done), _floor(K, state), _weights(K, state)
@@ -128,7 +121,7 @@ def extend(
         # A finished item accepts nothing, and must not hold the others back.
         counts = xp.sum(backend.cast(accepted, state.done.dtype), axis=-1, dtype=state.done.dtype)
         count = backend.known(
-            xp.minimum(xp.min(xp.where(counts > 0, counts, most)), limit - state.done)
+            xp.minimum(xp.min(xp.where(counts > 0, counts, most)), capacity - state.done)
         )
         accepted = accepted & (backend.arange(most) < count)
         inverse = xp.where(
@@ -151,7 +144,7 @@ def extend(
     )
     large = n * capacity >= _OWN_THREADS_FROM
     threads = workers(K).in_place_of_blas() if large else contextlib.nullcontext()
-    with threads, progress.claimed(limit, "pivots") as bar:
+    with threads, progress.claimed(capacity, "pivots") as bar:
         return backend.while_loop(unfinished, one_round, state)
 
 

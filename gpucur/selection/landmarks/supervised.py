@@ -13,12 +13,13 @@ from gpucur.linalg.sampling import priorities
 from gpucur.selection.cholesky import RPCholesky
 from gpucur.selection.landmarks import pooled
 from gpucur.selection.landmarks.completion import complete
-from gpucur.selection.landmarks.sampled import Pivoting, chances_of, draw_sample
+from gpucur.selection.landmarks.sampled import chances_of, draw_sample, sample_pivots
 from gpucur.selection.regression import forward_selection
 
 #: The choice sees at most this many points. For a large pool it sees fewer, to stay within this
 #: many multiplications; but always this many for each landmark.
 _MOST_POINTS, _WORK, _POINTS_PER_LANDMARK = 2**16, 2**34, 6
+_POINTS_FOR_PIVOTS = 4096
 
 
 @dataclass(frozen=True)
@@ -68,17 +69,16 @@ def supervised_indices(
     kept = xp.any((places[..., None] == order) & clear[..., None], axis=-2)
     merits = xp.where(kept, size - order, xp.where(repeats, -size - order, -order))
     indices = backend.take(pool, backend.largest(backend.cast(merits, xp.float32), count))
-    return complete(K, diagonal, indices, targets.importance, random, plan=Pivoting.quick(count))
+    return complete(K, diagonal, indices, random, targets.importance)
 
 
 def _pool(K: Any, diagonal: Array, importance: Array, random: Random, count: int) -> Array:
-    backend, n, some, plan = K.backend, K.shape[-1], max(1, count // 2), Pivoting.quick(count)
+    backend, n, some, rule = K.backend, K.shape[-1], max(1, count // 2), RPCholesky()
     xp, chances = backend.xp, chances_of(diagonal, importance)
     if is_distributed(K):
-        pivots = pooled.by_pivoting(K, diagonal, random, plan.rule, some, None)[0]
+        pivots = pooled.by_pivoting(K, diagonal, random, rule, some, None)[0]
     else:
-        sample = draw_sample(K, plan.size, chances, random)
-        pivots = plan.pivots(K, diagonal, importance, sample, random, some)[0]
+        pivots = sample_pivots(K, diagonal, importance, random, rule, some, _POINTS_FOR_PIVOTS)[0]
     order = priorities(backend, chances, random.uniform((n,), xp.float32))
     order = xp.where(chances > 0, backend.put(order, pivots, math.inf), -1.0)
     return backend.largest(order, min(pool_size(count), n))
