@@ -11,7 +11,7 @@ from typing import Any
 from gpucur.backends import Array, Random, backend_of
 from gpucur.fused import as_divisor, at_least, real_part, squared_norms
 from gpucur.fused.triangular import mixed
-from gpucur.kernel_matrices.landmarks import Landmarks, has_points, landmarks_at
+from gpucur.kernel_matrices.landmarks import Landmarks, has_points, is_distributed, landmarks_at
 from gpucur.linalg.roots import inverse_root, rounding_share
 from gpucur.linalg.sampling import priorities
 from gpucur.matrices import Matrix, entry_noise
@@ -39,7 +39,7 @@ def complete(
         """The new indices, and whether points outside the pool may still be missed."""
         part, own, size = K, diagonal, max(4 * count, _POOL_ENTRIES // count)
         pool, crowded = None, xp.zeros_like(missed)
-        if has_points(K):
+        if has_points(K) and (size < n or is_distributed(K)):
             order = backend.put(priorities(backend, shares, draws), indices, math.inf)
             pool = backend.largest(xp.where(chances > 0, order, -1.0), min(size, n))
             part, own = K.on(K.down.take(pool)), backend.take(diagonal, pool)
