@@ -24,6 +24,11 @@ def _is_tiny(G: Array) -> bool:
     return bool(G.ndim == 2 and G.dtype.char == "d" and 0 < len(G) <= 32)
 
 
+def _is_large(G: Array) -> bool:
+    """NumPy would copy it twice into double precision, which costs more than waking SciPy."""
+    return bool(G.ndim == 2 and G.dtype.char in "fF" and len(G) >= 2048)
+
+
 @functools.cache
 def _lapack(dtype: Any) -> Any:
     from scipy.linalg import get_lapack_funcs
@@ -61,10 +66,11 @@ class NumPyBackend(Backend):
         return values[..., ::-1], vectors[..., ::-1]
 
     def cholesky_and_inverse(self, G: Array) -> tuple[Array, Array]:
-        if not _is_tiny(G):
-            # LAPACK stores by columns, and for a Hermitian matrix that order costs nothing.
+        # LAPACK stores by columns, and for a Hermitian matrix that order costs nothing.
+        if not (_is_tiny(G) or _is_large(G)):
             return super().cholesky_and_inverse(G.mT.conj())
-        L, failed = _lapack(G.dtype)[0](G, lower=True)
+        upper, failed = _lapack(G.dtype)[0](G.T, lower=False)
+        L = upper.T
         return (L * np.nan,) * 2 if failed else (L, self.triangular_inverse(L))
 
     def triangular_inverse(self, L: Array) -> Array:

@@ -15,7 +15,7 @@ from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance
 from gpucur.inputs import as_matrix
 from gpucur.inputs.outputs import as_outputs
 from gpucur.linalg.functions import AXES, checked_rank
-from gpucur.linalg.span import Picks, Span
+from gpucur.linalg.span import Picks, Span, coefficients_of, gathered
 from gpucur.matrices import (
     Matrix,
     around,
@@ -155,15 +155,14 @@ def _chosen_by(name: str, values: Any, A: Matrix, rank: int | None, axis: str) -
             )
         _require_room(A, indices.shape[-1])
         valid, name = checked_entries(A.T) & in_range(A, indices), "given"
+        picks = Picks(indices)
     else:
         assert rank is not None
         _require_room(A, rank)
         target, finite = as_outputs(A if name == "target" else A.T, values, name, axis == "rows")
         valid, (fixed, target) = checked_entries(A.T) & finite, backend.constant((A, target))
-        indices = backend.run(
-            targeted_columns, fixed, target, count=rank, weighted=name == "weight"
-        )
-    result = backend.run(_assemble, A, Picks(indices), method=name)
+        picks = backend.run(targeted_columns, fixed, target, count=rank, weighted=name == "weight")
+    result = backend.run(_assemble, A, picks, method=name)
     return replace(result, _coefficients=nan_unless(valid, result._coefficients))
 
 
@@ -228,10 +227,10 @@ def _assemble(A: Matrix, columns: Picks, *, method: str) -> Interpolative:
     """The result for picks from a constant A. Its derivatives are those at fixed indices."""
 
     def result(A: Matrix, columns: Picks) -> Interpolative:
-        span = Span.of(A, columns)
-        indices = A.frame.columns.outer(span.indices)
-        factors = (span.vectors.mT, span.coefficients(A))
-        return Interpolative(indices, *factors, "columns", method, span.swaps, _frame=A.frame)
+        read = gathered(A, columns)
+        indices = A.frame.columns.outer(read.indices)
+        factors = (read.vectors.mT, coefficients_of(A, read))
+        return Interpolative(indices, *factors, "columns", method, read.swaps, _frame=A.frame)
 
     value = result(A.backend.constant(A), columns)
     return A.backend.with_derivative(value, result, A, columns.bare())

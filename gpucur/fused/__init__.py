@@ -7,6 +7,7 @@ from gpucur.fused.entrywise import (
     at_least,
     at_most,
     conj,
+    over_largest,
     promote,
     real_part,
     safe_sqrt,

@@ -37,6 +37,12 @@ def as_divisor(X: Array) -> Array:
     return backend_of(X).xp.where(X == 0, 1, X)
 
 
+def over_largest(X: Array) -> Array:
+    """The matrix over its largest magnitude, so that sums of its squares stay in range."""
+    xp = backend_of(X).xp
+    return X / as_divisor(xp.max(xp.abs(X), axis=(-2, -1), keepdims=True))
+
+
 def promote(*arrays: Array, least: Any = None) -> list[Array]:
     """The arrays in one dtype, which PyTorch's products need."""
     backend, dtypes = backend_of(arrays[0]), {X.dtype for X in arrays}

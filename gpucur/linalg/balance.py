@@ -16,6 +16,7 @@ from gpucur.fused import (
     at_least,
     at_most,
     lu_pivots,
+    over_largest,
     reduced_svd,
     scaled_norms,
     vector_norms,
@@ -69,7 +70,7 @@ def _by_sketches(A: Matrix, norms: tuple[Array, Array], *, count: int, equalise:
         rho = xp.ones_like(sizes[0][..., :1])
         if equalise:
             Y = mix(A, left, _inverse(sizes[0])) * _inverse(sizes[1])[..., None, :]
-            s = reduced_svd(Y / as_divisor(xp.max(xp.abs(Y), axis=(-2, -1), keepdims=True)))[1]
+            s = reduced_svd(over_largest(Y))[1]
             tail = xp.sum(s[..., count:], axis=-1, keepdims=True) / as_divisor(s[..., :1])
             rho = at_most(at_least(tail, eps), 1.0)
         lead = xp.sqrt(rho / eps)

@@ -58,6 +58,13 @@ class Gathered(Picks):
     vectors: Array
 
 
+@dataclass(frozen=True, eq=False)
+class Solved(Gathered):
+    """Picks whose choice has also given the least squares coefficients of all the columns."""
+
+    coefficients: Array
+
+
 def gathered(A: Matrix, picks: Picks) -> Gathered:
     """`picks` of columns of `A`, with their entries."""
     return picks if isinstance(picks, Gathered) else picks.holding(A.T.rows(picks.indices))
@@ -124,15 +131,17 @@ class Span(Gathered):
             coordinates,
         )
 
-    def coefficients(self, A: Matrix) -> Array:
-        """`pinv(C) @ A`, with exactly the identity on the chosen columns."""
-        backend = self.backend
-        xp = backend.xp
-        chosen = self.indices[..., None] == backend.arange(A.shape[-1])
-        solved = self.basis.inverse.mT @ self.projected(A).coordinates
-        return xp.where(
-            xp.any(chosen, axis=-2, keepdims=True), backend.cast(chosen, A.dtype), solved
-        )
+
+def coefficients_of(A: Matrix, picks: Picks) -> Array:
+    """`pinv(C) @ A`, with exactly the identity on the chosen columns."""
+    backend = A.backend
+    if isinstance(picks, Solved):
+        solved = picks.coefficients
+    else:
+        span = Span.of(A, picks).projected(A)
+        solved = span.basis.inverse.mT @ span.coordinates
+    xp, chosen = backend.xp, picks.indices[..., None] == backend.arange(A.shape[-1])
+    return xp.where(xp.any(chosen, axis=-2, keepdims=True), backend.cast(chosen, A.dtype), solved)
 
 
 def projection_core(A: Matrix, columns: Span, rows: Span) -> Array:

@@ -8,9 +8,18 @@ import math
 from typing import Any
 
 from gpucur.backends import Array, backend_of
-from gpucur.fused import adjoint, as_divisor, conj, real_part, squared_norms
+from gpucur.fused import (
+    adjoint,
+    as_divisor,
+    conj,
+    over_largest,
+    promote,
+    real_part,
+    squared_norms,
+    times,
+)
 from gpucur.fused.greedy import Scores, gram_steps
-from gpucur.fused.triangular import triangular_gram
+from gpucur.fused.triangular import mixed, triangular_gram
 from gpucur.linalg.gram import principal_block
 from gpucur.linalg.roots import inverse_root, rounding_share
 
@@ -19,13 +28,16 @@ from gpucur.linalg.roots import inverse_root, rounding_share
 _ROUNDS, _GPU_ROUNDS, _SHORTLIST = 24, 12, 3
 
 
-def backward_elimination(G: Array, overlaps: Array, count: int) -> Array:
-    """The `count` columns of C that are left, for `G = C^H C` and `overlaps = C^H Y`."""
+def backward_elimination(G: Array, target: Array, count: int, weighted: bool) -> Array:
+    """The `count` columns of C that are left, for `G = C^H C` and `target = C^H Y`.
+
+    If it is `weighted`, `Y = C @ target` instead.
+    """
     backend = backend_of(G)
     xp, (*batch, _, n) = backend.xp, G.shape
     if count == n:
         return xp.broadcast_to(backend.arange(n), (*batch, n))
-    P, W = _least_squares(G, overlaps)
+    P, W = _least_squares(G, target, weighted)
     steps = -(-(n - count) // (_GPU_ROUNDS if backend.on_gpu else _ROUNDS))
     rounds, listed = -(-(n - count) // steps), min(n, _SHORTLIST * steps)
 
@@ -64,21 +76,21 @@ def backward_elimination(G: Array, overlaps: Array, count: int) -> Array:
     return xp.sort(backend.largest(kept, count), axis=-1)
 
 
-def _least_squares(G: Array, overlaps: Array) -> tuple[Array, Array]:
+def _least_squares(G: Array, target: Array, weighted: bool) -> tuple[Array, Array]:
     """P and W for unit columns, each with its own rounding noise.
 
     G's own precision serves for the root. Elimination subtracts from P, and needs more digits.
     """
     backend = backend_of(G)
-    xp, double = backend.xp, backend.double_dtype(overlaps.dtype)
+    xp, double = backend.xp, backend.double_dtype(target.dtype)
     noise = max(rounding_share(backend.eps(G.dtype), G.shape[-1]), backend.eps(double) ** 0.5)
     lengths = real_part(backend.diagonal(G))
     scales = xp.where(lengths > 0, as_divisor(xp.abs(lengths)) ** -0.5, 0.0)[..., None]
     unit = xp.where(backend.eye(G.shape[-1], xp.bool), 1.0, G * scales * scales.mT)
-    P = triangular_gram(backend.cast(inverse_root(unit, noise, 1.0)[0], double))
-    overlaps = overlaps * scales
-    size = as_divisor(xp.max(xp.abs(overlaps), axis=(-2, -1), keepdims=True))
-    return P, P @ backend.cast(overlaps / size, double)
+    root = inverse_root(unit, noise, 1.0)[0]
+    W = over_largest(target * (xp.sqrt(xp.abs(lengths))[..., None] if weighted else scales))
+    W = W if weighted else times(adjoint(root), mixed(*promote(root, W), True))
+    return triangular_gram(backend.cast(root, double)), backend.cast(W, double)
 
 
 def _cheapest(S: Array, W: Array, barred: Array, steps: int) -> Array:

@@ -7,7 +7,7 @@ from gpucur import arguments
 from gpucur.backends import Array, Backend, Random
 from gpucur.fused import as_divisor, lu_pivots
 from gpucur.linalg.orthogonal import lq
-from gpucur.linalg.span import Span
+from gpucur.linalg.span import Picks, Span, coefficients_of
 from gpucur.matrices import DenseMatrix, Matrix
 from gpucur.selection.deim import DEIM
 from gpucur.selection.protocol import Selector
@@ -52,7 +52,7 @@ class MaxVol(Selector):
 
         def one_pass(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             passes, _, before = state
-            after = _swap_columns(backend, Span.of(A, before).coefficients(A), before, self.bound)
+            after = _swap_columns(backend, coefficients_of(A, Picks(before)), before, self.bound)
             return passes + 1, backend.xp.any(after != before), after
 
         start = backend.asarray(0), backend.asarray(True), indices

@@ -1,5 +1,7 @@
 """The columns whose span best explains a target."""
 
+import functools
+import math
 from dataclasses import dataclass
 
 from gpucur.backends import Array
@@ -8,18 +10,24 @@ from gpucur.fused import (
     as_divisor,
     at_least,
     conj,
+    over_largest,
     promote,
     real_part,
     scaled_norms,
+    squared_norms,
     times,
 )
-from gpucur.linalg.span import Span
+from gpucur.fused.triangular import mixed
+from gpucur.linalg.gram import principal_block
+from gpucur.linalg.span import Picks, Solved, Span
 from gpucur.matrices import Matrix, require_memory
 from gpucur.selection.elimination import backward_elimination
 from gpucur.selection.regression import forward_selection
 
 #: From this many targets on, pursuit is too slow.
 _MANY_TARGETS = 32
+#: A squared residual is clear from this many eps, and from this share, of the terms that it sums.
+_CLEAR, _CLEAR_IN_DOUBLE = 256, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +50,10 @@ def _require_room(A: Matrix, count: int, more: int = 0) -> None:
 
 def weighted_columns(G: Matrix, weight: Array, *, count: int) -> Array:
     """For the Gram matrix `G = A^H A`, the columns of A that best explain `A @ weight`."""
-    overlaps = adjoint(G.premultiply(adjoint(weight)))
     if _eliminates(G.shape[-1], count):
         _require_room(G, count)
-        return backward_elimination(G.to_dense(), overlaps, count)
+        return backward_elimination(G.to_dense(), weight, count, True)
+    overlaps = adjoint(G.premultiply(adjoint(weight)))
     return forward_selection(
         lambda indices: promote(G.rows(indices), overlaps)[0],
         lambda indices: promote(G.submatrix(indices), overlaps)[0],
@@ -55,19 +63,47 @@ def weighted_columns(G: Matrix, weight: Array, *, count: int) -> Array:
     )[0]
 
 
-def targeted_columns(A: Matrix, values: Array, *, count: int, weighted: bool) -> Array:
+def targeted_columns(A: Matrix, values: Array, *, count: int, weighted: bool) -> Picks:
     """The columns that best explain the target `values`, or if `weighted`, `A @ values`."""
-    xp, (m, n), units = A.backend.xp, A.shape[-2:], as_divisor(A.T.row_norms())
-    values = values / as_divisor(xp.max(xp.abs(values), axis=(-2, -1), keepdims=True))
+    (m, n), values = A.shape[-2:], over_largest(values)
     pursuit = not weighted and values.shape[-1] < _MANY_TARGETS
     if pursuit or not _eliminates(n, count):
-        return _forward(A, A.T.premultiply(values.mT).mT if weighted else values, count, pursuit)
+        target = over_largest(A.T.premultiply(values.mT).mT) if weighted else values
+        return Picks(_forward(A, target, count, pursuit))
     _require_room(A, count, 2 * m * n)
     # Unit columns keep every square in range, whatever the scales.
+    units = as_divisor(A.T.row_norms())
     C = A.to_dense() / units[..., None, :]
     G = adjoint(C) @ C
-    overlaps = times(G, values * units[..., None]) if weighted else times(adjoint(C), values)
-    return backward_elimination(G, overlaps, count)
+    target = values * units[..., None] if weighted else times(adjoint(C), values)
+    return _with_coefficients(A, G, backward_elimination(G, target, count, weighted))
+
+
+def _with_coefficients(A: Matrix, G: Array, indices: Array) -> Picks:
+    """From the normal equations of the unit columns, if those are about as accurate as QR.
+
+    They are where each other column keeps a clear residual, because least squares itself is then
+    sensitive to the square of the condition number.
+    """
+    backend, units = A.backend, as_divisor(A.T.row_norms())
+    xp, eps = backend.xp, backend.eps(G.dtype)
+
+    @functools.cache
+    def solved() -> tuple[Array, Array]:
+        inverse = backend.cholesky_and_inverse(principal_block(G, indices))[1]
+        half = mixed(inverse, backend.take_rows(G, indices), True)
+        X, lengths = adjoint(inverse) @ half, real_part(backend.diagonal(G))
+        left = backend.put(lengths - squared_norms(half, -2), indices, math.inf)
+        clear = left >= max(_CLEAR * eps, _CLEAR_IN_DOUBLE) * (lengths + squared_norms(X, -2))
+        resolved = eps * xp.sum(squared_norms(inverse, -2), axis=-1) < 0.1
+        X = X * units[..., None, :] / backend.take(units, indices)[..., None]
+        return xp.all(clear) & xp.all(resolved), X
+
+    return backend.shortcut(
+        lambda: solved()[0],
+        lambda: Solved(indices, A.T.rows(indices), solved()[1]),
+        lambda: Picks(indices),
+    )
 
 
 def _forward(A: Matrix, target: Array, count: int, pursuit: bool) -> Array:
@@ -79,7 +115,6 @@ def _forward(A: Matrix, target: Array, count: int, pursuit: bool) -> Array:
     backend = A.backend
     xp, norms = backend.xp, A.T.row_norms()
     lengths, units = backend.cast(norms > 0, norms.dtype), as_divisor(norms)
-    target = target / as_divisor(xp.max(xp.abs(target), axis=(-2, -1), keepdims=True))
     overlaps = adjoint(A.premultiply(adjoint(target))) / units[..., None]
 
     def columns(indices: Array) -> Array:

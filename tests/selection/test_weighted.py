@@ -69,3 +69,17 @@ def test_bad_arguments_say_what_to_pass():
         for verb, A in ((interpolative, H), (nystrom, H.T @ H)):
             with pytest.raises(ValueError, match=r"Pass|Remove"):
                 verb(A, 5, **options)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
+@pytest.mark.parametrize("noise", [1, 1e-2, 1e-4, 1e-6, 1e-9, 0])
+def test_coefficients_are_as_accurate_as_qr_at_any_condition_number(dtype, noise):
+    low = gaussian((200, 15), dtype) @ gaussian((15, 40), dtype, seed=1)
+    units = 10.0 ** np.linspace(-6, 6, 40)
+    A = ((low + noise * gaussian((200, 40), dtype, seed=2)) * units).astype(dtype)
+    f = interpolative(A, 20, weight=W / units[:, None])
+    wide = A.astype(complex) / units
+    Q = np.linalg.qr(wide[:, f.indices])[0]
+    best = np.linalg.norm(wide - Q @ (Q.conj().T @ wide), axis=0)
+    errors = np.linalg.norm(wide - f.skeleton.astype(complex) @ f.coefficients / units, axis=0)
+    assert np.all(errors <= 1.001 * best + 100 * np.finfo(dtype).eps * np.linalg.norm(wide, axis=0))
