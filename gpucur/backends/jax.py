@@ -16,6 +16,7 @@ from jax import lax
 
 from gpucur.backends import jax_blocks, jax_closure, jax_linalg, jax_sharding
 from gpucur.backends.control import Array, T
+from gpucur.backends.jax_reductions import NAMESPACE
 from gpucur.backends.portable import Backend
 from gpucur.backends.pytree import PyTree
 from gpucur.backends.random import Random, host_generator, jax_key
@@ -29,14 +30,18 @@ class KeyRandom(Random, PyTree):
     key: Array
 
     def normal(self, shape: tuple[int, ...], dtype: Any) -> Array:
-        return jax.random.normal(self._next(), shape, jnp.float32).astype(dtype)
+        return self._draw(jax.random.normal, shape).astype(dtype)
 
     def uniform(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        return self._draw(jax.random.uniform, shape).astype(dtype)
+
+    def _draw(self, generator: Callable[..., Array], shape: tuple[int, ...]) -> Array:
         # XLA compiles the generator again for each shape, so small draws share a few.
         size = math.prod(shape)
-        drawn = size if size > 2**16 else max(2**13, 1 << (size - 1).bit_length())
-        values = jax.random.uniform(self._next(), (drawn,), jnp.float32)
-        return values[:size].reshape(shape).astype(dtype)
+        drawn = (
+            -(-size // 1024) * 1024 if size > 2**16 else max(2**13, 1 << (size - 1).bit_length())
+        )
+        return generator(self._next(), (drawn,), jnp.float32)[:size].reshape(shape)
 
     def branch(self, step: Any) -> Random:
         # Drawing from this object would leave in it a value of the loop's trace.
@@ -91,7 +96,7 @@ def _are_known(options: dict[str, Any]) -> bool:
 @jax.custom_batching.custom_vmap
 def _any(flags: Array) -> Array:
     """Also across `vmap`. With a flag for each item, JAX would run both sides of a branch."""
-    return jnp.any(flags)
+    return NAMESPACE.any(flags)
 
 
 _any.def_vmap(lambda size, batched, flags: (_any(flags), False))
@@ -273,6 +278,9 @@ class JaxBackend(Backend):
             key = jax.random.wrap_key_data(jax.device_put(seed), impl="threefry2x32")
         return KeyRandom(key)
 
+    def eye(self, size: int, dtype: Any) -> Array:
+        return jax_linalg.eye(size, dtype)
+
     def take(self, values: Array, indices: Array) -> Array:
         return jnp.take_along_axis(values, indices, axis=-1, mode="clip")
 
@@ -301,8 +309,8 @@ class JaxBackend(Backend):
         return jax_linalg.triangular_inverse(L)
 
     def eigh(self, G: Array) -> tuple[Array, Array]:
-        vectors, values = jax_linalg.eigh(G)
-        return values[..., ::-1], vectors[..., ::-1]
+        values, vectors = jax_linalg.eigh(G)
+        return values, vectors
 
 
-BACKEND = JaxBackend(jnp)
+BACKEND = JaxBackend(NAMESPACE)

@@ -1,4 +1,8 @@
-"""JAX's small factorisations, made safe to batch and to differentiate."""
+"""JAX's small factorisations, made safe to batch and to differentiate.
+
+LAPACK stores matrices by columns, and XLA by rows. A real transposition is slow to compile, so each
+routine factors the transpose, which costs nothing.
+"""
 
 import functools
 from collections.abc import Callable
@@ -13,6 +17,9 @@ from gpucur.backends.control import Array
 from gpucur.backends.jax_sharding import item_by_item
 
 _TINY = 10
+#: Between these sizes, the CPU's compiler unrolls a transposition, which can take half a second.
+_UNROLLED = 32, 160
+_barrier: Any = lax.optimization_barrier
 
 
 def _batch_safe(
@@ -42,18 +49,65 @@ def _batch_safe(
     return safe
 
 
+def unless_mapped(alone: Callable[..., Any], mapped: Callable[..., Any]) -> Callable[..., Any]:
+    """`alone`; but under `vmap`, `mapped` of each item. They must not close over traced arrays."""
+    function = jax.custom_batching.custom_vmap(alone)
+
+    def batched(size: int, flags: Any, *arrays: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(flags))
+        with jax.default_matmul_precision("highest"):
+            results = jax.vmap(mapped, axes, axis_size=size)(*arrays)
+        return results, jax.tree.map(lambda _: True, results)
+
+    function.def_vmap(batched)
+    return function
+
+
+def eye(size: int, dtype: Any) -> Array:
+    """As a constant, a small one needs no kernel."""
+    return jnp.asarray(np.eye(size, dtype=dtype)) if size <= 160 else jnp.eye(size, dtype=dtype)
+
+
 def _adjoint(X: Array) -> Array:
     return X.conj().mT
 
 
+def _by_rows(X: Array) -> Array:
+    """The transpose of one of LAPACK's results."""
+    return _pinned(X.mT)
+
+
+def _lower(X: Array) -> Array:
+    """`tril` of one of LAPACK's results. A product transposes it with nothing to compile."""
+    size = X.shape[-1]
+    if not _UNROLLED[0] < size <= _UNROLLED[1]:
+        return jnp.tril(X)
+    upper = _by_rows(X) * np.tri(size, dtype=X.dtype).T.copy()
+    return jnp.matmul(upper.mT, eye(size, X.dtype), precision="highest")
+
+
+def _by_columns(X: Array) -> Array:
+    """The transpose, as LAPACK stores it."""
+    return _pinned(X).mT
+
+
+def _pinned(X: Array) -> Array:
+    """`X`, stored by rows. XLA would otherwise move a transposition past it, and make it real."""
+    *batch, m, n = X.shape
+    flat: Array = _barrier(X.reshape(*batch, m * n))
+    return flat.reshape(X.shape)
+
+
 def _invert(L: Array) -> Array:
-    identity = jnp.broadcast_to(jnp.eye(L.shape[-1], dtype=L.dtype), L.shape)
-    return lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
+    identity = jnp.broadcast_to(eye(L.shape[-1], L.dtype), L.shape)
+    solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+    return _by_rows(solve(L, _by_columns(identity), transpose_a=True))
 
 
 def _cholesky_by_lapack(G: Array) -> tuple[Array, Array]:
-    L = lax.linalg.cholesky(G, symmetrize_input=False)
-    return L, _invert(L)
+    # Above the diagonal, this still holds G.
+    L = lax.linalg.cholesky_p.bind(_by_columns(G.conj()))
+    return _lower(L), _invert(L)
 
 
 def _cholesky_by_elimination(G: Array) -> tuple[Array, Array]:
@@ -74,9 +128,20 @@ def _cholesky_by_elimination(G: Array) -> tuple[Array, Array]:
 
 _cholesky_and_inverse = _batch_safe(_cholesky_by_lapack, _cholesky_by_elimination)
 triangular_inverse = _batch_safe(_invert)
-eigh = _batch_safe(functools.partial(lax.linalg.eigh, symmetrize_input=False))
-qr = _batch_safe(functools.partial(lax.linalg.qr, full_matrices=False))
 lu_permutation = _batch_safe(lambda X: lax.linalg.lu(X)[2])
+
+
+@_batch_safe
+def eigh(G: Array) -> Any:
+    """The largest eigenvalue first."""
+    vectors, values = lax.linalg.eigh(_by_columns(-G.conj()), symmetrize_input=False)
+    return -values, _by_rows(vectors).mT
+
+
+@_batch_safe
+def lq(X: Array) -> Any:
+    Q, R = lax.linalg.qr(_by_columns(X), full_matrices=False)
+    return _by_rows(R), _by_rows(Q)
 
 
 @_batch_safe
@@ -84,7 +149,8 @@ def _svd(X: Array) -> Any:
     """On CUDA the default is Jacobi's method, whose vectors are far less orthogonal."""
     usual = functools.partial(lax.linalg.svd, full_matrices=False)
     accurate = functools.partial(usual, algorithm=lax.linalg.SvdAlgorithm.QR)
-    return lax.platform_dependent(X, cuda=accurate, default=usual)
+    V, s, Uh = lax.platform_dependent(_by_columns(X), cuda=accurate, default=usual)
+    return _by_rows(Uh), s, _by_rows(V)
 
 
 # The derivatives below use products alone, so they add no LAPACK call.

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 from gpucur import arguments
 from gpucur.backends import Array, backend_of
 from gpucur.fused import abs2, as_divisor, conj, householder_lq
+from gpucur.linalg.singular import rough_svd
 from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix, exact_norms
 from gpucur.results import Approximation
@@ -169,7 +170,8 @@ def _subsets(norm: Array, choice: Choice, goal: Array) -> tuple[list[Array], Arr
     for span in choice[:2]:
         if span is not None:
             factor = span.basis.factor / scale
-            orders.append(by_importance(backend, factor, middle, goal, span.count - 1))
+            target = rough_svd(backend, middle)
+            orders.append(by_importance(backend, factor, target, goal, span.count - 1))
             # In this basis, the first j vectors span the j most important columns.
             nested = householder_lq(backend.take_rows(factor, orders[-1]))[1]
             middle = (conj(nested) @ middle).mT

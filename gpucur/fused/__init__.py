@@ -13,5 +13,11 @@ from gpucur.fused.entrywise import (
     safe_sqrt,
     times,
 )
-from gpucur.fused.factorisations import householder_lq, lu_pivots, reduced_svd, solve_definite
+from gpucur.fused.factorisations import (
+    guarded_or_robust,
+    householder_lq,
+    lu_pivots,
+    reduced_svd,
+    solve_definite,
+)
 from gpucur.fused.norms import scaled_norms, squared_norms, vector_norms

@@ -10,6 +10,7 @@ from gpucur.fused import (
     adjoint,
     as_divisor,
     at_least,
+    guarded_or_robust,
     householder_lq,
     real_part,
     reduced_svd,
@@ -57,22 +58,28 @@ def row_basis(backend: Backend, X: Array, whole: Array | None = None) -> RowBasi
     Rounding is judged against each row's own length. If the rows are samples of the longer ones in
     `whole`, it is their lengths that count: a sample that is tiny by chance must not be magnified.
     """
-    xp = backend.xp
-    fixed = backend.constant(X)
+    xp, (count, n) = backend.xp, X.shape[-2:]
 
     def full_rank(L: Array, inverse: Array, Q: Array) -> RowBasis:
         return RowBasis(Q, L, inverse, xp.ones_like(real_part(L[..., 0])))
 
-    def rank_revealing() -> RowBasis:
-        L, Q = householder_lq(fixed)
-        lengths = _trusted_lengths(backend, L if whole is None else backend.constant(whole))
+    def rank_revealing(X: Array, whole: Array | None) -> RowBasis:
+        L, Q = householder_lq(X)
+        lengths = _trusted_lengths(backend, L if whole is None else whole)
         U, s, Wh = reduced_svd(L / lengths)
         in_span = backend.cast(above_rounding(backend, s), s.dtype)
         inverse = adjoint(U) * (in_span / as_divisor(s * in_span))[..., None]
         factor = U * (s * in_span)[..., None, :] * lengths
         return RowBasis(Wh @ Q, factor, inverse / lengths.mT, in_span)
 
-    value = _cholesky_or(backend, fixed, full_rank, rank_revealing, aspect=1)
+    def guarded(X: Array, whole: Array | None) -> RowBasis:
+        return _cholesky_or(backend, X, full_rank, lambda: rank_revealing(X, whole), aspect=1)
+
+    fixed, whole = backend.constant((X, whole))
+    if n < _LEAST_ASPECT * count:
+        value = guarded_or_robust(fixed, guarded, rank_revealing, whole)
+    else:
+        value = guarded(fixed, whole)
     return backend.with_derivative(value, _moved_basis, X, value)
 
 

@@ -4,7 +4,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Backend
-from gpucur.fused import abs2, adjoint, as_divisor, conj, reduced_svd, scaled_norms
+from gpucur.fused import (
+    abs2,
+    adjoint,
+    as_divisor,
+    conj,
+    guarded_or_robust,
+    householder_lq,
+    reduced_svd,
+    scaled_norms,
+)
 from gpucur.fused.triangular import mixed
 from gpucur.linalg.orthogonal import lq
 
@@ -90,16 +99,35 @@ def rough_svd(backend: Backend, X: Array) -> RoughSVD:
     xp = backend.xp
     values, U = backend.eigh(X @ adjoint(X))
     floor = 32 * backend.eps(X.dtype) * values[..., :1] + float(xp.finfo(X.dtype).smallest_normal)
+    s, Uh = xp.sqrt(xp.abs(values)), adjoint(U)
 
     def resolved() -> RoughSVD:
-        s = xp.sqrt(values)
-        return RoughSVD(U, s, adjoint(U / s[..., None, :]), X)
+        return RoughSVD(adjoint(Uh), s, Uh / s[..., None], X)
 
-    def general() -> RoughSVD:
+    def by_basis(X: Array) -> RoughSVD:
         Q = rough_basis(backend, X)
         return RoughSVD(*reduced_svd(X @ adjoint(Q)), Q)
 
-    return backend.cond(backend.any(~(values[..., -1:] > floor)), general, resolved)
+    def by_reflections(X: Array) -> RoughSVD:
+        L, Q = householder_lq(X)
+        return RoughSVD(*reduced_svd(L), Q)
+
+    return backend.cond(
+        backend.any(~(values[..., -1:] > floor)),
+        lambda: guarded_or_robust(X, by_basis, by_reflections),
+        resolved,
+    )
+
+
+def after_mixing(backend: Backend, svd: RoughSVD) -> RoughSVD:
+    """The SVD of `U s W Q`, where U is any small matrix. It does not read the long rows of Q."""
+
+    def by_gram(X: Array) -> tuple[Array, Array, Array]:
+        U, s, W, Q = rough_svd(backend, X)
+        return U, s, W @ Q
+
+    U, s, turn = guarded_or_robust(svd.U * svd.s[..., None, :], by_gram, reduced_svd)
+    return RoughSVD(U, s, turn @ svd.W, svd.Q)
 
 
 def top_eigenvector(backend: Backend, apply: Callable[[Array], Array], start: Array) -> Array:

@@ -1,11 +1,13 @@
 """Chosen columns of a matrix, with an orthonormal basis of their span."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from gpucur.backends import Array, Backend, PyTree, backend_of
-from gpucur.fused import conj
-from gpucur.linalg.orthogonal import RowBasis, row_basis
+from gpucur.fused import as_divisor, conj, guarded_or_robust, householder_lq
+from gpucur.linalg.orthogonal import RowBasis, lq, row_basis
+from gpucur.linalg.singular import RoughSVD, rough_svd
 from gpucur.matrices import Matrix
 
 
@@ -82,6 +84,8 @@ class Span(Gathered):
     basis: RowBasis
     #: `Qc^H A`, zero outside the numerical span of C; None until `projected` is called.
     coordinates: Array | None = None
+    #: `coordinates / |A|` as `U s W Q`, if a pool's SVD gave it. U need not be square.
+    factored: RoughSVD | None = None
 
     @staticmethod
     def of(A: Matrix, chosen: Array | Picks) -> "Span":
@@ -117,19 +121,31 @@ class Span(Gathered):
         """`Qc^H`, with zero rows outside the numerical span of C."""
         return conj(self.basis.Q) * self.basis.in_span[..., None]
 
+    @staticmethod
+    def pool(A: Matrix, indices: Array) -> "Span":
+        """A projected span that serves only to take a `subset`, which finds the rank for itself."""
+        vectors = A.T.rows(indices)
+        L, Q = guarded_or_robust(vectors, partial(lq, A.backend), householder_lq)
+        coordinates = A.premultiply(conj(Q))
+        svd = rough_svd(A.backend, coordinates / as_divisor(A.norm())[..., None, None])
+        return Span(indices, vectors, RowBasis(Q, L, None, None), coordinates, svd)
+
     def subset(self, places: Array) -> "Span":
         """The span of the columns at `places` among the chosen ones, with no pass over A."""
         backend = self.backend
         small = row_basis(backend, backend.take_rows(self.basis.factor, places))
-        coordinates = self.coordinates
-        if coordinates is not None:
-            coordinates = (conj(small.Q) * small.in_span[..., None]) @ coordinates
+        projector = conj(small.Q) * small.in_span[..., None]
         return Span(
             backend.take(self.indices, places),
             backend.take_rows(self.vectors, places),
             small._replace(Q=small.Q @ self.basis.Q),
-            coordinates,
+            None if self.coordinates is None else projector @ self.coordinates,
+            self.factored and self.factored._replace(U=projector @ self.factored.U),
         )
+
+    def solve(self, A: Matrix) -> Array:
+        """`pinv(C) @ A`."""
+        return self.basis.inverse.mT @ self.projected(A).coordinates
 
 
 def coefficients_of(A: Matrix, picks: Picks) -> Array:
@@ -138,8 +154,7 @@ def coefficients_of(A: Matrix, picks: Picks) -> Array:
     if isinstance(picks, Solved):
         solved = picks.coefficients
     else:
-        span = Span.of(A, picks).projected(A)
-        solved = span.basis.inverse.mT @ span.coordinates
+        solved = Span.of(A, picks).solve(A)
     xp, chosen = backend.xp, picks.indices[..., None] == backend.arange(A.shape[-1])
     return xp.where(xp.any(chosen, axis=-2, keepdims=True), backend.cast(chosen, A.dtype), solved)
 

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from gpucur.backends import NUMPY, Array, Backend, Workers, backend_of, static
-from gpucur.fused import vector_norms
+from gpucur.fused import scaled_norms, vector_norms
 from gpucur.fused.sparse_product import SparseSketch, sparse_product
 from gpucur.fused.thin_product import thin_product
 from gpucur.matrices.optional import is_one_array, own_threads, premultiply_coarsely
 from gpucur.matrices.protocol import Matrix, overrides, workers
+from gpucur.matrices.scaled import ScaledMatrix, scaled_row_norms
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +80,23 @@ class DenseMatrix(Matrix):
 
     def measure_rows(self) -> Array:
         return vector_norms(self.array, -2 if self.transposed else -1)
+
+    @overrides(scaled_row_norms)
+    def _scaled_row_norms(
+        self, down: Array, across: Array, left: Array = None, right: Array = None
+    ) -> Array:
+        if left is not None:
+            return Matrix.residual_norms(ScaledMatrix(self, down, across), left, right)
+        backend, (own, other) = self.backend, (-1, -2) if self.transposed else (-2, -1)
+
+        def norms(start: Any, length: int) -> Array:
+            """Of a block as it is stored, with no transpose."""
+            part = backend.xp.expand_dims(backend.slice(down, start, length, -1), axis=other)
+            block = backend.slice(self.array, start, length, own) * part
+            return scaled_norms(block * backend.xp.expand_dims(across, axis=own), other)
+
+        team = backend.parallel
+        return team.map_blocks(norms, self.shape[-2], team.block_length(self.shape))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,16 +1,30 @@
 """QR, SVD and LU of arrays that are small or thin."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from gpucur.backends import Array, backend_of
 from gpucur.fused.dispatch import fused
 from gpucur.fused.entrywise import as_divisor
+
+T = TypeVar("T")
 
 
 @fused
 def direct(X: Array, name: str) -> tuple[Array, ...] | None:
     """The "qr" or "svd" of a valid `X` if one native call beats the general path."""
     return None
+
+
+@fused
+def guarded_or_robust(
+    X: Array, guarded: Callable[..., T], robust: Callable[..., T], *more: Array
+) -> T:
+    """Of two ways to factor a constant `X`, the one that suits the back end. Both take `X, *more`.
+
+    The first is a little faster, but its checks and its fallback take long to compile.
+    """
+    return guarded(X, *more)
 
 
 @fused

@@ -1,14 +1,24 @@
 """The factorisations on JAX."""
 
+from collections.abc import Callable
+from typing import Any
+
 from gpucur.backends import Array, jax_linalg
 from gpucur.backends.jax import BACKEND
 
-reduced_svd = jax_linalg.svd
+householder_lq, reduced_svd = jax_linalg.lq, jax_linalg.svd
+
+#: Reflections pass over the matrix once for each row, so they are quick only while it is in cache.
+_CACHED_ENTRIES = 2**20
 
 
-def householder_lq(X: Array) -> tuple[Array, Array]:
-    Q, R = jax_linalg.qr(X.mT)
-    return R.mT, Q.mT
+def guarded_or_robust(
+    X: Array, guarded: Callable[..., Any], robust: Callable[..., Any], *more: Array
+) -> Any:
+    """Robust for one modest matrix on the CPU. A batch, `vmap`'s too, gains more by products."""
+    if X.ndim > 2 or X.size > _CACHED_ENTRIES or BACKEND.on_gpu:
+        return NotImplemented
+    return jax_linalg.unless_mapped(robust, guarded)(X, *more)
 
 
 def lu_pivots(X: Array) -> Array:

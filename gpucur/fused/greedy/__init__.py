@@ -34,6 +34,16 @@ def updated(scores: Scores, w: Array, z: Array, share: Array, pivot: Array) -> S
     return scores._replace(f=backend.put(f, pivot, -math.inf), g=backend.xp.abs(g - explained))
 
 
+def _normalised(w: Array, z: Array, scores: Scores, pivot: Array) -> tuple[Array, ...]:
+    """A step's `w` and `z`, from the pivot's rows of `H` and `2 N`; their scale; and its share."""
+    backend = backend_of(w)
+    inside = backend.xp.abs(backend.take_columns(w, pivot))
+    scale = 1 / backend.xp.sqrt(inside + backend.take(scores.noise, pivot)[..., None])
+    w, z = w * scale, z * scale
+    z = z - real_part(backend.take_columns(z, pivot)) * scale / 2 * w
+    return w, z, scale, (inside * scale * scale)[..., 0]
+
+
 @fused
 def sketch_steps(Y: Array, weights: Array, scores: Scores, count: int) -> Array:
     """`count` columns of `Y`. Each step is one product of two vectors with it."""
@@ -45,15 +55,14 @@ def sketch_steps(Y: Array, weights: Array, scores: Scores, count: int) -> Array:
     def step(i: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
         scores, P, indices = state
         pivot = xp.argmax(scores.f / (scores.g + scores.noise), axis=-1, keepdims=True)
-        y = backend.take_columns(Y, pivot)
-        u = conj(y) @ P
-        inside = xp.abs(u @ y.mT)
-        total = inside + backend.take(scores.noise, pivot)[..., None]
-        u = u / xp.sqrt(total)
-        after = P - adjoint(u) * u
-        w, z = xp.unstack(xp.concat([u, (u * weights) @ (P + after)], axis=-2) @ Y, axis=-2)
-        scores = updated(scores, w, z, (inside / total)[..., 0], pivot)
-        return scores, after, backend.set_rows(indices, i, pivot[..., None])
+        u = conj(backend.take_columns(Y, pivot)) @ P
+        rows = xp.concat([u, (u * weights) @ P], axis=-2) @ Y
+        w, z, scale, share = _normalised(rows[..., :1, :], 2 * rows[..., 1:, :], scores, pivot)
+        return (
+            updated(scores, w[..., 0, :], z[..., 0, :], share, pivot),
+            P - adjoint(u * scale) * (u * scale),
+            backend.set_rows(indices, i, pivot[..., None]),
+        )
 
     start: tuple[Any, ...] = (
         scores,
@@ -76,12 +85,9 @@ def gram_steps(H: Array, N: Array, scores: Scores, count: int) -> Array:
         on_w, on_z = (conj(backend.take_columns(X, pivot)) for X in (W, Z))
         w = backend.take_rows(H, pivot) - on_w @ W
         z = 2 * backend.take_rows(N, pivot) - on_w @ Z - on_z @ W
-        inside = xp.abs(backend.take_columns(w, pivot))
-        total = inside + backend.take(scores.noise, pivot)[..., None]
-        w = w / xp.sqrt(total)
-        z = z / xp.sqrt(total) - real_part(backend.take_columns(z, pivot)) / (2 * total) * w
+        w, z, _, share = _normalised(w, z, scores, pivot)
         return (
-            updated(scores, w[..., 0, :], z[..., 0, :], (inside / total)[..., 0], pivot),
+            updated(scores, w[..., 0, :], z[..., 0, :], share, pivot),
             backend.set_rows(W, i, w),
             backend.set_rows(Z, i, z),
             backend.set_rows(indices, i, pivot[..., None]),
@@ -98,8 +104,9 @@ def backward_steps(X: Array, weights: Array, noise: float, drop: int) -> Array:
     backend = backend_of(X)
     xp = backend.xp
     *batch, count, size = X.shape
-    own = xp.broadcast_to(noise * backend.eye(count, X.dtype), (*batch, count, count))
-    Q = householder_lq(xp.concat([X, own], axis=-1))[1]
+    # `[X, noise I]`. XLA can take a second to compile a concatenation here.
+    identity = backend.eye(size + count, X.dtype)
+    Q = householder_lq(X @ identity[:size, :] + noise * identity[size:, :])[1]
     # Row j of `duals` is orthogonal to every column but j: it is the direction lost with j.
     # With [X, noise] = L Q, the noise block of Q is a multiple of inv(L), so nothing is solved.
     duals = adjoint(Q[..., size:]) @ Q / noise

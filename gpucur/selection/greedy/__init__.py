@@ -6,7 +6,7 @@ from typing import Any
 from gpucur.backends import Array, Backend, Random, backend_of
 from gpucur.fused import abs2, as_divisor, real_part, squared_norms
 from gpucur.linalg.projection import projected
-from gpucur.linalg.singular import rough_basis, rough_svd
+from gpucur.linalg.singular import after_mixing, rough_basis, rough_svd
 from gpucur.linalg.sketches import row_space_sketch
 from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix
@@ -49,18 +49,23 @@ class Greedy(Selector):
         _, s, W, V = rough_svd(backend, Y)
         candidates, error = _whiten_candidates(backend, s[..., None] * W, V, s, outside, count)
         pool_size = min(count + 4 + count // 12, limit)
-        pool = Span.of(A, forward_steps(backend, candidates, pool_size, True, random)).projected(A)
+        indices = forward_steps(backend, candidates, pool_size, True, random)
         if pool_size == count:
-            return pool
+            return Span.of(A, indices).projected(A)
+        pool = Span.pool(A, indices)
+        assert pool.factored is not None
         order = by_importance(
-            backend, pool.basis.factor / scale, pool.coordinates / scale, error, pool_size - count
+            backend, pool.basis.factor / scale, pool.factored, error, pool_size - count
         )
         return pool.subset(order[..., :count])
 
     def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array:
         # The error is |A - Pc A|^2 + |Pc A - Pc A Pr|^2, so the rows need only span Pc A.
         backend = A.backend
-        _, s, W, Q = rough_svd(backend, columns.projected(A).coordinates / _scale(A))
+        if columns.factored is None:
+            _, s, W, Q = rough_svd(backend, columns.projected(A).coordinates / _scale(A))
+        else:
+            _, s, W, Q = after_mixing(backend, columns.factored)
         Y, outside = projected(A.T, W @ Q, lambda: 1 - backend.xp.sum(s**2, axis=-1))
         candidates, _ = _whiten_candidates(backend, None, Y, s, outside, count)
         return forward_steps(backend, candidates, count, False, random)

@@ -3,7 +3,7 @@
 from gpucur.backends import Array, Backend
 from gpucur.fused import as_divisor, at_least, conj, scaled_norms
 from gpucur.fused.greedy import backward_steps
-from gpucur.linalg.singular import rough_svd
+from gpucur.linalg.singular import RoughSVD
 
 #: Singular values are capped at this multiple of the error, and each column gets this share of
 #: independent noise. Neither moves a choice much, and together they bound the condition number.
@@ -11,15 +11,17 @@ _CAP = 30.0
 _NOISE = 1e-3
 
 
-def by_importance(backend: Backend, factor: Array, target: Array, error: Array, drop: int) -> Array:
+def by_importance(
+    backend: Backend, factor: Array, target: RoughSVD, error: Array, drop: int
+) -> Array:
     """The places of all the columns: those that stay, then the `drop` others, first dropped last.
 
-    Column j has the coordinates `factor[j]` in an orthonormal basis. The columns of `target` are
-    what they should span, in that basis, with norm at most 1. `error` is the size of the error
+    Column j has the coordinates `factor[j]` in an orthonormal basis. `target` is the SVD of what
+    they should span, in that basis, with norm at most 1. `error` is the size of the error
     that matters, on the same scale.
     """
     xp = backend.xp
-    U, s, _, _ = rough_svd(backend, target)
+    U, s, _, _ = target
     s = s / (_CAP * error[..., None])
     shrink = 1 / xp.sqrt(1 + s**2)
     X = (factor @ conj(U)) * shrink[..., None, :]

@@ -1,0 +1,66 @@
+"""`jax.numpy`, with small reductions that compile quickly on the CPU.
+
+XLA splits a small reduction along more than 32 entries into up to four kernels, and compiles each.
+It leaves a reduction of two arrays whole, so these functions give it a second one.
+"""
+
+import functools
+import math
+import types
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from gpucur.backends.control import Array
+from gpucur.backends.jax_sharding import device_count
+
+_NOT_SPLIT = 32
+#: From this many entries XLA calls a library, and compiles nothing.
+_LIBRARY_FROM = 4096
+#: Up to this many terms, a sum in sequence loses no digits that matter.
+SHORT_SUM = 512
+
+
+def _in_one_kernel(usual: Any, combine: Any, start: Any, kind: str, most: int) -> Any:
+    """`usual`, for arrays of this `kind` of dtype with at `most` so many terms for a result."""
+
+    @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+    def whole(X: Array, axes: tuple[int, ...]) -> Array:
+        neutral = np.asarray(start, X.dtype)
+        arrays = [X, jnp.full_like(X, neutral)]
+        return combine(*lax.reduce(arrays, [neutral] * 2, lambda *x: list(map(combine, *x)), axes))
+
+    @whole.defjvp
+    def derivative(axes: tuple[int, ...], primals: Any, tangents: Any) -> Any:
+        return whole(*primals, axes), jax.jvp(lambda X: usual(X, axes), primals, tangents)[1]
+
+    traced_once: Callable[..., Array] = jax.jit(whole, static_argnums=1)
+
+    def reduce(X: Array, axis: Any = None, keepdims: bool = False, **options: Any) -> Array:
+        if not options and _is_small(X) and X.dtype.kind == kind:
+            axes = tuple(map(int, np.sort(np.arange(X.ndim)[... if axis is None else np.r_[axis]])))
+            sizes = [X.shape[i] for i in axes]
+            if max(sizes, default=0) > _NOT_SPLIT and math.prod(sizes) <= most:
+                result = traced_once(X, axes)
+                return lax.expand_dims(result, axes) if keepdims else result
+        return usual(X, axis=axis, keepdims=keepdims, **options)
+
+    return reduce
+
+
+def _is_small(X: Any) -> bool:
+    if not isinstance(X, jax.core.Tracer) or jax.default_backend() != "cpu" or device_count() > 1:
+        return False
+    return isinstance(X.size, int) and 0 < X.size < _LIBRARY_FROM
+
+
+NAMESPACE = types.SimpleNamespace(**vars(jnp))
+NAMESPACE.sum = _in_one_kernel(jnp.sum, lax.add, 0, "f", SHORT_SUM)
+NAMESPACE.max = _in_one_kernel(jnp.max, lax.max, -math.inf, "f", _LIBRARY_FROM)
+NAMESPACE.min = _in_one_kernel(jnp.min, lax.min, math.inf, "f", _LIBRARY_FROM)
+NAMESPACE.any = _in_one_kernel(jnp.any, lax.bitwise_or, False, "b", _LIBRARY_FROM)
+NAMESPACE.all = _in_one_kernel(jnp.all, lax.bitwise_and, True, "b", _LIBRARY_FROM)
