@@ -299,6 +299,13 @@ class JaxBackend(Backend):
     def take_columns(self, X: Array, indices: Array) -> Array:
         return jnp.take_along_axis(X, indices[..., None, :], axis=-1, mode="clip").mT
 
+    def diagonal(self, X: Array) -> Array:
+        *batch, m, n = X.shape
+        if not 0 < m == n <= 1024:
+            return super().diagonal(X)
+        # Unlike a gather, a slice joins the kernel that reads it.
+        return lax.slice_in_dim(X.reshape(*batch, n * n), 0, n * n, n + 1, len(batch))
+
     def largest(self, values: Array, count: int) -> Array:
         return jax_sharding.largest(values, count).astype(self.default_dtype("indexing"))
 

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.lib.array_utils import normalize_axis_tuple
 
 from gpucur.backends.control import Array
 from gpucur.backends.jax_sharding import device_count
@@ -22,11 +23,11 @@ _NOT_SPLIT = 32
 #: From this many entries XLA calls a library, and compiles nothing.
 _LIBRARY_FROM = 4096
 #: Up to this many terms, a sum in sequence loses no digits that matter.
-SHORT_SUM = 512
+_SHORT_SUM = 128
 
 
-def _in_one_kernel(usual: Any, combine: Any, start: Any, kind: str, most: int) -> Any:
-    """`usual`, for arrays of this `kind` of dtype with at `most` so many terms for a result."""
+def _in_one_kernel(usual: Any, combine: Any, start: Any, dtypes: str, most: int) -> Any:
+    """`usual`, in one kernel for these `dtypes` if a result has at `most` so many terms."""
 
     @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
     def whole(X: Array, axes: tuple[int, ...]) -> Array:
@@ -41,8 +42,8 @@ def _in_one_kernel(usual: Any, combine: Any, start: Any, kind: str, most: int) -
     traced_once: Callable[..., Array] = jax.jit(whole, static_argnums=1)
 
     def reduce(X: Array, axis: Any = None, keepdims: bool = False, **options: Any) -> Array:
-        if not options and _is_small(X) and X.dtype.kind == kind:
-            axes = tuple(map(int, np.sort(np.arange(X.ndim)[... if axis is None else np.r_[axis]])))
+        if not options and _is_small(X) and X.dtype.char in dtypes:
+            axes = normalize_axis_tuple(range(X.ndim) if axis is None else axis, X.ndim)
             sizes = [X.shape[i] for i in axes]
             if max(sizes, default=0) > _NOT_SPLIT and math.prod(sizes) <= most:
                 result = traced_once(X, axes)
@@ -53,14 +54,15 @@ def _in_one_kernel(usual: Any, combine: Any, start: Any, kind: str, most: int) -
 
 
 def _is_small(X: Any) -> bool:
+    """And part of a program for one CPU."""
     if not isinstance(X, jax.core.Tracer) or jax.default_backend() != "cpu" or device_count() > 1:
         return False
     return isinstance(X.size, int) and 0 < X.size < _LIBRARY_FROM
 
 
 NAMESPACE = types.SimpleNamespace(**vars(jnp))
-NAMESPACE.sum = _in_one_kernel(jnp.sum, lax.add, 0, "f", SHORT_SUM)
-NAMESPACE.max = _in_one_kernel(jnp.max, lax.max, -math.inf, "f", _LIBRARY_FROM)
-NAMESPACE.min = _in_one_kernel(jnp.min, lax.min, math.inf, "f", _LIBRARY_FROM)
-NAMESPACE.any = _in_one_kernel(jnp.any, lax.bitwise_or, False, "b", _LIBRARY_FROM)
-NAMESPACE.all = _in_one_kernel(jnp.all, lax.bitwise_and, True, "b", _LIBRARY_FROM)
+NAMESPACE.sum = _in_one_kernel(jnp.sum, lax.add, 0, "fd", _SHORT_SUM)
+NAMESPACE.max = _in_one_kernel(jnp.max, lax.max, -math.inf, "fd", _LIBRARY_FROM)
+NAMESPACE.min = _in_one_kernel(jnp.min, lax.min, math.inf, "fd", _LIBRARY_FROM)
+NAMESPACE.any = _in_one_kernel(jnp.any, lax.bitwise_or, False, "?", _LIBRARY_FROM)
+NAMESPACE.all = _in_one_kernel(jnp.all, lax.bitwise_and, True, "?", _LIBRARY_FROM)

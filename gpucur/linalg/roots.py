@@ -3,12 +3,19 @@
 import math
 
 from gpucur.backends import Array, backend_of
-from gpucur.fused import abs2, as_divisor, real_part
+from gpucur.fused import abs2, adjoint, as_divisor, real_part
+from gpucur.linalg.orthogonal import displacement
 
 
 def rounding_share(eps: float, count: int) -> float:
     """How far rounding may move the eigenvalues of a block of this size with a unit diagonal."""
     return 4 * eps * math.sqrt(count)
+
+
+def unit_scales(squares: Array) -> Array:
+    """What brings vectors of these squared lengths to length one; zero where nothing does."""
+    xp = backend_of(squares).xp
+    return xp.where(squares > 0, as_divisor(xp.abs(squares)) ** -0.5, 0.0)
 
 
 def inverse_root(W: Array, first: float, most: float) -> tuple[Array, Array]:
@@ -35,6 +42,14 @@ def inverse_root(W: Array, first: float, most: float) -> tuple[Array, Array]:
     start: tuple[Array, ...] = jitter, jitter > 0, xp.zeros_like(fixed)
     jitter, failed, inverse = backend.while_loop(unfinished, attempt, start)
     return backend.with_derivative(inverse, _with_jitter, W, own, jitter), ~failed[..., 0]
+
+
+def whitened_cholesky(whitener: Array, W: Array) -> tuple[Array, Array]:
+    """Of `whitener @ W @ whitener^H`, which is the identity: smooth whatever W's eigenvalues."""
+    backend = backend_of(W)
+    change = whitener @ displacement(W) @ adjoint(whitener)
+    identity = backend.eye(W.shape[-1], W.dtype)
+    return backend.cholesky_and_inverse(identity + (change + adjoint(change)) / 2)
 
 
 def _trusted_diagonal(W: Array, noise: float) -> Array:

@@ -1,6 +1,6 @@
 """Random draws of indices, with given weights and a fixed count."""
 
-from gpucur.backends import Array, Backend, Random
+from gpucur.backends import Array, Backend, Random, backend_of
 from gpucur.fused import as_divisor, at_least
 
 #: No sample is scaled as if it were less likely than this share of the average. Its entries may
@@ -31,6 +31,12 @@ def draw(
     marks = random.uniform((count, 1), weights.dtype) * sums[..., None, -1:]
     passed = xp.count_nonzero(sums[..., None, :-1] <= marks, axis=-1)
     return backend.cast(passed, backend.default_dtype("indexing"))
+
+
+def chances_of(diagonal: Array, importance: Array | None) -> Array:
+    """Equal, but zero for padding, and lower for a point that counts little."""
+    real = backend_of(diagonal).cast(diagonal > 0, diagonal.dtype)
+    return real if importance is None else real * importance
 
 
 def chances(backend: Backend, weights: Array) -> Array:

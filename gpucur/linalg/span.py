@@ -151,10 +151,7 @@ class Span(Gathered):
 def coefficients_of(A: Matrix, picks: Picks) -> Array:
     """`pinv(C) @ A`, with exactly the identity on the chosen columns."""
     backend = A.backend
-    if isinstance(picks, Solved):
-        solved = picks.coefficients
-    else:
-        solved = Span.of(A, picks).solve(A)
+    solved = picks.coefficients if isinstance(picks, Solved) else Span.of(A, picks).solve(A)
     xp, chosen = backend.xp, picks.indices[..., None] == backend.arange(A.shape[-1])
     return xp.where(xp.any(chosen, axis=-2, keepdims=True), backend.cast(chosen, A.dtype), solved)
 

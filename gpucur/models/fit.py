@@ -18,7 +18,7 @@ from gpucur.matrices.finite import largest_of
 from gpucur.models import exact
 from gpucur.models.data import Data
 from gpucur.models.neighbours import Graph, Neighbourhood
-from gpucur.models.posterior import Moments, Posterior, moments_of, posterior
+from gpucur.models.posterior import Moments, Posterior, following, moments_of, posterior
 
 #: If rounding error is this share of the noise, a fit is done again in double precision. Where it
 #: cannot be, the second share is worth a warning.
@@ -133,7 +133,7 @@ def _fit(
 ) -> tuple[Fit, Report]:
     backend, constant = K.backend, options.intercept
     xp, W = backend.xp, landmarks.block(K)
-    # A derivative magnifies the noise in W's weakest directions, so they are damped more.
+    # A prediction's derivative magnifies the noise in W's weakest directions, so damp those more.
     jitter = 1.0 if backend.is_differentiated(W) and entry_noise(K) > 1e-10 else 0.25
     mixer, lowest = definiteness.whitening(K, W, diagonal, jitter)
     data = data.resolvable(diagonal)
@@ -143,9 +143,8 @@ def _fit(
             None,
             backend.with_derivative(diagonal, lambda K: real_part(K.diagonal()), K),
         )
-        moments = moments_of(
-            partial(landmarks.sum_blocks, K), mixer, True, constant, scaled, diagonal
-        )
+        sums, steady = partial(landmarks.sum_blocks, K), backend.constant(mixer)
+        moments = following(moments_of(sums, steady, True, constant, scaled, diagonal), steady, W)
     else:
         local = Neighbourhood.of(K, landmarks, mixer, data, graph.order, constant)
         moments = local.moments(graph.near, backend.take_rows(scaled.y, graph.order))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from gpucur.backends import Array, backend_of
 from gpucur.fused import abs2, adjoint, at_least, real_part, safe_sqrt
 from gpucur.linalg.gram import normal_equations
-from gpucur.linalg.roots import inverse_root
+from gpucur.linalg.roots import inverse_root, whitened_cholesky
 from gpucur.models.data import Data
 
 
@@ -72,6 +72,31 @@ def moments_of(
         data.total(xp.log(shifts)),
         backend.cast(data.least, real)[..., 0],
     )
+
+
+def following(moments: Moments, mixer: Array, W: Array) -> Moments:
+    """The moments of a constant `mixer`, with the derivatives that it has as W's inverse root.
+
+    They come from turning the whitened features. Through the mixer itself, a backward pass would
+    magnify its rounding errors by the root of W's condition number.
+    """
+    backend, count = backend_of(W), W.shape[-1]
+    xp = backend.xp
+
+    def turned(moments: Moments, mixer: Array, W: Array) -> Moments:
+        turn = backend.cast(whitened_cholesky(mixer, W)[1], moments.gram.dtype)
+
+        def rows(X: Array) -> Array:
+            """A constant feature stays as it is."""
+            top = turn @ X[..., :count, :]
+            return top if X.shape[-2] == count else xp.concat([top, X[..., count:, :]], axis=-2)
+
+        gram = adjoint(rows(adjoint(rows(moments.gram))))
+        gained = real_part(backend.diagonal(gram - moments.gram))
+        missed = moments.missed - xp.sum(gained, axis=-1)
+        return moments._replace(gram=gram, overlaps=rows(moments.overlaps), missed=missed)
+
+    return backend.with_derivative(moments, turned, moments, mixer, W)
 
 
 def posterior(moments: Moments, unit: Array, free: bool, eps: float) -> Posterior:

@@ -21,7 +21,7 @@ from gpucur.fused import (
 from gpucur.fused.greedy import Scores, gram_steps
 from gpucur.fused.triangular import mixed, triangular_gram
 from gpucur.linalg.gram import principal_block
-from gpucur.linalg.roots import inverse_root, rounding_share
+from gpucur.linalg.roots import inverse_root, rounding_share, unit_scales
 
 #: A round steps through a shortlist this many times its length, and then updates all columns.
 #: On a GPU, each round's launches count for more.
@@ -85,7 +85,7 @@ def _least_squares(G: Array, target: Array, weighted: bool) -> tuple[Array, Arra
     xp, double = backend.xp, backend.double_dtype(target.dtype)
     noise = max(rounding_share(backend.eps(G.dtype), G.shape[-1]), backend.eps(double) ** 0.5)
     lengths = real_part(backend.diagonal(G))
-    scales = xp.where(lengths > 0, as_divisor(xp.abs(lengths)) ** -0.5, 0.0)[..., None]
+    scales = unit_scales(lengths)[..., None]
     unit = xp.where(backend.eye(G.shape[-1], xp.bool), 1.0, G * scales * scales.mT)
     root = inverse_root(unit, noise, 1.0)[0]
     W = over_largest(target * (xp.sqrt(xp.abs(lengths))[..., None] if weighted else scales))

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 from gpucur.backends import Array, backend_of
-from gpucur.fused import abs2, adjoint, as_divisor, conj, over_largest, squared_norms
+from gpucur.fused import abs2, adjoint, conj, over_largest, squared_norms
 from gpucur.fused.greedy import Scores, gram_steps
 from gpucur.linalg.gram import principal_block
+from gpucur.linalg.roots import unit_scales
 
 #: The number of rounds, and the shortlist that each steps through. On a GPU, a round's launches
 #: and small factorisations cost more than a long shortlist.
@@ -40,7 +41,7 @@ def forward_selection(
     rounds, least = -(-count // steps), n if n <= _ONE_ROUND else least
     listed = 1 if steps == 1 else min(n, max(least, 4 * steps))
     # On unit columns and a unit target, every score lies between 0 and 1.
-    scales = xp.where(lengths > 0, as_divisor(lengths) ** -0.5, 0.0)
+    scales = unit_scales(lengths)
     overlaps = over_largest(overlaps * scales[..., None])
     # Pursuit never divides by what is left of a column, so it needs far less protection.
     noise = backend.eps(lengths.dtype) * (_NOISE * math.sqrt(count) if pursuit is None else 2)

@@ -99,6 +99,31 @@ def bursts(scale, t, nu):
     ).log_likelihood()
 
 
+def raised_bound(scale, t, y):
+    """The part of Titsias's bound that depends on the scale, with float32's jitter in float64."""
+    C = np.exp(-((t[::20] - t.T) ** 2) / (2 * scale**2))
+    jitter = 4 * np.finfo(np.float32).eps * len(C) ** 0.5
+    R = np.linalg.solve(np.linalg.cholesky(C[:, ::20] + jitter * np.eye(len(C))), C) / 0.1
+    M = np.eye(len(C)) + R @ R.T
+    return (y @ R.T @ np.linalg.solve(M, R @ y) / 0.01 + np.sum(R**2) - np.linalg.slogdet(M)[1]) / 2
+
+
+@pytest.mark.parametrize("differentiating", LIBRARIES)
+def test_crowded_landmarks_do_not_magnify_the_rounding_of_a_slope(differentiating):
+    def likelihood(scale, t, y):
+        K = KernelMatrix(t, length_scale=scale)
+        return regress(K, y, shift=0.01, indices=range(0, 2000, 20)).log_likelihood()
+
+    slope = transforms(differentiating)[0](likelihood)
+    slope = jax.jit(slope) if differentiating == "jax" else slope
+    for seed in range(4):
+        t = np.float32(np.sort(np.random.default_rng(seed).uniform(0, 50, (2000, 1)), axis=0))
+        y = np.float32(np.sin(t[:, 0]) + 0.1 * gaussian(2000, seed=seed + 9))
+        ends = [raised_bound(s, t.astype(float), y.astype(float)) for s in (0.9999, 1.0001)]
+        found = slope(*map(library(differentiating).array, (np.ones((), np.float32), t, y)))
+        assert float(found) == pytest.approx((ends[1] - ends[0]) / 2e-4, rel=0.02)
+
+
 @pytest.mark.parametrize("nu", [None, 0.5])
 @pytest.mark.parametrize("differentiating", LIBRARIES)
 def test_single_precision_slopes_on_a_long_series_with_near_duplicates(differentiating, nu):

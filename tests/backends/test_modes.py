@@ -180,13 +180,13 @@ def test_sharding_on_four_devices(part):
 
 #: Each verb, and the most equations that its program may have: compile time follows their number.
 PROGRAMS = {
-    "cur": (lambda A: gpucur.cur(A, 50, rng=0), 2250),
-    "unbalanced": (lambda A: gpucur.cur(A, 50, balance=False, rng=0), 1675),
-    "interpolative": (lambda A: gpucur.interpolative(A, 50, rng=0), 1725),
+    "cur": (lambda A: gpucur.cur(A, 50, rng=0), 2120),
+    "unbalanced": (lambda A: gpucur.cur(A, 50, balance=False, rng=0), 1520),
+    "interpolative": (lambda A: gpucur.interpolative(A, 50, rng=0), 1620),
     "nystrom": (lambda A: gpucur.nystrom(gpucur.KernelMatrix(A[..., :8]), 50, rng=0), 1200),
     "regress": (
         lambda A: gpucur.regress(gpucur.KernelMatrix(A[..., :8]), A[..., 9], 50, shift=0.1, rng=0),
-        3400,
+        2900,
     ),
 }
 

@@ -1,11 +1,12 @@
 """The Nystrom factor on some landmarks, with the standard core or the modified one."""
 
-from gpucur.backends import Array, Backend
+from gpucur.backends import Array
 from gpucur.fused import adjoint, as_divisor, conj, real_part, squared_norms
 from gpucur.kernel_matrices.landmarks import Factor, Landmarks, is_distributed
 from gpucur.linalg.balance import widely_spread
 from gpucur.linalg.definiteness import whitening
 from gpucur.linalg.orthogonal import displacement
+from gpucur.linalg.roots import whitened_cholesky
 from gpucur.linalg.span import Span
 from gpucur.matrices import Matrix
 from gpucur.matrices.finite import entry_noise
@@ -79,9 +80,8 @@ def differentiable(K: Matrix, landmarks: Landmarks, factor: Factor, core: str) -
 
 
 def _move_standard(K: Matrix, landmarks: Landmarks, factor: Factor) -> Factor:
-    backend = K.backend
     R, mixer = factor[:2]
-    inverse = _whitened_cholesky(backend, mixer, landmarks.block(K))[1]
+    inverse = whitened_cholesky(mixer, landmarks.block(K))[1]
     R = inverse @ (R + mixer @ displacement(landmarks.rows(K).to_dense()))
     return _move_error(K, factor, R, inverse @ mixer)
 
@@ -93,15 +93,8 @@ def _move_modified(K: Matrix, landmarks: Landmarks, factor: Factor) -> Factor:
     # The rows of `half` are orthogonal, so dividing by their squared lengths inverts it.
     half = backend.constant(factor.R / sizes[..., None, :] @ adjoint(projector))
     whitener = half / as_divisor(squared_norms(half, -1))[..., None]
-    L = _whitened_cholesky(backend, whitener, span.coordinates @ adjoint(projector))[0]
+    L = whitened_cholesky(whitener, span.coordinates @ adjoint(projector))[0]
     return _move_error(K, factor, *_unscale(span, projector, adjoint(L) @ half, sizes))
-
-
-def _whitened_cholesky(backend: Backend, whitener: Array, W: Array) -> tuple[Array, Array]:
-    """Of `whitener @ W @ whitener^H`, which is the identity: smooth whatever W's eigenvalues."""
-    change = whitener @ displacement(W) @ adjoint(whitener)
-    identity = backend.eye(W.shape[-1], W.dtype)
-    return backend.cholesky_and_inverse(identity + (change + adjoint(change)) / 2)
 
 
 def _move_error(K: Matrix, factor: Factor, R: Array, mixer: Array) -> Factor:

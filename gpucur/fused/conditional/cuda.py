@@ -7,14 +7,17 @@ import cupy
 
 from gpucur.backends import Array
 from gpucur.fused import conditional as portable
-from gpucur.fused.launch import checked_on, contiguous, launch_teams
+from gpucur.fused.launch import checked_on, contiguous, launch_teams, verified
 
 #: A larger group's block does not fit in shared memory.
 _MOST = 63
 
 
 def _variant(block: Array, *_: Any) -> tuple[int] | None:
-    count = block.shape[-1] - 1
+    return _form(block.shape[-1] - 1)
+
+
+def _form(count: int) -> tuple[int] | None:
     return None if count > _MOST else (32 if count < 32 else 64,)
 
 
@@ -41,4 +44,8 @@ def conditional(
 
 
 def entries_held(table: Array, count: int) -> Any:
-    return NotImplemented if count > _MOST else max((count + 1) ** 2, table.shape[-1])
+    form, launcher = _form(count), conditional.__wrapped__  # type: ignore[attr-defined]
+    if form is None or table.dtype.kind != "f":
+        return NotImplemented
+    works = verified(launcher, portable.conditional, _samples, table.device.id, table.dtype, form)
+    return max((count + 1) ** 2, table.shape[-1]) if works else NotImplemented

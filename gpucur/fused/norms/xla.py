@@ -11,19 +11,20 @@ from jax import lax
 
 from gpucur.backends import Array
 from gpucur.backends.jax import BACKEND
-from gpucur.backends.jax_reductions import SHORT_SUM
 from gpucur.fused.entrywise import abs2, as_divisor
 
 #: Rows added in one fused loop body. In double precision, XLA's CPU reductions across rows are
 #: several times slower.
 UNROLL = 8
+#: Up to this many terms, a sum in sequence loses no digits that matter.
+_SHORT = 512
 
 
 def squared_norms(X: Array, axis: int, factor: Array = None) -> Array:
     if factor is not None:
         return jnp.sum(abs2(factor * X), axis=axis)
     if axis == -1:
-        return BACKEND.xp.sum(abs2(X), axis=axis)
+        return jnp.sum(abs2(X), axis=axis)
     if X.dtype == np.float32 or X.shape[-2] < 1024 or X.shape[-1] < 256:
         # Doubled, or XLA would store all the squares, to share them with the sums along the rows.
         return jnp.sum(abs2(2 * X), axis=axis) / 4
@@ -44,7 +45,7 @@ def squared_norms(X: Array, axis: int, factor: Array = None) -> Array:
 
 
 def scaled_norms(X: Array, axis: int = -1) -> Array:
-    return _short_norms(X, X.ndim + axis) if X.shape[axis] <= SHORT_SUM else NotImplemented
+    return _short_norms(X, X.ndim + axis) if X.shape[axis] <= _SHORT else NotImplemented
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

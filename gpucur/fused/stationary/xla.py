@@ -1,15 +1,48 @@
 """Stationary kernels on JAX."""
 
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
 from gpucur.backends import Array
+from gpucur.backends.jax import BACKEND
 from gpucur.backends.workers import known_size
 from gpucur.fused.stationary import Radial, distances
+from gpucur.fused.stationary import negated_distances as _dispatched
 
 #: Up to this many features, and differences in all, the expansion saves too little time to be worth
-#: compiling beside the differences.
-_FEATURES, _DIFFERENCES = 16, 2**21
+#: compiling beside the differences. In a derivative, it saves more.
+_FEATURES, _DIFFERENCES, _DIFFERENTIATED = 16, 2**24, 2**21
+_portable: Any = _dispatched.__wrapped__  # type: ignore[attr-defined]
 
 
 def negated_distances(X: Array, Y: Array, radial: Radial) -> Array:
-    if X.shape[-1] > _FEATURES or known_size(X.shape) * Y.shape[-2] > _DIFFERENCES:
+    if not 0 < X.shape[-1] <= _FEATURES or _differences(X, Y) > _DIFFERENCES:
         return NotImplemented
+    value = _in_one_kernel(*BACKEND.constant((X, Y, radial.weights)), radial.profile.power)
+    return BACKEND.with_derivative(value, _differentiable, X, Y, radial)
+
+
+def _differences(X: Array, Y: Array) -> int:
+    return int(known_size(X.shape) * Y.shape[-2])
+
+
+def _in_one_kernel(X: Array, Y: Array, weights: Array, power: int) -> Array:
+    # A product stores Y by features. XLA would fuse a transpose, and then not use vector code.
+    across = jnp.matmul(BACKEND.eye(X.shape[-1], Y.dtype), Y.mT, precision="highest")
+    scaled = (X[..., None] - across[..., None, :, :]) * weights[..., None]
+    terms = jnp.abs(scaled) if power == 1 else scaled * scaled
+    # XLA would store all the terms to give a plain sum to a library.
+    return -lax.reduce(terms, np.zeros((), terms.dtype), _add_magnitude, [terms.ndim - 2])
+
+
+def _add_magnitude(total: Array, term: Array) -> Array:
+    return total + jnp.abs(term)
+
+
+def _differentiable(X: Array, Y: Array, radial: Radial) -> Array:
+    if _differences(X, Y) > _DIFFERENTIATED:
+        return _portable(X, Y, radial)
     return -distances(X, Y, radial.weights, radial.profile.power)

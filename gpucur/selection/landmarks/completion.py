@@ -12,8 +12,8 @@ from gpucur.backends import Array, Random, backend_of
 from gpucur.fused import as_divisor, at_least, real_part, squared_norms
 from gpucur.fused.triangular import mixed
 from gpucur.kernel_matrices.landmarks import Landmarks, has_points, is_distributed, landmarks_at
-from gpucur.linalg.roots import inverse_root, rounding_share
-from gpucur.linalg.sampling import priorities
+from gpucur.linalg.roots import inverse_root, rounding_share, unit_scales
+from gpucur.linalg.sampling import chances_of, priorities
 from gpucur.matrices import Matrix, entry_noise
 from gpucur.selection.cholesky import PivotedCholesky
 from gpucur.selection.landmarks.partial_cholesky import by_pivoting
@@ -32,8 +32,7 @@ def complete(
     if count >= n:
         return indices
     xp, noise = backend.xp, rounding_share(entry_noise(K), count)
-    draws, chances = random.uniform((n,), xp.float32), backend.cast(diagonal > 0, diagonal.dtype)
-    chances = chances if importance is None else chances * importance
+    draws, chances = random.uniform((n,), xp.float32), chances_of(diagonal, importance)
 
     def repair(indices: Array, shares: Array, missed: Array, random: Random) -> tuple[Array, Array]:
         """The new indices, and whether points outside the pool may still be missed."""
@@ -83,8 +82,7 @@ def _squared_features(mixer: Array, C: Array) -> Array:
 def _numerical_rank(W: Array, noise: float) -> Array:
     """`sum(value / (value + noise))`, over the eigenvalues of W with its diagonal made one."""
     backend = backend_of(W)
-    xp, own = backend.xp, real_part(backend.diagonal(W))
-    scales = xp.where(own > 0, as_divisor(xp.abs(own)) ** -0.5, 0.0)[..., None]
+    xp, scales = backend.xp, unit_scales(real_part(backend.diagonal(W)))[..., None]
     unit = W * scales * scales.mT + noise * backend.eye(W.shape[-1], W.dtype)
     lost = noise * squared_norms(backend.cholesky_and_inverse(unit)[1], -2)
     # Rounding errors beyond the noise show only where eigenvalues are that small.

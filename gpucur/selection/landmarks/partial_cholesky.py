@@ -9,6 +9,7 @@ from gpucur.fused import as_divisor, at_least, conj, squared_norms
 from gpucur.fused.elimination import eliminate
 from gpucur.fused.triangular import set_mixed, times_window
 from gpucur.kernel_matrices.landmarks import Factor
+from gpucur.linalg.gram import principal_block
 from gpucur.matrices import Matrix
 from gpucur.matrices.finite import entry_noise
 from gpucur.matrices.protocol import workers
@@ -111,8 +112,7 @@ def extend(
             candidates, roots, floor, start = (
                 backend.take(x, kept) for x in (candidates, roots, floor, start)
             )
-            known, block = (backend.take_rows(X, kept) for X in (known, block))
-            block = backend.take_columns(block, kept).mT
+            known, block = backend.take_rows(known, kept), principal_block(block, kept)
         shift = _shift(K, state.done + most) * backend.take(state.diagonal, candidates) * roots**2
         places, inverse = eliminate(
             block, start, shift, xp.maximum(thresholds, floor), rule.in_order, most

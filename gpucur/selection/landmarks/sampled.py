@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from gpucur.backends import Array, Random, backend_of
+from gpucur.backends import Array, Random
 from gpucur.fused import safe_sqrt
 from gpucur.kernel_matrices.landmarks import has_points
-from gpucur.linalg.sampling import priorities
+from gpucur.linalg.sampling import chances_of, priorities
 from gpucur.matrices import Matrix
 from gpucur.matrices.scaled import scaled
 from gpucur.selection.cholesky import PivotRule
@@ -16,22 +16,21 @@ from gpucur.selection.landmarks.partial_cholesky import by_pivoting
 _FACTOR_ENTRIES = 2**24
 
 
+def is_worth_sampling(K: Matrix, size: int) -> bool:
+    """Not if K has no points, or these would be nearly all."""
+    return has_points(K) and 5 * size <= 4 * K.shape[-1]
+
+
 def draw_sample(K: Matrix, size: int, weights: Array, random: Random) -> Array | None:
-    """The indices of `size` points; None if those would be nearly all, or K has no points."""
-    if not has_points(K) or 5 * size > 4 * K.shape[-1]:
+    """The indices of `size` points; None if such a sample is not worth it."""
+    if not is_worth_sampling(K, size):
         return None
     draws = random.uniform(K.shape[-1:], K.backend.xp.float32)
     return K.backend.largest(priorities(K.backend, weights, draws), size)
 
 
-def chances_of(diagonal: Array, importance: Array | None) -> Array:
-    """Equal, but zero for padding, and lower for a point that counts little."""
-    real = backend_of(diagonal).cast(diagonal > 0, diagonal.dtype)
-    return real if importance is None else real * importance
-
-
 def pivots_on_a_sample(
-    K: Matrix,
+    K: Any,
     diagonal: Array,
     importance: Array | None,
     random: Random,
@@ -39,28 +38,14 @@ def pivots_on_a_sample(
     rule: PivotRule,
     count: int,
 ) -> Array:
-    indices, sampled = sample_pivots(
-        K, diagonal, importance, random, rule, count, _FACTOR_ENTRIES // count
-    )
-    return complete(K, diagonal, indices, random, importance) if sampled else indices
-
-
-def sample_pivots(
-    K: Any,
-    diagonal: Array,
-    importance: Array | None,
-    random: Random,
-    rule: PivotRule,
-    count: int,
-    size: int,
-) -> tuple[Array, bool]:
-    """Also whether they are from fewer than all the points."""
-    take = K.backend.take
-    sample = draw_sample(K, max(size, 6 * count), chances_of(diagonal, importance), random)
-    if sample is not None:
-        K, diagonal = K.on(K.down.take(sample)), take(diagonal, sample)
-        importance = None if importance is None else take(importance, sample)
-    if importance is not None:
-        K, diagonal = scaled(K, *[safe_sqrt(importance)] * 2), diagonal * importance
-    indices = by_pivoting(K, diagonal, random, rule=rule, count=count)[0]
-    return (indices, False) if sample is None else (take(sample, indices), True)
+    take, size = K.backend.take, max(_FACTOR_ENTRIES // count, 6 * count)
+    part, own, weights = K, diagonal, importance
+    if (sample := draw_sample(K, size, chances_of(diagonal, importance), random)) is not None:
+        part, own = K.on(K.down.take(sample)), take(diagonal, sample)
+        weights = None if importance is None else take(importance, sample)
+    if weights is not None:
+        part, own = scaled(part, *[safe_sqrt(weights)] * 2), own * weights
+    indices = by_pivoting(part, own, random, rule=rule, count=count)[0]
+    if sample is None:
+        return indices
+    return complete(K, diagonal, take(sample, indices), random, importance)

@@ -9,11 +9,12 @@ from gpucur.backends import Array, Random
 from gpucur.fused import abs2, as_divisor, promote, real_part, safe_sqrt
 from gpucur.kernel_matrices.landmarks import is_distributed, landmarks_at
 from gpucur.linalg.gram import normal_equations, principal_block
-from gpucur.linalg.sampling import priorities
+from gpucur.linalg.sampling import chances_of, priorities
 from gpucur.selection.cholesky import RPCholesky
 from gpucur.selection.landmarks import pooled
 from gpucur.selection.landmarks.completion import complete
-from gpucur.selection.landmarks.sampled import chances_of, draw_sample, sample_pivots
+from gpucur.selection.landmarks.sampled import draw_sample, is_worth_sampling
+from gpucur.selection.landmarks.spread import far_apart
 from gpucur.selection.regression import forward_selection
 
 #: The choice sees at most this many points. For a large pool it sees fewer, to stay within this
@@ -26,7 +27,7 @@ _POINTS_FOR_PIVOTS = 4096
 class Supervised(RPCholesky):
     """From a pool, the landmarks that lower the ridge loss most (Smola and Bartlett, 2001).
 
-    The pool has pivots of randomly pivoted Cholesky, which reach every region, and points drawn
+    The pool has points that lie far apart, which reach every region, and points drawn
     uniformly, which follow the bulk of the data.
     """
 
@@ -73,15 +74,23 @@ def supervised_indices(
 
 
 def _pool(K: Any, diagonal: Array, importance: Array, random: Random, count: int) -> Array:
-    backend, n, some, rule = K.backend, K.shape[-1], max(1, count // 2), RPCholesky()
-    xp, chances = backend.xp, chances_of(diagonal, importance)
-    if is_distributed(K):
-        pivots = pooled.by_pivoting(K, diagonal, random, rule, some, None)[0]
-    else:
-        pivots = sample_pivots(K, diagonal, importance, random, rule, some, _POINTS_FOR_PIVOTS)[0]
+    """Pivots first, and then uniform draws."""
+    backend, n, some = K.backend, K.shape[-1], max(1, count // 2)
+    xp, chances, size = backend.xp, chances_of(diagonal, importance), min(pool_size(count), n)
     order = priorities(backend, chances, random.uniform((n,), xp.float32))
-    order = xp.where(chances > 0, backend.put(order, pivots, math.inf), -1.0)
-    return backend.largest(order, min(pool_size(count), n))
+    order = xp.where(chances > 0, order, -1.0)
+    if is_distributed(K):
+        pivots = pooled.by_pivoting(K, diagonal, random, RPCholesky(), some, None)[0]
+        order = xp.where(chances > 0, backend.put(order, pivots, math.inf), -1.0)
+        return backend.largest(order, size)
+    sample, seen = None, max(_POINTS_FOR_PIVOTS, 3 * count)
+    if is_worth_sampling(K, seen):
+        sample = backend.largest(order, seen)
+        K = K.on(K.down.take(sample))
+        diagonal, chances, order = (backend.take(x, sample) for x in (diagonal, chances, order))
+    reached = far_apart(K, diagonal, chances, some, random)
+    pool = backend.largest(xp.where(reached, math.inf, order), size)
+    return pool if sample is None else backend.take(sample, pool)
 
 
 def _normal_equations(
