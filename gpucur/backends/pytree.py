@@ -39,7 +39,8 @@ class _AfterJax(importlib.abc.MetaPathFinder):
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
         if name != "jax":
             return None
-        finders = (finder for finder in sys.meta_path if finder is not self)
+        # Those before this one have been asked, and may be hooks that would ask it again.
+        finders = sys.meta_path[sys.meta_path.index(self) + 1 :]
         spec = next(
             filter(None, (finder.find_spec(name, path, target) for finder in finders)), None
         )

@@ -183,7 +183,8 @@ def _to_tolerance(
 ) -> Interpolative:
     backend = A.backend
     _require_room(A, 1)
-    tol = checked_tol(require_finite(A.T.norm()), tol)
+    require_finite(A.T.norm())
+    tol = checked_tol(A.T.norm(), tol)
 
     def choose(size: int) -> Choice:
         _require_room(A, size, selector)

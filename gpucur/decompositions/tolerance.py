@@ -50,9 +50,9 @@ def warn_below_rounding(tol: float, dtype: Any, outcome: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
-def checked_tol(valid: Array, tol: Any) -> float:
-    """`tol` as a float. `valid` is the outcome of the check of the matrix's values."""
-    if valid is not True and backend_of(valid).is_traced(valid):
+def checked_tol(measured: Array, tol: Any) -> float:
+    """`tol` as a float. `measured` is anything that was computed from the matrix's values."""
+    if backend_of(measured).is_traced(measured):
         raise ValueError(
             "tol makes the result's shape depend on the values, which jit and vmap do not allow. "
             "Pass rank instead; a call outside jit finds a suitable one."

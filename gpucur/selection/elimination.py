@@ -13,10 +13,8 @@ from gpucur.fused import (
     as_divisor,
     conj,
     over_largest,
-    promote,
     real_part,
     squared_norms,
-    times,
 )
 from gpucur.fused.greedy import Scores, gram_steps
 from gpucur.fused.triangular import mixed, triangular_gram
@@ -89,7 +87,9 @@ def _least_squares(G: Array, target: Array, weighted: bool) -> tuple[Array, Arra
     unit = xp.where(backend.eye(G.shape[-1], xp.bool), 1.0, G * scales * scales.mT)
     root = inverse_root(unit, noise, 1.0)[0]
     W = over_largest(target * (xp.sqrt(xp.abs(lengths))[..., None] if weighted else scales))
-    W = W if weighted else times(adjoint(root), mixed(*promote(root, W), True))
+    if not weighted:
+        root = backend.cast(root, W.dtype)
+        W = adjoint(root) @ mixed(root, W, True)
     return triangular_gram(backend.cast(root, double)), backend.cast(W, double)
 
 

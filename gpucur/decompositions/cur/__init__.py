@@ -180,7 +180,8 @@ def _to_tolerance(
 ) -> CUR:
     backend = A.backend
     require_room(A, 1, 1)
-    tol = checked_tol(require_finite(A.norm()), tol)
+    require_finite(A.norm())
+    tol = checked_tol(A.norm(), tol)
 
     def choose(size: int) -> Choice:
         require_room(A, size, size, selector)

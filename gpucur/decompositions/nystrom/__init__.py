@@ -126,7 +126,7 @@ def nystrom(
             chosen, factor = _factorise(matrix, diagonal, request, core)
         else:
             chosen, factor = _to_tolerance(
-                matrix, diagonal, request, core, checked_tol(valid, tol), ceiling
+                matrix, diagonal, request, core, checked_tol(diagonal, tol), ceiling
             )
         valid = definiteness.after(matrix, diagonal, factor.lowest).require() & valid & finite
     factor = factors.differentiable(matrix, chosen, factor, core)
