@@ -278,6 +278,9 @@ class JaxBackend(Backend):
             key = jax.random.wrap_key_data(jax.device_put(seed), impl="threefry2x32")
         return KeyRandom(key)
 
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        return jnp.zeros(shape, dtype) if shape else self.asarray(np.zeros((), dtype))
+
     def eye(self, size: int, dtype: Any) -> Array:
         return jax_linalg.eye(size, dtype)
 

@@ -10,7 +10,7 @@ from gpucur.fused import promote
 from gpucur.inputs.conversion import as_array, as_matrix, require_matrix_shape, working_dtype
 from gpucur.inputs.labels import match_labels
 from gpucur.inputs.operands import as_operand, has_double, holds_device_arrays
-from gpucur.matrices import DenseMatrix, nan_unless, require_finite
+from gpucur.matrices import DenseMatrix, Matrix, nan_unless, require_finite
 from gpucur.matrices.frame import Axis
 
 
@@ -19,7 +19,7 @@ def as_points(array: Array, name: str, dtype: Any = None) -> Array:
     require_matrix_shape(array, name)
     backend, natural = backend_of(array), working_dtype(array, name)
     points = backend.cast(array, natural if dtype is None else dtype)
-    require_finite(DenseMatrix(points).norm(), name)
+    require_finite(backend.run(Matrix.norm, DenseMatrix(backend.constant(points))), name)
     if "int" in str(array.dtype) and not backend.is_complex(points.dtype):
         return nan_unless(_kept_apart(array, points, name), points)
     return points

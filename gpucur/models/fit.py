@@ -220,7 +220,9 @@ def doubt_of(moments: Moments, eps: float, mixer: Array, raised: Array = 0.0) ->
 
 def require_in_range(fit: Fit) -> None:
     backend, X = fit.backend, fit.coefficients
-    if not backend.is_traced(X) and not backend.run(_is_finite, X, fit.log_likelihood):
+    if backend.is_traced(X) or (not fit.converged.ndim and fit.converged):
+        return
+    if not backend.run(_is_finite, X, fit.log_likelihood):
         raise ValueError(f"The fit overflows {X.dtype}. Scale y down, or pass a larger shift.")
 
 
