@@ -38,9 +38,8 @@ class KeyRandom(Random, PyTree):
     def _draw(self, generator: Callable[..., Array], shape: tuple[int, ...]) -> Array:
         # XLA compiles the generator again for each shape, so small draws share a few.
         size = math.prod(shape)
-        drawn = (
-            -(-size // 1024) * 1024 if size > 2**16 else max(2**13, 1 << (size - 1).bit_length())
-        )
+        shared = max(2**13, 1 << (size - 1).bit_length())
+        drawn = shared if size <= 2**16 else -(-size // 1024) * 1024
         return generator(self._next(), (drawn,), jnp.float32)[:size].reshape(shape)
 
     def branch(self, step: Any) -> Random:

@@ -13,13 +13,16 @@ from gpucur.fused.stationary import Radial, distances
 from gpucur.fused.stationary import negated_distances as _dispatched
 
 #: Up to this many features, and differences in all, the expansion saves too little time to be worth
-#: compiling beside the differences. In a derivative, it saves more.
-_FEATURES, _DIFFERENCES, _DIFFERENTIATED = 16, 2**24, 2**21
+#: compiling beside the differences.
+_FEATURES, _DIFFERENCES = 16, 2**21
+#: With half as many features, that holds for more differences, except in a derivative.
+_MORE_DIFFERENCES = 2**24
 _portable: Any = _dispatched.__wrapped__  # type: ignore[attr-defined]
 
 
 def negated_distances(X: Array, Y: Array, radial: Radial) -> Array:
-    if not 0 < X.shape[-1] <= _FEATURES or _differences(X, Y) > _DIFFERENCES:
+    most = _MORE_DIFFERENCES if 2 * X.shape[-1] <= _FEATURES else _DIFFERENCES
+    if not 0 < X.shape[-1] <= _FEATURES or _differences(X, Y) > most:
         return NotImplemented
     value = _in_one_kernel(*BACKEND.constant((X, Y, radial.weights)), radial.profile.power)
     return BACKEND.with_derivative(value, _differentiable, X, Y, radial)
@@ -43,6 +46,6 @@ def _add_magnitude(total: Array, term: Array) -> Array:
 
 
 def _differentiable(X: Array, Y: Array, radial: Radial) -> Array:
-    if _differences(X, Y) > _DIFFERENTIATED:
+    if _differences(X, Y) > _DIFFERENCES:
         return _portable(X, Y, radial)
     return -distances(X, Y, radial.weights, radial.profile.power)

@@ -64,7 +64,7 @@ def supervised_indices(
         overlaps,
         count,
     )
-    # Where rounding error decided, the pool's own order is better: it has the pivots first.
+    # Where rounding error decided, the pool's own order is better: it has the far points first.
     xp, size = backend.xp, pool.shape[-1]
     order = backend.arange(size)
     kept = xp.any((places[..., None] == order) & clear[..., None], axis=-2)
@@ -74,7 +74,7 @@ def supervised_indices(
 
 
 def _pool(K: Any, diagonal: Array, importance: Array, random: Random, count: int) -> Array:
-    """Pivots first, and then uniform draws."""
+    """Points that lie far apart, and then uniform draws."""
     backend, n, some = K.backend, K.shape[-1], max(1, count // 2)
     xp, chances, size = backend.xp, chances_of(diagonal, importance), min(pool_size(count), n)
     order = priorities(backend, chances, random.uniform((n,), xp.float32))
