@@ -73,7 +73,7 @@ def batches(array):
             method: partial(wrap(partial(gpucur.cur, rank=8, method=method, rng=0)), given)
             for method in ("auto", "lu")
         }
-        times, results = race({"svd": partial(svd, full_matrices=False), **ours}, 5)
+        times, results = race({"svd": partial(svd, full_matrices=False), **ours}, 11)
         for method in ours:
             error = float(host(results[method].error(given)).mean() / best)
             rows.append([name, method, times[method], times["svd"] / times[method], error])

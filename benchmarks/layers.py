@@ -23,7 +23,7 @@ def pruning():
         "`interpolative(H, target=H @ W)`": lambda: gpucur.interpolative(H, 1536, target=Y),
         "`interpolative(H)`": lambda: gpucur.interpolative(H, 1536, rng=0),
     }
-    times, results = race(calls, 3, warm=False)
+    times, results = race(calls, 7, warm=False)
     rows = []
     for name, seconds in times.items():
         f, errors = results[name], ["", ""]

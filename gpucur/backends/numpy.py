@@ -26,7 +26,7 @@ def _is_tiny(G: Array) -> bool:
 
 def _is_large(G: Array) -> bool:
     """NumPy would copy it twice into double precision, which costs more than waking SciPy."""
-    return bool(G.ndim == 2 and G.dtype.char in "fF" and len(G) >= 2048)
+    return bool(G.ndim == 2 and G.dtype.char == "f" and len(G) >= 2048)
 
 
 @functools.cache

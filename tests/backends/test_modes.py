@@ -207,7 +207,7 @@ def test_an_eager_regression_compiles_few_programs(caplog):
     targets = points[:, 0]
     with jax.log_compiles():
         gpucur.regress(KernelMatrix(points), targets, indices=[0, 5, 9], shift=0.1)
-    assert 3 <= caplog.text.count("Finished XLA compilation") <= 18
+    assert 3 <= caplog.text.count("Finished XLA compilation") <= 12
 
 
 def test_candidates_are_drawn_without_sorting_all_the_points():

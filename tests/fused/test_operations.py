@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from gpucur.backends import backend_of
+from gpucur.backends import NUMPY, backend_of
 from gpucur.fused import lu_pivots, vector_norms
 from gpucur.fused.factorisations.batched import batched_lq, batched_svd
 from gpucur.fused.sparse_product import SparseSketch, sparse_product
@@ -76,3 +76,15 @@ def test_batched_factorisations_are_orthogonal_at_any_condition_number(eager, dt
         assert_close(L[i] @ Q[i], x, tolerance)
         assert_close((U[i] * s[i]) @ Vh[i], x, 2 * tolerance)
         assert_close(s[i], scipy.linalg.svdvals(x), tolerance)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_a_large_single_precision_cholesky_factor_is_right_or_nan(dtype):
+    X = gaussian((2048, 6), dtype)
+    G = X @ X.conj().T + np.eye(2048, dtype=dtype)
+    L, inverse = NUMPY.cholesky_and_inverse(G)
+    assert L.dtype == dtype
+    assert not np.triu(L, 1).any()
+    assert_close(L @ (L.conj().T @ X), G @ X, 1e-4)
+    assert_close(inverse @ (L @ X), X, 1e-4)
+    assert np.isnan(NUMPY.cholesky_and_inverse(-G)[1]).all()
