@@ -219,6 +219,7 @@ def doubt_of(moments: Moments, eps: float, mixer: Array, raised: Array = 0.0) ->
 
 
 def require_in_range(fit: Fit) -> None:
+    """A fit that has converged is finite, so JAX need not compile the check."""
     backend, X = fit.backend, fit.coefficients
     if backend.is_traced(X) or (not fit.converged.ndim and fit.converged):
         return

@@ -104,7 +104,9 @@ def _absorb(fit: Fit, more: KernelMatrix, added: Data, before: Array) -> tuple[F
         fit.converged,
     )
     doubt = doubt_of(moments, entry_noise(more), fit.mixer)
-    return replace(new, coefficients=fit.coefficients + new.coefficients), doubt
+    total = fit.coefficients + new.coefficients
+    finite = xp.all(xp.isfinite(total), axis=(-2, -1))
+    return replace(new, coefficients=total, converged=new.converged & finite), doubt
 
 
 def require_same_data(fit: Any, points: Any, data: Data) -> None:

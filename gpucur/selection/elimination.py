@@ -8,14 +8,7 @@ import math
 from typing import Any
 
 from gpucur.backends import Array, backend_of
-from gpucur.fused import (
-    adjoint,
-    as_divisor,
-    conj,
-    over_largest,
-    real_part,
-    squared_norms,
-)
+from gpucur.fused import adjoint, as_divisor, conj, over_largest, real_part, squared_norms
 from gpucur.fused.greedy import Scores, gram_steps
 from gpucur.fused.triangular import mixed, triangular_gram
 from gpucur.linalg.gram import principal_block

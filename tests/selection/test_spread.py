@@ -33,3 +33,11 @@ def test_a_point_with_no_chance_is_never_drawn():
     chances = 1.0 * (CLUSTER >= 9)
     flags = reached(gpucur.KernelMatrix(POINTS, length_scale=1.0), 32, 0, chances)
     assert set(CLUSTER[flags]) == {9, 10, 11}
+
+
+def test_a_bulk_that_is_nearly_explained_is_not_flagged_wholesale():
+    # The bulk's residuals are above rounding, but their power underflows beside the outliers'.
+    points = np.concatenate([1e-7 * gaussian((2000, 50)), 50 * np.eye(2, 50)])
+    flags = reached(gpucur.KernelMatrix(points, length_scale=1.0), 32, 0)
+    assert flags.sum() <= 32
+    assert flags[-2:].all()

@@ -37,7 +37,7 @@ def far_apart(K: Matrix, diagonal: Array, chances: Array, count: int, random: Ra
         block = backend.take_columns(rows, drawn).mT + jitter * backend.eye(steps, K.dtype)
         inverse = backend.cholesky_and_inverse(block)[1]
         new = xp.where(xp.isfinite(inverse), inverse, 0.0) @ rows
-        reached = reached | ((order >= backend.take(order, drawn[..., -1:])) & (weights > 0))
+        reached = reached | ((order >= backend.take(order, drawn[..., -1:])) & (order > 0))
         return backend.set_rows(R, i * steps, new), left - squared_norms(new, -2), reached
 
     start: tuple[Array, ...] = (
