@@ -1,4 +1,4 @@
-"""Points that reach every region, by block randomly pivoted Cholesky (Chen and others, 2022).
+"""Points that reach every region, by randomly pivoted Cholesky in blocks.
 
 A round keeps all the points that it draws, even if some are alike. That suits a pool, from which
 another step chooses, and it needs no sequential elimination. To waste few draws on a dense region
