@@ -10,6 +10,7 @@ endif
 # One thread for each test process: the matrices are small.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 FLOORS_PYTEST := $(subst $(BIN),$(VENV)/floors/bin,$(PYTEST))
+SKLEARN_TESTS := tests/test_sklearn.py tests/models/test_estimators.py
 # Installs skip byte-compiling, so Python has to cache the modules that it does import.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -34,9 +35,9 @@ test-floors:
 	$(PYTHON) -m venv $(VENV)/floors
 	$(VENV)/floors/bin/pip install -q --no-compile -e ".[test]" \
 	  $$($(PYTHON) .ci/floors.py)
-	GPUCUR_LIBRARIES=numpy,jax $(FLOORS_PYTEST) --ignore tests/test_sklearn.py
+	GPUCUR_LIBRARIES=numpy,jax $(FLOORS_PYTEST) $(addprefix --ignore ,$(SKLEARN_TESTS))
 	# That scikit-learn's own checks cannot be imported without this setting.
-	GPUCUR_LIBRARIES=numpy SCIPY_ARRAY_API=1 $(FLOORS_PYTEST) tests/test_sklearn.py
+	GPUCUR_LIBRARIES=numpy SCIPY_ARRAY_API=1 $(FLOORS_PYTEST) $(SKLEARN_TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
