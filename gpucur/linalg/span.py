@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from gpucur.backends import Array, Backend, PyTree, backend_of
-from gpucur.fused import as_divisor, conj, guarded_or_robust, householder_lq
+from gpucur.fused import conj, guarded_or_robust, householder_lq
 from gpucur.linalg.orthogonal import RowBasis, lq, row_basis
 from gpucur.linalg.singular import RoughSVD, rough_svd
 from gpucur.matrices import Matrix
@@ -122,12 +122,15 @@ class Span(Gathered):
         return conj(self.basis.Q) * self.basis.in_span[..., None]
 
     @staticmethod
-    def pool(A: Matrix, indices: Array) -> "Span":
-        """A projected span that serves only to take a `subset`, which finds the rank for itself."""
+    def pool(A: Matrix, indices: Array, scale: Array) -> "Span":
+        """A projected span that serves only to take a `subset`, which finds the rank for itself.
+
+        `scale` is `|A|`, as a divisor.
+        """
         vectors = A.T.rows(indices)
         L, Q = guarded_or_robust(vectors, partial(lq, A.backend), householder_lq)
         coordinates = A.premultiply(conj(Q))
-        svd = rough_svd(A.backend, coordinates / as_divisor(A.norm())[..., None, None])
+        svd = rough_svd(A.backend, coordinates / scale)
         return Span(indices, vectors, RowBasis(Q, L, None, None), coordinates, svd)
 
     def subset(self, places: Array) -> "Span":

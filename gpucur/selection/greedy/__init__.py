@@ -52,7 +52,7 @@ class Greedy(Selector):
         indices = forward_steps(backend, candidates, pool_size, True, random)
         if pool_size == count:
             return Span.of(A, indices).projected(A)
-        pool = Span.pool(A, indices)
+        pool = Span.pool(A, indices, scale)
         assert pool.factored is not None
         order = by_importance(
             backend, pool.basis.factor / scale, pool.factored, error, pool_size - count
