@@ -27,6 +27,7 @@ from gpucur.storage import load, save
 
 if TYPE_CHECKING:
     from gpucur import plot as plot
+    from gpucur import scipy as scipy
     from gpucur import sklearn as sklearn
 
 __version__ = "0.1.0"
@@ -64,7 +65,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """`gpucur.plot` and `gpucur.sklearn` need extras, so they load on first use."""
-    if name in ("plot", "sklearn"):
+    """These modules load on first use, since they need extras or are seldom wanted."""
+    if name in ("plot", "scipy", "sklearn"):
         return importlib.import_module(f"gpucur.{name}")
     raise AttributeError(f"module 'gpucur' has no attribute {name!r}")

@@ -19,7 +19,7 @@ MatrixLike: TypeAlias = Shaped | Sequence[ArrayLike]
 Rng: TypeAlias = int | np.random.Generator | Shaped | None
 AxisName: TypeAlias = Literal["columns", "rows"]
 Method: TypeAlias = Literal[
-    "auto", "greedy", "lu", "qr", "deim", "maxvol", "spectrum_revealing",
+    "auto", "greedy", "sweep", "lu", "qr", "deim", "maxvol", "spectrum_revealing",
     "uniform", "leverage", "ucs", "dual_set", "near_optimal", "cross",
 ]  # fmt: skip
 NystromMethod: TypeAlias = Literal["greedy_cholesky", "rpcholesky", "pivoted_cholesky"] | Method

@@ -7,7 +7,7 @@ import pytest
 
 from tests.libraries import host
 
-PIVOTING = ["greedy", "lu", "qr", "deim", "maxvol"]
+PIVOTING = ["greedy", "sweep", "lu", "qr", "deim", "maxvol"]
 SAMPLING = ["uniform", "leverage", "ucs", "dual_set", "near_optimal"]
 #: Those that look at the singular values, and so have a small error whatever the seed.
 GUIDED = [*PIVOTING, "ucs", "dual_set", "near_optimal", "spectrum_revealing"]

@@ -18,6 +18,7 @@ from gpucur.selection import SELECTORS
 ROOT = Path(__file__).parent.parent
 LAYERS = [
     "sklearn",
+    "scipy",
     "plot",
     "analysis",
     "storage",

@@ -6,9 +6,9 @@ from gpucur.backends import Array
 from gpucur.fused import as_divisor
 from gpucur.linalg.converged import converged_svd
 from gpucur.linalg.functions import require_svd_room
+from gpucur.linalg.projection import frobenius_error
 from gpucur.linalg.singular import SVD
 from gpucur.matrices import Matrix, exactly, require_finite, trimmed
-from gpucur.results.residual import frobenius_error
 
 
 class Leading(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpucur.backends.control import Array, T
 from gpucur.backends.numpy import NumPyBackend
+from gpucur.backends.numpy_reductions import NAMESPACE
 from gpucur.backends.portable import Backend
 from gpucur.backends.pytree import PyTree, map_arrays, static
 from gpucur.backends.random import Random
@@ -33,7 +34,7 @@ __all__ = [
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-NUMPY = NumPyBackend(np)
+NUMPY = NumPyBackend(NAMESPACE)
 _NUMPY_TYPES = np.ndarray, np.generic
 
 

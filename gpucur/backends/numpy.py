@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucur.backends import threads
+from gpucur.backends import lapack, threads
 from gpucur.backends.control import Array, T
 from gpucur.backends.portable import Backend
 from gpucur.backends.workers import Workers
@@ -17,6 +17,11 @@ from gpucur.backends.workers import Workers
 @functools.cache
 def _eps(dtype: Any) -> float:
     return float(np.finfo(dtype).eps)
+
+
+@functools.cache
+def _real_dtype(dtype: Any) -> Any:
+    return np.float32 if np.finfo(dtype).bits == 32 else np.float64
 
 
 def _is_tiny(G: Array) -> bool:
@@ -29,15 +34,9 @@ def _is_large(G: Array) -> bool:
     return bool(G.ndim == 2 and G.dtype.char == "f" and len(G) >= 2048)
 
 
-@functools.cache
-def _lapack(dtype: Any) -> Any:
-    from scipy.linalg import get_lapack_funcs
-
-    return get_lapack_funcs(("potrf", "trtri", "syevd"), dtype=dtype)
-
-
 class NumPyBackend(Backend):
     form = "cpu"
+    direct_work = 5 * 10**6
 
     def default_dtype(self, kind: str) -> Any:
         return np.dtype(np.float64 if kind == "real floating" else np.intp)
@@ -47,6 +46,21 @@ class NumPyBackend(Backend):
 
     def eps(self, dtype: Any) -> float:
         return _eps(dtype)
+
+    def real_dtype(self, dtype: Any) -> Any:
+        return _real_dtype(dtype)
+
+    def double_dtype(self, dtype: Any) -> Any:
+        return np.dtype(np.complex128 if self.is_complex(dtype) else np.float64)
+
+    def item_bytes(self, dtype: Any) -> int:
+        return int(np.dtype(dtype).itemsize)
+
+    def arange(self, size: int) -> Array:
+        return np.arange(size, dtype=np.intp)
+
+    def diagonal(self, X: Array) -> Array:
+        return X.diagonal(0, -2, -1) * 1
 
     def cast(self, X: Array, dtype: Any) -> Array:
         return X.astype(dtype, copy=False)
@@ -60,7 +74,7 @@ class NumPyBackend(Backend):
 
     def eigh(self, G: Array) -> tuple[Array, Array]:
         if _is_tiny(G):
-            values, vectors, failed = _lapack(G.dtype)[2](G, lower=True)
+            values, vectors, failed = lapack.routines(G.dtype, "syevd")[0](G, lower=True)
         if not _is_tiny(G) or failed:
             values, vectors = np.linalg.eigh(G)
         return values[..., ::-1], vectors[..., ::-1]
@@ -69,14 +83,14 @@ class NumPyBackend(Backend):
         # LAPACK stores by columns, and for a Hermitian matrix that order costs nothing.
         if not (_is_tiny(G) or _is_large(G)):
             return super().cholesky_and_inverse(G.mT.conj())
-        upper, failed = _lapack(G.dtype)[0](G.T, lower=False)
+        upper, failed = lapack.routines(G.dtype, "potrf")[0](G.T, lower=False)
         L = upper.T
         return (L * np.nan,) * 2 if failed else (L, self.triangular_inverse(L))
 
     def triangular_inverse(self, L: Array) -> Array:
         size = L.shape[-1]
-        if _is_tiny(L):
-            return _lapack(L.dtype)[1](L, lower=True)[0]
+        if L.ndim == 2 and L.dtype.char in "dD" and 0 < size <= 64:
+            return lapack.routines(L.dtype, "trtri")[0](L, lower=True)[0]
         if size <= 64:
             return super().triangular_inverse(L)
         # By halves. NumPy has only the general inverse, which takes eight times the work.
@@ -102,7 +116,8 @@ class NumPyBackend(Backend):
     def take_rows(self, X: Array, indices: Array) -> Array:
         # numpy.take would first copy all of an array that is not C-contiguous.
         if X.ndim == 2:
-            return X[indices]
+            by_columns = type(X) is np.ndarray and X.size >= 2**16 and np.isfortran(X)
+            return np.take(X.T, indices, axis=1).T if by_columns and indices.size > 1 else X[indices]
         items = np.indices((*X.shape[:-2], 1), sparse=True)[:-1]
         return X[(*items, indices)]
 

@@ -21,6 +21,8 @@ class Backend(Control, Derivatives):
     device: Any = None
     #: The module, in each folder of `gpucur.fused`, that holds this library's faster forms.
     form: ClassVar[str | None] = None
+    #: `m n min(m, n)`, up to which a native pivoted QR beats the sweep's rounds at most ranks.
+    direct_work: ClassVar[int] = 0
 
     @property
     def on_gpu(self) -> bool:

@@ -5,31 +5,33 @@ from functools import partial
 from typing import Any
 
 from gpucur import arguments
-from gpucur.backends import Random, copy_arrays, entry_point
+from gpucur.backends import Array, Random, copy_arrays, entry_point
 from gpucur.backends.progress import shown
+from gpucur.decompositions import small_blocks
 from gpucur.decompositions.automatic import better_on_sparse
-from gpucur.decompositions.confirmed import confirm_tolerance
 from gpucur.decompositions.high_rank import columns_from_gram
 from gpucur.decompositions.scales import with_balance
-from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance
+from gpucur.decompositions.tolerance.crosses import CROSS_ROUNDING, crosses
+from gpucur.decompositions.tolerance.projections import Projections
+from gpucur.decompositions.tolerance.search import meet_tolerance
 from gpucur.inputs import as_matrix
 from gpucur.inputs.outputs import as_outputs
 from gpucur.linalg.functions import AXES, checked_rank
-from gpucur.linalg.span import Picks, Span, coefficients_of, gathered
+from gpucur.linalg.span import Picks, coefficients_of, gathered
+from gpucur.linalg.sweep.goal import Goal
 from gpucur.matrices import (
     Matrix,
     around,
     checked_entries,
     mostly_zero,
     nan_unless,
-    require_finite,
     require_memory,
     trimmed,
 )
 from gpucur.matrices.optional import own_threads
 from gpucur.results import Interpolative
-from gpucur.selection import SELECTORS, Selector, as_selector
-from gpucur.selection.cross import checked_parts
+from gpucur.selection import SELECTORS, Selector, Sweep, as_selector
+from gpucur.selection.cross import Cross, checked_parts
 from gpucur.selection.indices import column_indices, in_range, run_selecting, select_columns
 from gpucur.selection.targeted import targeted_columns
 from gpucur.typing import ArrayLike, AxisName, MatrixLike, Method, Rng
@@ -94,9 +96,10 @@ def interpolative(
     """
     matrix = as_matrix(A)
     axis = arguments.choice("axis", axis, AXES)
-    selector = as_selector(method, "greedy", SELECTORS)
+    selector = as_selector(method, "greedy" if tol is None else "sweep", SELECTORS)
     random, balance = matrix.backend.random(rng), arguments.flag("balance", balance)
-    rank = None if rank is None else checked_rank(matrix, rank)
+    if rank is not None and tol is None:
+        rank = checked_rank(matrix, rank)
     oriented = matrix if axis == "columns" else matrix.T
     with shown(progress, "interpolative"):
         if chooser := _sole_chooser(
@@ -104,28 +107,12 @@ def interpolative(
         ):
             values = {"target": target, "weight": weight, "indices": indices}[chooser]
             result = _chosen_by(chooser, values, oriented, rank, axis)
-        elif tol is not None and not selector.reads_all:
-            result = confirm_tolerance(
-                oriented,
-                tol,
-                rank,
-                random,
-                partial(_of_planned_size, oriented, balance, random, selector),
-            )
         elif tol is not None:
-            result = _to_tolerance(trimmed(oriented, (1, 1)), tol, rank, selector, random)
+            result = _to_tolerance(oriented, tol, rank, selector, random)
         elif rank is None:
             raise ValueError("Say how large the result should be: pass rank or tol.")
-        elif method == "auto" and mostly_zero(matrix):
-            result = better_on_sparse(
-                oriented, rank, partial(_of_size, oriented, rank, balance, random)
-            )
-        elif method == "auto" and (kept := columns_from_gram((oriented, rank), random=random)):
-            _require_room(oriented, rank)
-            result = oriented.backend.run(_assemble, oriented, Picks(*kept), method=selector.name)
         else:
-            with own_threads(oriented, rank):
-                result = _of_planned_size(oriented, balance, random, selector, rank)
+            result = _of_rank(oriented, rank, selector, method == "auto", balance, random)
     if axis == "columns":
         return result
     skeleton, coefficients = (factor.mT for factor in result._factors())
@@ -162,14 +149,24 @@ def _chosen_by(name: str, values: Any, A: Matrix, rank: int | None, axis: str) -
         target, finite = as_outputs(A if name == "target" else A.T, values, name, axis == "rows")
         valid, (fixed, target) = checked_entries(A.T) & finite, backend.constant((A, target))
         picks = backend.run(targeted_columns, fixed, target, count=rank, weighted=name == "weight")
-    result = backend.run(_assemble, A, picks, method=name)
-    return replace(result, _coefficients=nan_unless(valid, result._coefficients))
+    result = backend.run(assemble, A, picks, method=name)
+    return _nan_where_invalid(result, valid)
 
 
-def _of_planned_size(
-    A: Matrix, balance: bool, random: Random, selector: Selector, rank: int
+def _of_rank(
+    A: Matrix, rank: int, selector: Selector, auto: bool, balance: bool, random: Random
 ) -> Interpolative:
-    return _of_size(A, rank, balance, random, selector.plan(rank, rank, rank).selector)
+    if auto or isinstance(selector, Sweep):
+        A = small_blocks.read_if_small(A)
+        if result := small_blocks.of_rank(A, rank, selector.name):
+            return result
+    if auto and mostly_zero(A):
+        return better_on_sparse(A, rank, partial(_of_size, A, rank, balance, random))
+    if auto and (kept := columns_from_gram((A, rank), random=random)):
+        _require_room(A, rank)
+        return A.backend.run(assemble, A, Picks(*kept), method=selector.name)
+    with own_threads(A, rank):
+        return _of_size(A, rank, balance, random, selector.plan(rank, rank, rank).selector)
 
 
 def _require_room(A: Matrix, size: int, selector: Selector | None = None) -> None:
@@ -179,21 +176,36 @@ def _require_room(A: Matrix, size: int, selector: Selector | None = None) -> Non
 
 
 def _to_tolerance(
-    A: Matrix, tol: Any, ceiling: int | None, selector: Selector, random: Random
+    A: Matrix, tol: Any, ceiling: Any, selector: Selector, random: Random
 ) -> Interpolative:
     backend = A.backend
+
+    def build(columns: Picks, rows: Picks | None = None) -> Interpolative:
+        return backend.run(assemble, A, columns, method=selector.name)
+
+    if isinstance(selector, Cross):
+        goal = Goal.of(A, tol, ceiling, CROSS_ROUNDING)
+        trials = crosses(backend.constant(A), goal, random, lambda cross: build(cross.fitted()))
+        crossed = meet_tolerance(goal, trials)
+        return _nan_where_invalid(crossed, checked_parts(*crossed._factors()))
+    A = small_blocks.read_if_small(trimmed(A, (1, 1)))
+    goal = Goal.of(A, tol, ceiling)
+    if isinstance(selector, Sweep) and (result := small_blocks.to_tolerance(A, goal)):
+        return result
     _require_room(A, 1)
-    require_finite(A.T.norm())
-    tol = checked_tol(A.T.norm(), tol)
+    valid = checked_entries(A.T)
+    search = Projections(backend.constant(A), goal, selector, random, False, build)
+    if selector.prunable or goal.traced:
+        return _nan_where_invalid(search.pruned(), valid)
+    return search.chosen_anew(
+        lambda rank: run_selecting(selector, _interpolative, A, random, rank=rank)
+    )
 
-    def choose(size: int) -> Choice:
-        _require_room(A, size, selector)
-        return run_selecting(selector, _choose, backend.constant(A), random, size=size)
 
-    def build(columns: Span, rows: Span | None) -> Interpolative:
-        return backend.run(_assemble, A, columns, method=selector.name)
-
-    return meet_tolerance(backend.constant(A), tol, ceiling, choose, build, selector.prunable)
+def _nan_where_invalid(result: Interpolative, valid: Array) -> Interpolative:
+    if not result._backend.is_traced(valid):
+        return result
+    return replace(result, _coefficients=nan_unless(valid, result._coefficients))
 
 
 def _of_size(
@@ -209,22 +221,17 @@ def _of_size(
 
     result = with_balance(A, selector, rank, decompose, balance)
     valid = checked_parts(*result._factors()) if valid is None else valid
-    return replace(result, _coefficients=nan_unless(valid, result._coefficients))
+    return _nan_where_invalid(result, valid)
 
 
 def _interpolative(A: Matrix, random: Random, *, selector: Selector, rank: int) -> Interpolative:
     columns = select_columns(A.backend.constant(A), random, selector=selector, count=rank)
     part = around(A, columns.indices) if selector.reads_all else A
     _require_room(part, rank)
-    return _assemble(part, columns if part is A else columns.moved(A, part), method=selector.name)
+    return assemble(part, columns if part is A else columns.moved(A, part), method=selector.name)
 
 
-def _choose(A: Matrix, random: Random, *, selector: Selector, size: int) -> Choice:
-    columns = Span.of(A, select_columns(A, random, selector=selector, count=size)).projected(A)
-    return Choice(columns, None, columns.coordinates)
-
-
-def _assemble(A: Matrix, columns: Picks, *, method: str) -> Interpolative:
+def assemble(A: Matrix, columns: Picks, *, method: str) -> Interpolative:
     """The result for picks from a constant A. Its derivatives are those at fixed indices."""
 
     def result(A: Matrix, columns: Picks) -> Interpolative:

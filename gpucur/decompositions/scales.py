@@ -1,11 +1,11 @@
-"""Keeps small rows and columns from being lost in the rounding error of large ones."""
+"""Keeps ordinary rows and columns from being lost in the rounding error of a few huge ones."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
 from gpucur.backends import Array, backend_of
-from gpucur.fused import abs2, as_divisor, scaled_norms
+from gpucur.fused import scaled_norms
 from gpucur.linalg.balance import (
     DIM,
     Balance,
@@ -49,19 +49,13 @@ def with_balance(
             if backend.run(_has_giants, *factors, count=count, lead=cross_lead(A))
             else plain
         )
-    if (not selector.may_miss and _plainly_inexact(plain, A)) or not looks_lopsided(A):
+    if not looks_lopsided(A, count) or not fits(A, 4 * count * sum(A.shape[-2:])):
         return plain
-    error, rounding = _error(plain, A), backend.eps(A.dtype) * A.norm()
-    # An error well above rounding says that the rank ran out before the small ones' turn came.
-    if not (selector.may_miss or backend.xp.any(error <= DIM * rounding)) or not fits(
-        A, 4 * count * sum(A.shape[-2:])
-    ):
-        return plain
-    other, allowed = (
-        balanced(),
-        backend.xp.minimum(2 * error, error + DIM * rounding) + 100 * rounding,
+    # An error well above rounding says that the rank ran out before the ordinary ones' turn came.
+    at_rounding = selector.may_miss or backend.xp.any(
+        _error(plain, A) <= DIM * backend.eps(A.dtype) * A.norm()
     )
-    return other if backend.xp.all(_error(other, A) <= allowed) else plain
+    return balanced() if at_rounding else plain
 
 
 def _has_giants(left: Array, right: Array, *, count: int, lead: float) -> Array:
@@ -91,19 +85,6 @@ def _inside(result: Approximation, A: Matrix) -> Frame:
         )
     )
     return Frame(rows, columns)
-
-
-def _plainly_inexact(result: Approximation, A: Matrix) -> bool:
-    """By Pythagoras, with no pass over A."""
-    if not isinstance(result, CUR) or result.core != "projection":
-        return False
-    return bool(A.backend.run(_loses_much, *A.backend.constant((result._middle, A.norm()))))
-
-
-def _loses_much(middle: Array, norm: Array) -> Array:
-    backend = backend_of(middle)
-    kept = backend.xp.sum(abs2(middle / as_divisor(norm)[..., None, None]), axis=(-2, -1))
-    return backend.xp.all(kept < 1 - 2 * backend.eps(middle.dtype) ** 0.5)
 
 
 def _scale_back(result: Any, A: Matrix, balance: Balance) -> Any:

@@ -1,13 +1,17 @@
-"""Scales for a matrix in which some rows or columns hide the others in their rounding error.
+"""Scales for a matrix in which a few huge rows or columns hide the others in their rounding error.
 
-The large ones are brought down, and the smallest up, until they are a factor W from the ordinary
-ones. The small then err by `eps W` of their own size. If the rank leaves a share `rho` of a matrix
-with equal norms unexplained, the large err by `rho / W^2`. So W is `sqrt(rho / eps)`: 1 if the rank
-suffices for all, and large if the large ones have to come first.
+The huge ones are brought down until they are a factor W from the ordinary ones, which then err by
+`eps W` of their own size. If the rank leaves a share `rho` of a matrix with equal norms
+unexplained, the huge err by `rho / W^2`. So W is about `sqrt(rho / eps)`: small if the rank
+suffices for all, and large if the huge ones have to come first.
+
+Nothing is lifted, since a tiny line cannot be told from the tail of a smooth field. For the same
+reason, large lines count as huge only if a choice is sure to span them all by themselves. One that
+leant on ordinary lines would get coefficients as large as its lead.
 """
 
-import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Backend, backend_of
@@ -15,8 +19,8 @@ from gpucur.fused import (
     as_divisor,
     at_least,
     at_most,
+    householder_lq,
     lu_pivots,
-    over_largest,
     reduced_svd,
     scaled_norms,
     vector_norms,
@@ -27,8 +31,12 @@ from gpucur.matrices.scaled import scaled
 
 #: Within this many eps of the whole matrix's norm, a selector cannot see clearly.
 DIM = 1000
-#: Rows of a sketch that measure norms, and those beyond the rank that measure `rho`.
-_PROBES, _SPARE = 8, 4
+#: Rows of a sketch beyond the rank, which measure `rho`.
+_SPARE = 8
+#: The least W, at which huge lines are still chosen first.
+_LEAST_LEAD = 8.0
+#: A line is new if this share of it lies outside the larger ones, and a copy if so few eps do.
+_NEW, _COPY = 0.01, 30
 
 
 class Balance(NamedTuple):
@@ -51,30 +59,27 @@ def balance_of(A: Matrix, count: int, equalise: bool = True) -> Balance:
 
 
 def balance_of_cross(A: Matrix, count: int) -> Balance:
-    """From `count` columns and twice as many rows. Only a few large ones are brought down."""
+    """From `count` columns and twice as many rows. It reads nothing else."""
     return A.backend.run(_by_pivots, A.backend.constant(A), count=min(count, *A.shape[-2:]))
 
 
 def _by_sketches(A: Matrix, norms: tuple[Array, Array], *, count: int, equalise: bool) -> Balance:
     backend, (m, n), eps = A.backend, A.shape[-2:], A.backend.eps(A.dtype)
-    xp, needed = backend.xp, widely_spread(norms[0]) | widely_spread(norms[1])
+    xp, needed = backend.xp, _has_giants(_stack(backend, norms), count)
 
     def measure() -> Balance:
-        size = max(count + _SPARE, _PROBES)
-        left, right = (fixed_probes(backend, *x, norms[0].dtype) for x in ((size, m), (_PROBES, n)))
+        left, right = (fixed_probes(backend, count + _SPARE, x, norms[0].dtype) for x in (m, n))
 
         def mix(side: Matrix, G: Array, weights: Array) -> Array:
             return side.premultiply(backend.cast(G * weights[..., None, :], A.dtype))
 
-        sizes = _sizes(lambda w: mix(A, left[:_PROBES, :], w), lambda w: mix(A.T, right, w), *norms)
+        sizes, mixtures = _sizes(partial(mix, A, left), partial(mix, A.T, right), *norms)
         rho = xp.ones_like(sizes[0][..., :1])
         if equalise:
-            Y = mix(A, left, _inverse(sizes[0])) * _inverse(sizes[1])[..., None, :]
-            s = reduced_svd(over_largest(Y))[1]
+            s = reduced_svd(mixtures[1] / as_divisor(sizes[1])[..., None, :])[1]
             tail = xp.sum(s[..., count:], axis=-1, keepdims=True) / as_divisor(s[..., :1])
-            rho = at_most(at_least(tail, eps), 1.0)
-        lead = xp.sqrt(rho / eps)
-        scales = _scales(sizes, count, lead, xp.maximum(lead, rho / (DIM * eps)))
+            rho = at_most(at_least(tail, _LEAST_LEAD**2 * eps), 1.0)
+        scales = _scales(sizes, mixtures, count, xp.sqrt(rho / eps)[..., None])
         down, across = (xp.where(needed[..., None], x, 1.0) for x in scales)
         view = scaled(A, down, across)
         return Balance(down, across, (view.measure_rows(), view.T.measure_rows()))
@@ -94,12 +99,12 @@ def _by_pivots(A: Matrix, *, count: int) -> Balance:
     )
     C = A.T.rows(columns)
     R = A.rows(rows := lu_pivots(C))
-    sizes = _sizes(
+    sizes, mixtures = _sizes(
         lambda weights: R * backend.take(weights, rows)[..., None],
         lambda weights: C * backend.take(weights, columns)[..., None],
         *(backend.zeros((*batch, size), real) + 1 for size in (m, n)),
     )
-    return Balance(*_scales(sizes, count, cross_lead(A), math.inf))
+    return Balance(*_scales(sizes, mixtures, count, cross_lead(A)))
 
 
 def cross_lead(A: Matrix) -> float:
@@ -112,14 +117,16 @@ def _sizes(
     mix_columns: Callable[[Array], Array],
     down: Array,
     across: Array,
-) -> tuple[Array, Array]:
-    """Each row's and column's size, once the other side's have been made equal."""
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """Each row's and column's size, once the other side's are equal; and the mixtures that tell."""
 
-    def one_round(_: Any, sizes: tuple[Array, Array]) -> tuple[Array, Array]:
-        across = scaled_norms(mix_rows(_inverse(sizes[0])), -2)
-        return scaled_norms(mix_columns(_inverse(across)), -2), across
+    def one_round(_: Any, state: Any) -> Any:
+        of_rows = mix_rows(_inverse(state[0][0]))
+        across = scaled_norms(of_rows, -2)
+        of_columns = mix_columns(_inverse(across))
+        return (scaled_norms(of_columns, -2), across), (of_columns, of_rows)
 
-    return backend_of(down).loop(0, 2, one_round, (down, across))
+    return one_round(0, one_round(0, ((down, across), None)))
 
 
 def _inverse(sizes: Array) -> Array:
@@ -129,53 +136,77 @@ def _inverse(sizes: Array) -> Array:
     return 1 / at_least(shares, float(xp.finfo(sizes.dtype).smallest_normal) ** 0.5)
 
 
-def _scales(sizes: tuple[Array, Array], count: int, lead: Any, lag: Any) -> list[Array]:
-    """At most `lead` times the ordinary ones together, and at least one of those over `lag`."""
+def _scales(
+    sizes: tuple[Array, Array], mixtures: tuple[Array, Array], count: int, lead: Any
+) -> list[Array]:
+    """What leaves the huge lines at most `lead` times as long as the ordinary ones together."""
     backend = backend_of(sizes[0])
     xp, (m, n) = backend.xp, (x.shape[-1] for x in sizes)
-    both = _stack(backend, sizes)
-    shares = xp.where(both > 0, 1 / _inverse(both), 0.0)
-    # Fewer than `count` large ones can all be kept, so the next counts as ordinary.
-    ranked = backend.take(shares, backend.largest(shares, min(count, max(m, n))))
-    ordinary = xp.min(xp.where(ranked > 0, ranked, 1.0), axis=-1, keepdims=True)
-    rest = at_most(shares / ordinary, 1.0)
+    shares = 1 / _inverse(both := _stack(backend, sizes))
+    top = backend.largest(both, min(count, max(m, n)))
+    lines = backend.take_columns(_stack(backend, mixtures, axis=-3), top)
+    lines = lines / as_divisor(backend.take(both, top))[..., None]
+    ordinary = _ordinary(backend.take(xp.where(both > 0, shares, 0.0), top), lines)
+    rest = at_most(xp.where(both > 0, shares, 0.0) / ordinary, 1.0)
     total = ordinary * xp.sqrt(at_least(xp.sum(rest * rest, axis=-1, keepdims=True), 1.0))
-    lead, lag = (x if isinstance(x, float) else x[..., None] for x in (lead, lag))
-    # Where a large row meets a large column, the two leads multiply.
-    cap = total * lead ** xp.where(
-        xp.all(total < 0.25, axis=-2, keepdims=True), 0.5, xp.ones_like(total)
-    )
-    shares = xp.where(shares > 0, shares, ordinary)
-    factors = xp.minimum(xp.maximum(shares, ordinary / lag), cap) / shares / at_most(cap, 1.0)
+    # Where a huge row meets a huge column, the two leads multiply.
+    crossed = xp.all(total < 0.25, axis=-2, keepdims=True)
+    cap = at_most(total * lead ** xp.where(crossed, 0.5, xp.ones_like(total)), 1.0)
+    factors = xp.where(both > 0, at_most(cap / shares, 1.0), 1.0) / cap
     powers = 2.0 ** xp.round(xp.log2(factors))
     return [powers[..., 0, :m], powers[..., 1, :n]]
 
 
-def _stack(backend: Backend, sides: tuple[Array, Array]) -> Array:
+def _ordinary(ranked: Array, lines: Array) -> Array:
+    """The size of the first that is not huge, among the largest `lines`, given at unit length.
+
+    Lines that are each new will all be chosen. Copies of them do no harm either, but only a wide
+    gap tells those from the rows of a smooth field.
+    """
+    backend = backend_of(ranked)
+    xp, eps = backend.xp, backend.eps(ranked.dtype)
+    novelty = xp.abs(backend.diagonal(householder_lq(lines)[0]))
+    not_new = xp.cumulative_sum(backend.cast(novelty < _NEW, ranked.dtype), axis=-1)
+    copies = xp.cumulative_sum(backend.cast(novelty < _COPY * eps, ranked.dtype), axis=-1)
+    gap = (ranked[..., 1:] < eps**0.5 * ranked[..., :-1]) & (ranked[..., :-1] > eps**0.5)
+    ends = (not_new[..., :-1] == 0) | ((not_new == copies)[..., :-1] & gap)
+    following = xp.where(ends & (ranked[..., 1:] > 0), ranked[..., 1:], 1.0)
+    return xp.min(
+        xp.concat([xp.ones_like(ranked[..., :1]), following], axis=-1), axis=-1, keepdims=True
+    )
+
+
+def _stack(backend: Backend, sides: tuple[Array, Array], axis: int = -2) -> Array:
     """Both, padded with zeros, which count for nothing. It halves JAX's program."""
     length = max(side.shape[-1] for side in sides)
     zeros = backend.zeros((*sides[0].shape[:-1], length), sides[0].dtype)
     padded = [backend.xp.concat([x, zeros[..., : length - x.shape[-1]]], axis=-1) for x in sides]
-    return backend.xp.stack(padded, axis=-2)
+    return backend.xp.stack(padded, axis=axis)
 
 
-def looks_lopsided(A: Matrix) -> bool:
+def looks_lopsided(A: Matrix, count: int) -> bool:
     """From the norms that are known, with no new pass. The longest rows stand in for the rest."""
-    if not A.norms or not exact_norms(A):
+    if not exact_norms(A):
         return False
-    A = A if A.transposed in A.norms else A.T
-    return bool(A.backend.run(_any_widely_spread, A.backend.constant(A)))
+    A = A if A.transposed in A.norms or not A.norms else A.T
+    A.row_norms()
+    return bool(A.backend.run(_looks_lopsided, A.backend.constant(A), count=count))
 
 
-def _any_widely_spread(A: Matrix) -> Array:
+def _looks_lopsided(A: Matrix, *, count: int) -> Array:
     backend, down = A.backend, A.row_norms()
-    xp = backend.xp
     if len(A.norms) == 2:
         across = A.T.row_norms()
     else:
         across = vector_norms(A.rows(backend.largest(down, min(4, A.shape[-2]))), -2)
+    return backend.xp.any(_has_giants(_stack(backend, (down, across)), count))
 
-    return xp.any(widely_spread(down) | widely_spread(across))
+
+def _has_giants(sizes: Array, count: int) -> Array:
+    """Whether the `count` largest on either side are `widely_spread`."""
+    backend = backend_of(sizes)
+    top = backend.take(sizes, backend.largest(sizes, min(count, sizes.shape[-1])))
+    return backend.xp.any(widely_spread(top), axis=-1)
 
 
 def widely_spread(sizes: Array) -> Array:
@@ -186,7 +217,7 @@ def widely_spread(sizes: Array) -> Array:
 
 
 def balanced_view(A: Matrix, count: int) -> Matrix:
-    """`A`; or if needed, a view in which all but the largest and smallest keep their ratios."""
-    if A.backend.is_traced(A.norm()) or looks_lopsided(A):
+    """`A`; or if needed, a view in which all but the huge lines keep their ratios."""
+    if A.backend.is_traced(A.norm()) or looks_lopsided(A, count):
         return balance_of(A, count, equalise=False).of(A)
     return A

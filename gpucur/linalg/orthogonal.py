@@ -49,14 +49,22 @@ def lq(backend: Backend, X: Array) -> tuple[Array, Array]:
     value = _cholesky_or(
         backend, fixed, lambda L, inverse, Q: (L, Q), lambda: householder_lq(fixed)
     )
-    return backend.with_derivative(value, _moved_lq, X, *value)
+    return with_lq_derivative(X, *value)
 
 
-def row_basis(backend: Backend, X: Array, whole: Array | None = None) -> RowBasis:
+def with_lq_derivative(X: Array, L: Array, Q: Array) -> tuple[Array, Array]:
+    """The factors of a constant `X = L @ Q`, as functions of `X`."""
+    return backend_of(X).with_derivative((L, Q), _moved_lq, X, L, Q)
+
+
+def row_basis(
+    backend: Backend, X: Array, whole: Array | None = None, own_sizes: bool = True
+) -> RowBasis:
     """An orthonormal basis of the rows of `X` that knows their numerical rank.
 
     Rounding is judged against each row's own length. If the rows are samples of the longer ones in
     `whole`, it is their lengths that count: a sample that is tiny by chance must not be magnified.
+    Without `own_sizes`, it is judged against the longest row, so that nothing leans on a tiny one.
     """
     xp, (count, n) = backend.xp, X.shape[-2:]
 
@@ -65,7 +73,7 @@ def row_basis(backend: Backend, X: Array, whole: Array | None = None) -> RowBasi
 
     def rank_revealing(X: Array, whole: Array | None) -> RowBasis:
         L, Q = householder_lq(X)
-        lengths = _trusted_lengths(backend, L if whole is None else whole)
+        lengths = _trusted_lengths(backend, L if whole is None else whole, own_sizes)
         U, s, Wh = reduced_svd(L / lengths)
         in_span = backend.cast(above_rounding(backend, s), s.dtype)
         inverse = adjoint(U) * (in_span / as_divisor(s * in_span))[..., None]
@@ -83,7 +91,7 @@ def row_basis(backend: Backend, X: Array, whole: Array | None = None) -> RowBasi
     return backend.with_derivative(value, _moved_basis, X, value)
 
 
-def _trusted_lengths(backend: Backend, L: Array) -> Array:
+def _trusted_lengths(backend: Backend, L: Array, own_sizes: bool) -> Array:
     """What to divide rows by so that none is lost beside the longest, within the dtype's range.
 
     Rows of a similar length share one divisor, which keeps the inverse the one of least norm. So do
@@ -91,6 +99,8 @@ def _trusted_lengths(backend: Backend, L: Array) -> Array:
     """
     xp, lengths = backend.xp, scaled_norms(L, -1)[..., None]
     longest, info = xp.max(lengths, axis=-2, keepdims=True), xp.finfo(L.dtype)
+    if not own_sizes:
+        return as_divisor(longest)
     floor = at_least(longest * float(info.eps) ** 3, float(info.smallest_normal) ** 0.5)
     lengths = xp.where(lengths > floor * float(info.eps) ** 0.5, _SIMILAR * lengths, math.inf)
     return xp.minimum(xp.maximum(lengths, floor), as_divisor(longest))

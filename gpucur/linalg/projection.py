@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from gpucur.backends import Array
-from gpucur.fused import as_divisor, conj, squared_norms
+from gpucur.fused import as_divisor, conj, scaled_norms, squared_norms
 from gpucur.linalg.sketches import fixed_probes
 from gpucur.matrices import Matrix, exact_norms
 from gpucur.matrices.optional import premultiply_and_maybe, premultiply_coarsely
@@ -55,3 +55,10 @@ def projected(
     return Y, backend.cond(
         backend.any(~visible), lambda: xp.where(visible, difference, sketched()), lambda: difference
     )
+
+
+def frobenius_error(A: Matrix, left: Array, right: Array) -> Array:
+    """The norm of `A - left @ right`, exact to the rounding error in A's entries."""
+    if A.shape[-2] < A.shape[-1]:
+        A, left, right = A.T, right.mT, left.mT
+    return scaled_norms(A.residual_norms(left, right), -1)

@@ -49,3 +49,15 @@ def unbiased_scales(backend: Backend, chances: Array, drawn: Array) -> Array:
     """`1 / sqrt(count * chance)` for each index drawn, which keeps squared lengths on average."""
     own = at_least(backend.take(chances, drawn), _LEAST_CHANCE / chances.shape[-1])
     return (drawn.shape[-1] * own) ** -0.5
+
+
+def distinct_pivots(backend: Backend, pivots: Array) -> Array:
+    """`pivots`, with unused indices in the places of the negative ones."""
+    xp = backend.xp
+    real = pivots >= 0
+    # Among as many first indices as there are places, enough are unused.
+    first = backend.arange(pivots.shape[-1])
+    unused = ~xp.any(pivots[..., None] == first, axis=-2)
+    spare = xp.argsort(backend.cast(~unused, xp.int8), axis=-1, stable=True)
+    turn = xp.cumulative_sum(backend.cast(~real, pivots.dtype), axis=-1) - 1
+    return xp.where(real, pivots, backend.take(spare, xp.where(real, 0, turn)))

@@ -10,6 +10,8 @@ from gpucur.linalg.orthogonal import RowBasis, lq, row_basis
 from gpucur.linalg.singular import RoughSVD, rough_svd
 from gpucur.matrices import Matrix
 
+_REMARKS = ("scales", "swaps", "fitted_on", "counted", "own_sizes")
+
 
 @dataclass(frozen=True, eq=False)
 class Picks(PyTree):
@@ -21,6 +23,10 @@ class Picks(PyTree):
     swaps: int | None = field(default=None, kw_only=True, metadata={"static": True})
     #: The rows on which the other columns are fitted to these, if not all.
     fitted_on: "Picks | None" = field(default=None, kw_only=True)
+    #: Which of them the approximation may use, if not all. The others only fill a fixed shape.
+    counted: Array | None = field(default=None, kw_only=True)
+    #: False if a tiny one may have been chosen for want of a better, and is not to be relied on.
+    own_sizes: bool = field(default=True, kw_only=True, metadata={"static": True})
 
     @staticmethod
     def given(chosen: "Array | Picks") -> "Picks":
@@ -44,12 +50,16 @@ class Picks(PyTree):
 
     def spanned(self, vectors: Array) -> "Span":
         """The span of these columns, given as the rows of `vectors`."""
-        basis = row_basis(backend_of(vectors), vectors)
+        backend = backend_of(vectors)
+        used = vectors
+        if self.counted is not None:
+            used = backend.xp.where(self.counted[..., None], vectors, 0.0)
+        basis = row_basis(backend, used, own_sizes=self.own_sizes)
         return Span(self.indices, vectors, basis, **self._remarks)
 
     @property
     def _remarks(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("scales", "swaps", "fitted_on")}
+        return {name: getattr(self, name) for name in _REMARKS}
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +146,7 @@ class Span(Gathered):
     def subset(self, places: Array) -> "Span":
         """The span of the columns at `places` among the chosen ones, with no pass over A."""
         backend = self.backend
-        small = row_basis(backend, backend.take_rows(self.basis.factor, places))
+        small = row_basis(backend, backend.take_rows(self.basis.factor, places), own_sizes=False)
         projector = conj(small.Q) * small.in_span[..., None]
         return Span(
             backend.take(self.indices, places),
@@ -144,6 +154,7 @@ class Span(Gathered):
             small._replace(Q=small.Q @ self.basis.Q),
             None if self.coordinates is None else projector @ self.coordinates,
             self.factored and self.factored._replace(U=projector @ self.factored.U),
+            own_sizes=False,
         )
 
     def solve(self, A: Matrix) -> Array:

@@ -8,12 +8,13 @@ from gpucur import arguments
 from gpucur.backends import Array, backend_of, entry_point, static
 from gpucur.matrices import require_finite
 from gpucur.matrices.frame import Axis, Frame
-from gpucur.results.approximation import Approximation, Product
+from gpucur.results.approximation import Product
+from gpucur.results.decomposition import Decomposition
 from gpucur.typing import ArrayLike, AxisName
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CUR(Approximation):
+class CUR(Decomposition):
     """`A ~ C @ U @ R`, held as two orthonormal bases and a small matrix.
 
     Attributes

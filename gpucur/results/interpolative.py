@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpucur.backends import Array, entry_point, static
-from gpucur.results.approximation import Approximation
+from gpucur.results.decomposition import Decomposition
 from gpucur.typing import AxisName
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Interpolative(Approximation):
+class Interpolative(Decomposition):
     """`A ~ skeleton @ coefficients` for columns, `A ~ coefficients @ skeleton` for rows.
 
     Attributes

@@ -11,7 +11,7 @@ from gpucur.inputs.trees import Packing
 from gpucur.kernel_matrices.landmarks import Landmarks, features_of
 from gpucur.linalg.shifted import Shifted
 from gpucur.linalg.singular import thin_svd
-from gpucur.results.approximation import Approximation
+from gpucur.results.decomposition import Decomposition
 from gpucur.results.shifted import ShiftedInverse, row_of
 from gpucur.typing import ArrayLike, MatrixLike
 
@@ -24,7 +24,7 @@ class Eigh(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Nystrom(Approximation):
+class Nystrom(Decomposition):
     """`K ~ factor @ factor^H`.
 
     Attributes

@@ -2,17 +2,11 @@
 
 from gpucur.backends import Array, Random
 from gpucur.fused import as_divisor, conj, promote, scaled_norms
+from gpucur.linalg.projection import frobenius_error
 from gpucur.linalg.singular import top_eigenvector
 from gpucur.matrices import Matrix
 from gpucur.matrices.frame import Frame
 from gpucur.matrices.sparsity import within
-
-
-def frobenius_error(A: Matrix, left: Array, right: Array) -> Array:
-    """The Frobenius norm, exact to the rounding error in A's entries."""
-    if A.shape[-2] < A.shape[-1]:
-        A, left, right = A.T, right.mT, left.mT
-    return scaled_norms(A.residual_norms(left, right), -1)
 
 
 def framed_error(A: Matrix, factors: tuple[Array, ...], frame: Frame) -> Array:

@@ -15,6 +15,7 @@ from gpucur.selection.near_optimal import NearOptimal
 from gpucur.selection.protocol import Selector
 from gpucur.selection.qr import QR
 from gpucur.selection.spectrum_revealing import SpectrumRevealing
+from gpucur.selection.sweep import Sweep
 from gpucur.selection.ucs import UCS
 from gpucur.selection.uniform import Uniform
 
@@ -24,6 +25,7 @@ SELECTORS: Mapping[str, Selector] = {
     selector.name: selector
     for selector in (
         Greedy(),
+        Sweep(),
         LU(),
         QR(),
         DEIM(),

@@ -2,17 +2,19 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from gpucur.backends import Array, Random
-from gpucur.fused import at_most, lu_pivots, squared_norms
+from gpucur.fused import adjoint, at_most, lu_pivots, real_part, squared_norms
+from gpucur.linalg.orthogonal import row_basis
 from gpucur.linalg.sampling import chances, priorities
-from gpucur.linalg.span import Picks, Span
+from gpucur.linalg.span import Gathered, Picks, Span
 from gpucur.matrices import DenseMatrix, Matrix, present, require_finite
 from gpucur.selection.greedy import Greedy
 from gpucur.selection.protocol import Plan, Selector
 from gpucur.selection.uniform import Uniform
 
-_ROWS_PER_COLUMN = 7
+ROWS_PER_COLUMN = 7
 
 
 @dataclass(frozen=True)
@@ -28,18 +30,31 @@ class Cross(Selector):
 
     def plan(self, rank: int | None, n_cols: int | None, n_rows: int | None) -> Plan:
         count = super().plan(rank, n_cols, n_rows).n_cols
-        return Plan(self, count, n_rows or _ROWS_PER_COLUMN * count)
+        return Plan(self, count, n_rows or ROWS_PER_COLUMN * count)
 
     def columns(self, A: Matrix, count: int, random: Random) -> Span:
-        columns, rows, R = _read_cross(A, count, min(_ROWS_PER_COLUMN * count, A.shape[-2]), random)
-        return replace(columns, fitted_on=rows).fitted(R)
+        n_rows = min(ROWS_PER_COLUMN * count, A.shape[-2])
+        return read_cross(A, random, n_cols=count, n_rows=n_rows).fitted()
 
     def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array:
         return _more_rows(A, columns, None, count, random)[0]
 
     def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Span, Picks]:
-        columns, rows, R = _read_cross(A, n_cols, n_rows, random)
-        return columns, rows.holding(R)
+        cross = read_cross(A, random, n_cols=n_cols, n_rows=n_rows)
+        return cross.columns, cross.rows
+
+
+class Crossed(NamedTuple):
+    """What has been read. A row's scale makes up for its chance."""
+
+    columns: Span
+    rows: Gathered
+    #: For each row of the matrix, how often the draws would give it on average.
+    expected: Array
+
+    def fitted(self) -> Span:
+        """The columns, with the matrix's coordinates as the rows tell them."""
+        return replace(self.columns, fitted_on=self.rows.bare()).fitted(self.rows.vectors)
 
 
 def checked_parts(*parts: Array) -> Array:
@@ -48,36 +63,69 @@ def checked_parts(*parts: Array) -> Array:
     return require_finite(sum(sizes), "The part of A that was read")
 
 
-def _read_cross(A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Span, Picks, Array]:
-    """The columns, and the rows with their entries. A row's scale makes up for its chance."""
-    backend, m = A.backend, A.shape[-2]
-    xp, first = backend.xp, min(max(n_cols, 2 * n_rows // _ROWS_PER_COLUMN), n_rows)
-    rows = Uniform().columns(A.T, first, random)
-    R = _read(A, rows)
-    columns = _columns_on(A, R, n_cols, random)
+def read_cross(A: Matrix, random: Random, *, n_cols: int, n_rows: int) -> Crossed:
+    xp, m = A.backend.xp, A.shape[-2]
+    first = min(max(n_cols, 2 * n_rows // ROWS_PER_COLUMN), n_rows)
+    indices = Uniform().columns(A.T, first, random)
+    rows = Picks(indices).holding(read_rows(A, indices))
+    columns = _columns_on(A, rows.vectors, n_cols, random)
     if first == n_rows:
-        rows = _more_rows(A, columns, None, n_rows, random)[0]
-        return columns, Picks(rows), _read(A, rows)
-    more, shares = _more_rows(A, columns, rows, n_rows - first, random)
-    rows, R = xp.concat([rows, more], axis=-1), xp.concat([R, _read(A, more)], axis=-2)
-    chance = at_most(first / m + (n_rows - first) * backend.take(shares, rows), 1.0)
-    # In steps, so that the scales are as constant under a small change of A as the indices.
-    scales = xp.exp(-xp.round(4 * xp.log(chance)) / 8)
-    return _columns_on(A, R * scales[..., None], n_cols, random), Picks(rows, scales=scales), R
+        indices, shares = _more_rows(A, columns, None, n_rows, random)
+        return Crossed(columns, Picks(indices).holding(read_rows(A, indices)), xp.ones_like(shares))
+    cross = _with_more_rows(A, Crossed(columns, rows, first / m), n_rows, random)
+    return cross._replace(columns=_columns_on(A, _weighted(cross.rows), n_cols, random))
 
 
-def _read(A: Matrix, indices: Array) -> Array:
+def widened(A: Matrix, cross: Crossed, random: Random, *, n_cols: int, n_rows: int) -> Crossed:
+    """With the columns that its rows show to be missing, and then more rows. Nothing is dropped."""
+    backend, old = A.backend, cross.columns
+    xp, R = backend.xp, _weighted(cross.rows)
+    basis = row_basis(backend, backend.take_columns(R, old.indices), old.vectors)
+    free = backend.put(xp.ones_like(real_part(R[..., 0, :])), old.indices, 0.0)
+    others = backend.largest(free, A.shape[-1] - old.count)
+    X, Q = backend.take_columns(R, others), basis.Q * basis.in_span[..., None]
+    residual = X - (X @ adjoint(Q)) @ Q
+    more = backend.take(others, _choice_on(residual.mT, n_cols - old.count, random))
+    vectors = xp.concat([old.vectors, read_rows(A.T, more)], axis=-2)
+    cross = cross._replace(columns=Picks(xp.concat([old.indices, more], axis=-1)).spanned(vectors))
+    return _with_more_rows(A, cross, n_rows, random) if n_rows > cross.rows.count else cross
+
+
+def read_rows(A: Matrix, indices: Array) -> Array:
     checked_parts(rows := A.rows(indices))
     return rows
 
 
+def _weighted(rows: Gathered) -> Array:
+    return rows.vectors if rows.scales is None else rows.vectors * rows.scales[..., None]
+
+
+def _with_more_rows(A: Matrix, cross: Crossed, n_rows: int, random: Random) -> Crossed:
+    backend, (columns, known, expected) = A.backend, cross
+    xp, count = backend.xp, n_rows - known.count
+    more, shares = _more_rows(A, columns, known.indices, count, random)
+    indices = xp.concat([known.indices, more], axis=-1)
+    R = xp.concat([known.vectors, read_rows(A, more)], axis=-2)
+    expected = expected + count * shares
+    chance = at_most(backend.take(expected, indices), 1.0)
+    # In steps, so that the scales are as constant under a small change of A as the indices.
+    scales = xp.exp(-xp.round(4 * xp.log(chance)) / 8)
+    return Crossed(columns, Picks(indices, scales=scales).holding(R), expected)
+
+
 def _columns_on(A: Matrix, R: Array, count: int, random: Random) -> Span:
+    indices = _choice_on(R, count, random)
+    return Picks(indices).spanned(read_rows(A.T, indices))
+
+
+def _choice_on(R: Array, count: int, random: Random) -> Array:
     sample = DenseMatrix(R)
+    backend = sample.backend
     indices = Greedy().columns(sample, min(count, *R.shape[-2:]), random).indices
     if (missing := count - indices.shape[-1]) > 0:
-        rest = A.backend.largest(A.backend.put(sample.T.row_norms() * 1, indices, -1.0), missing)
-        indices = A.backend.xp.concat([indices, rest], axis=-1)
-    return Picks(indices).spanned(_read(A.T, indices))
+        rest = backend.largest(backend.put(sample.T.row_norms() * 1, indices, -1.0), missing)
+        indices = backend.xp.concat([indices, rest], axis=-1)
+    return indices
 
 
 def _more_rows(

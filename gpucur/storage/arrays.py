@@ -5,7 +5,7 @@ from typing import Any
 from gpucur.backends import Array, Backend
 from gpucur.inputs.operands import from_host
 
-_INDICES = ("col_indices", "row_indices", "indices", "blocks", "order")
+_INDICES = ("col_indices", "row_indices", "indices", "blocks", "order", "effective_rank")
 _FLAGS = ("present", "converged", "counted")
 
 

@@ -19,6 +19,8 @@ from gpucur.storage.arrays import Reader
 from gpucur.storage.precision import warn_if_spoilt
 from gpucur.typing import Shaped
 
+#: What a decomposition to a tolerance adds.
+_VERDICT = {"_effective_rank": "", "_converged": ""}
 #: For each type: its arrays, with a letter for each axis after the batch's; and its other fields.
 #: In the file, names have no leading underscore.
 _LAYOUTS: dict[type, tuple[dict[str, str], tuple[str, ...]]] = {
@@ -35,11 +37,12 @@ _LAYOUTS: dict[type, tuple[dict[str, str], tuple[str, ...]]] = {
             "_row_predictor": "cq",
             "_column_predictor": "pr",
             "blocks": "g",
+            **_VERDICT,
         },
         ("method", "core", "swaps"),
     ),
     Interpolative: (
-        {"indices": "k", "_skeleton": "mk", "_coefficients": "kn"},
+        {"indices": "k", "_skeleton": "mk", "_coefficients": "kn", **_VERDICT},
         ("axis", "method", "swaps"),
     ),
     LowRank: ({"_U": "mk", "S": "k", "_Vh": "kn"}, ()),
@@ -50,11 +53,12 @@ _LAYOUTS: dict[type, tuple[dict[str, str], tuple[str, ...]]] = {
             "_mixer": "kc",
             "_diagonal": "n",
             "_present": "n",
+            **_VERDICT,
         },
         ("method", "core"),
     ),
 }
-_OPTIONAL = ("blocks", "_diagonal", "_present")
+_OPTIONAL = ("blocks", "_diagonal", "_present", *_VERDICT)
 #: What zipfile, json, NumPy and pandas raise for content that they cannot take.
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -189,4 +193,5 @@ def _decode(header: dict[str, Any], arrays: dict[str, Any], backend: Backend) ->
     reader.require_below("col_indices", n)
     reader.require_below("row_indices", m)
     reader.require_below("indices", m if header.get("axis") == "rows" else n)
+    reader.require_below("effective_rank", min(m, n) + 1)
     return kind(**values, _frame=frame)

@@ -41,7 +41,7 @@ def own_error(dense, A, scales):
 @given(
     st.sets(st.integers(0, 29), max_size=2),
     st.sets(st.integers(0, 59), max_size=2),
-    st.floats(-12, 12),
+    st.floats(-3, 12),
     st.sampled_from(["greedy", "lu", "qr", "maxvol", "uniform", "spectrum_revealing"]),
     st.integers(0, 9),
 )

@@ -1,14 +1,12 @@
 """The CUR decomposition."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal
 
 from gpucur import arguments
 from gpucur.backends import Array, Random, entry_point
 from gpucur.backends.progress import shown
 from gpucur.decompositions.automatic import better_on_sparse
-from gpucur.decompositions.confirmed import confirm_tolerance
 from gpucur.decompositions.cur.cores import (
     assemble,
     assemble_locally,
@@ -17,21 +15,24 @@ from gpucur.decompositions.cur.cores import (
 )
 from gpucur.decompositions.high_rank import columns_from_gram
 from gpucur.decompositions.scales import with_balance
-from gpucur.decompositions.tolerance import Choice, checked_tol, meet_tolerance, require_alone
+from gpucur.decompositions.small_blocks import read_if_small
+from gpucur.decompositions.tolerance.crosses import CROSS_ROUNDING, crosses
+from gpucur.decompositions.tolerance.projections import Projections
+from gpucur.decompositions.tolerance.search import meet_tolerance, require_alone
 from gpucur.inputs import as_matrix
 from gpucur.linalg.functions import checked_rank
-from gpucur.linalg.span import Picks, Span, projection_core
+from gpucur.linalg.span import Picks, Span
+from gpucur.linalg.sweep.goal import Goal
 from gpucur.matrices import (
     Matrix,
     checked_entries,
     mostly_zero,
-    require_finite,
     trimmed,
 )
 from gpucur.matrices.optional import own_threads
 from gpucur.results import CUR
 from gpucur.selection import SELECTORS, Selector, as_selector
-from gpucur.selection.cross import checked_parts
+from gpucur.selection.cross import Cross, checked_parts
 from gpucur.selection.indices import (
     column_indices,
     in_range,
@@ -113,23 +114,16 @@ def cur(
     """  # noqa: E501
     matrix = as_matrix(A)
     core = arguments.choice("core", core, ("projection", "intersection"))
-    selector = as_selector(method, "greedy" if core == "projection" else "maxvol", SELECTORS)
+    default = "maxvol" if core == "intersection" else "greedy" if tol is None else "sweep"
+    selector = as_selector(method, default, SELECTORS)
     random, balance = matrix.backend.random(rng), arguments.flag("balance", balance)
-    rank = None if rank is None else checked_rank(matrix, rank)
     if tol is not None:
         require_alone(
             n_cols=n_cols, n_rows=n_rows, col_indices=col_indices, row_indices=row_indices
         )
         with shown(progress, "cur"):
-            if not selector.reads_all:
-                return confirm_tolerance(
-                    matrix,
-                    tol,
-                    rank,
-                    random,
-                    partial(_of_rank, matrix, selector, core, balance, random),
-                )
-            return _to_tolerance(trimmed(matrix, (1, 1)), tol, rank, selector, core, random)
+            return _to_tolerance(matrix, tol, rank, selector, core, random)
+    rank = None if rank is None else checked_rank(matrix, rank)
     if col_indices is not None:
         col_indices = column_indices(matrix, col_indices, "col_indices")
     if row_indices is not None:
@@ -166,32 +160,32 @@ def _from_gram_matrices(
     return replace(result, method=selector.name)
 
 
-def _of_rank(
-    A: Matrix, selector: Selector, core: str, balance: bool, random: Random, rank: int
-) -> CUR:
-    selector, n_cols, n_rows = selector.plan(rank, None, None)
-    return _of_size(
-        A, (n_cols, min(n_rows, A.shape[-2])), None, None, selector, core, balance, random
-    )
-
-
 def _to_tolerance(
-    A: Matrix, tol: Any, ceiling: int | None, selector: Selector, core: str, random: Random
+    A: Matrix, tol: Any, ceiling: Any, selector: Selector, core: str, random: Random
 ) -> CUR:
     backend = A.backend
-    require_room(A, 1, 1)
-    require_finite(A.norm())
-    tol = checked_tol(A.norm(), tol)
 
-    def choose(size: int) -> Choice:
-        require_room(A, size, size, selector)
-        return run_selecting(selector, _choose, backend.constant(A), random, size=size)
-
-    def build(columns: Span, rows: Span | None) -> CUR:
+    def build(columns: Picks, rows: Picks | None) -> CUR:
         return backend.run(assemble, A, columns, rows, method=selector.name, core=core)
 
-    prune = selector.prunable and core == "projection"
-    return meet_tolerance(backend.constant(A), tol, ceiling, choose, build, prune)
+    if isinstance(selector, Cross):
+        goal = Goal.of(A, tol, ceiling, CROSS_ROUNDING)
+        trials = crosses(backend.constant(A), goal, random, lambda cross: build(*cross[:2]))
+        result = meet_tolerance(goal, trials)
+        return nan_where_invalid(result, checked_parts(result._C, result._R))
+    A = read_if_small(trimmed(A, (1, 1)))
+    goal = Goal.of(A, tol, ceiling)
+    require_room(A, 1, 1)
+    valid = checked_entries(A.T)
+    search = Projections(backend.constant(A), goal, selector, random, True, build)
+    if core == "projection" and (selector.prunable or goal.traced):
+        return nan_where_invalid(search.pruned(), valid)
+
+    def of_rank(rank: int) -> CUR:
+        options = {"counts": (rank, rank), "core": core}
+        return run_selecting(selector, _cur, A, random, None, None, **options)
+
+    return nan_where_invalid(search.chosen_anew(of_rank), valid)
 
 
 def _of_size(
@@ -265,11 +259,3 @@ def _cur(
     else:
         columns, rows, method = Picks(col_indices), Picks(row_indices), "given"
     return assemble_locally(A, columns, rows, method=method, core=core)
-
-
-def _choose(A: Matrix, random: Random, *, selector: Selector, size: int) -> Choice:
-    picks = select_both(A, random, selector, size, size)
-    columns, rows = Span.of(A, picks[0]), Span.of(A.T, picks[1])
-    if rows.coordinates is None:
-        columns = columns.projected(A)
-    return Choice(columns, rows, projection_core(A, columns, rows))

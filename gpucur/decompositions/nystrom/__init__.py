@@ -8,14 +8,15 @@ from gpucur import arguments
 from gpucur.backends import Array, copy_arrays, entry_point
 from gpucur.backends.progress import shown
 from gpucur.decompositions.nystrom import factors, sketch
-from gpucur.decompositions.nystrom.tolerance import Factorised, select_until, warn_if_unmet
-from gpucur.decompositions.tolerance import checked_tol, require_alone
-from gpucur.fused import adjoint, at_least, real_part
+from gpucur.decompositions.nystrom.tolerance import Factorised, trials
+from gpucur.decompositions.tolerance.search import meet_tolerance, require_alone
+from gpucur.fused import adjoint, as_divisor, at_least, real_part
 from gpucur.inputs.operator import Operator
 from gpucur.inputs.outputs import as_outputs
-from gpucur.kernel_matrices.landmarks import Factor, features_of, is_distributed
+from gpucur.kernel_matrices.landmarks import Factor, Landmarks, features_of, is_distributed
 from gpucur.linalg import definiteness
 from gpucur.linalg.functions import checked_rank
+from gpucur.linalg.sweep.goal import Goal
 from gpucur.matrices import Matrix, nan_unless, present, require_memory
 from gpucur.results import Nystrom
 from gpucur.results.remote import RemoteNystrom
@@ -25,6 +26,9 @@ from gpucur.selection.landmarks.request import Request, as_chooser, as_square
 from gpucur.selection.landmarks.tolerance import require_room
 from gpucur.selection.targeted import Weighted
 from gpucur.typing import ArrayLike, MatrixLike, NystromMethod, Rng
+
+#: In eps, the relative trace error at which more landmarks may only add rounding error.
+_ROUNDING = 100
 
 
 @entry_point
@@ -98,7 +102,7 @@ def nystrom(
                 return sketch.of_operator(K, rank, rng)
             return sketch.of_matrix(as_square(K), rank, rng)
     matrix, core = as_square(K), arguments.choice("core", core, factors.CORES)
-    chooser, ceiling = as_chooser(method, "greedy_cholesky"), rank
+    chooser = as_chooser(method, "greedy_cholesky")
     if landmarks is not None and (tol is not None or core != "standard"):
         raise ValueError(
             "landmarks are the points to use, so they cannot be combined with tol or the modified "
@@ -111,28 +115,23 @@ def nystrom(
         request = Request(Weighted(weight), count, matrix.backend.random(rng))
     elif tol is not None:
         require_alone(n_cols=n_cols, indices=indices)
-        count = matrix.shape[-1] if rank is None else checked_rank(matrix, rank)
-        request = Request(chooser, count, matrix.backend.random(rng))
+        goal = Goal.of(matrix, tol, rank, _ROUNDING)
+        with shown(progress, "nystrom"):
+            return _to_tolerance(
+                matrix, Request(chooser, 1, matrix.backend.random(rng)), core, goal
+            )
     elif any(size is not None for size in (rank, n_cols, indices, landmarks)):
         request = Request.of(
             matrix, chooser, rng, rank=rank, n_cols=n_cols, indices=indices, landmarks=landmarks
         )
     else:
         raise ValueError("Say how large the result should be: pass rank, tol or indices.")
-    _require_room(matrix, request._replace(count=1) if tol is not None else request, core)
+    _require_room(matrix, request, core)
     with shown(progress, "nystrom"):
         diagonal, valid = definiteness.checked_diagonal(matrix)
-        if tol is None:
-            chosen, factor = _factorise(matrix, diagonal, request, core)
-        else:
-            chosen, factor = _to_tolerance(
-                matrix, diagonal, request, core, checked_tol(diagonal, tol), ceiling
-            )
-        valid = definiteness.after(matrix, diagonal, factor.lowest).require() & valid & finite
-    factor = factors.differentiable(matrix, chosen, factor, core)
-    return _as_result(
-        matrix, chosen, factor, diagonal, valid & request.is_valid(matrix), request.name, core
-    )
+        chosen, factor = _factorise(matrix, diagonal, request)
+        valid = valid & finite & request.is_valid(matrix)
+        return _as_result(matrix, chosen, factor, diagonal, valid, request.name, core)
 
 
 def _require_only_rank(what: str, rank: Any, method: Any, others: dict[str, Any]) -> None:
@@ -145,38 +144,39 @@ def _require_only_rank(what: str, rank: Any, method: Any, others: dict[str, Any]
 
 
 def _factorise(
-    K: Matrix, diagonal: Array, request: Request, core: str, goal: Array = None
-) -> Factorised:
-    """The factor is that of a constant K."""
+    K: Matrix, diagonal: Array, request: Request, goal: Array = None
+) -> tuple[Landmarks, Factor | None]:
+    """The landmarks, and the standard factor of a constant K if choosing them has formed it."""
     chosen = choose_landmarks(K, diagonal, request, goal=goal)
-    factor, chosen = chosen.factor, replace(chosen, factor=None)
-    if factor is not None and core == "standard":
+    return replace(chosen, factor=None), chosen.factor
+
+
+def _to_tolerance(K: Matrix, request: Request, core: str, goal: Goal) -> Nystrom:
+    _require_room(K, request, core)
+    diagonal, valid = definiteness.checked_diagonal(K)
+    trace = as_divisor(K.backend.xp.sum(diagonal, axis=-1))
+
+    def factorise(request: Request, error: Array) -> Factorised:
+        if isinstance(request.source, Selector):
+            _require_room(K, request, core)
+        chosen, factor = _factorise(K, diagonal, request, error)
+        factor = factor or _with_core(K, diagonal, chosen, "standard")
+        definiteness.after(K, diagonal, factor.lowest).require()
         return chosen, factor
-    sound = True if factor is None else definiteness.after(K, diagonal, factor.lowest).require()
-    del factor
-    fixed, steady = K.backend.constant((K, chosen))
-    factor = K.backend.run(factors.CORES[core], fixed, diagonal, steady)
-    return chosen, factor if sound is True else factor._replace(
-        lowest=nan_unless(sound, factor.lowest)
+
+    def build(chosen: Landmarks, factor: Factor) -> Nystrom:
+        return _as_result(K, chosen, factor, diagonal, valid, request.name, core)
+
+    return meet_tolerance(
+        goal,
+        trials(K, diagonal, request, goal, factorise, build),
+        lambda result: K.backend.constant(result.trace_error) / trace,
     )
 
 
-def _to_tolerance(
-    K: Matrix, diagonal: Array, request: Request, core: str, tol: float, ceiling: int | None
-) -> Factorised:
-    def of_size(count: int) -> Factorised:
-        _require_room(K, request._replace(count=count), core)
-        return _factorise(K, diagonal, request._replace(count=count), core)
-
-    trace = K.backend.xp.sum(diagonal, axis=-1)
-    if isinstance(request.source, Selector):
-        chosen, factor = select_until(K, of_size, trace, tol * trace, request.count)
-    else:
-        chosen, factor = _factorise(K, diagonal, request, core, tol * trace)
-    definiteness.after(K, diagonal, factor.lowest).require()
-    if chosen.count != ceiling:
-        warn_if_unmet(K, factor, tol * trace, tol)
-    return chosen, factor
+def _with_core(K: Matrix, diagonal: Array, chosen: Landmarks, core: str) -> Factor:
+    fixed, steady = K.backend.constant((K, chosen))
+    return K.backend.run(factors.CORES[core], fixed, diagonal, steady)
 
 
 def _require_room(K: Matrix, request: Request, core: str) -> None:
@@ -192,8 +192,21 @@ def _require_room(K: Matrix, request: Request, core: str) -> None:
 
 
 def _as_result(
-    K: Any, landmarks: Any, factor: Factor, diagonal: Array, valid: Array, method: str, core: str
+    K: Any,
+    landmarks: Any,
+    factor: Factor | None,
+    diagonal: Array,
+    valid: Array,
+    method: str,
+    core: str,
 ) -> Nystrom:
+    """`factor` is the standard one of a constant K, if that is known."""
+    if factor is not None:
+        valid = definiteness.after(K, diagonal, factor.lowest).require() & valid
+    if factor is None or core != "standard":
+        factor = _with_core(K, diagonal, landmarks, core)
+        valid = definiteness.after(K, diagonal, factor.lowest).require() & valid
+    factor = factors.differentiable(K, landmarks, factor, core)
     backend, mixer = K.backend, factor.mixer
     F, error = backend.run(_nan_where_invalid, valid, factor.R, factor.error)
     landmarks = copy_arrays(landmarks, backend)

@@ -10,7 +10,7 @@ from gpucur.backends import Array
 def eliminate(
     block: Array, residual: Array, shift: Array, thresholds: Array, in_order: bool, steps: int
 ) -> Any:
-    if block.ndim > 2 or block.dtype.kind == "c":
+    if block.ndim > 2:
         return NotImplemented
     size, residual = len(block), residual.copy()
     rows, picks = np.zeros((steps, size + steps), block.dtype), np.full(steps, -1)
@@ -20,8 +20,8 @@ def eliminate(
         if not above[place]:
             break
         picks[i], row[:size], row[size + i] = place, block[place], 1
-        row -= rows[:i, place].dot(rows[:i])
+        row -= rows[:i, place].conj().dot(rows[:i])
         row *= (residual[place] + shift[place]) ** -0.5
-        residual -= row[:size] * row[:size]
+        residual -= (row[:size].conj() * row[:size]).real
         residual[place] = 0
     return picks, rows[:, size:]

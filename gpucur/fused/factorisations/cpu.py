@@ -1,31 +1,16 @@
-"""The factorisations on NumPy.
+"""The factorisations on NumPy. They stay within its BLAS, unless SciPy's routine saves more."""
 
-NumPy and SciPy each ship an OpenBLAS whose threads spin for about 0.1 s after a call, and on few
-cores one library's spinning halves the other's speed. So gpucur stays within NumPy's BLAS, except
-where SciPy's routine saves more than that.
-"""
-
-import functools
 from typing import Any
 
 import numpy as np
 
-from gpucur.backends import Array
+from gpucur.backends import Array, lapack
 
 #: Entries from which SciPy's recursive Householder QR is worth waking its threads.
 _RECURSIVE_QR_ENTRIES = 2**20
-#: Up to this many entries, LAPACK wakes no thread, and SciPy's thin wrappers beat NumPy's.
-_ONE_THREAD_ENTRIES = 8000
 #: Entries from which Cholesky QR of a thin matrix repays its checks.
 _GENERAL_PATH_ENTRIES = 40_000
 _LAPACK_DTYPES = frozenset(map(np.dtype, "fdFD"))
-
-
-@functools.cache
-def _lapack(dtype: Any) -> Any:
-    from scipy.linalg import get_lapack_funcs
-
-    return get_lapack_funcs(("geqrf", "orgqr", "gesdd"), dtype=dtype)
 
 
 def direct(X: Array, name: str) -> tuple[Array, ...] | None:
@@ -37,24 +22,43 @@ def direct(X: Array, name: str) -> tuple[Array, ...] | None:
         return None
     if not abs(np.vdot(X, X)) < np.inf:
         return None
-    if X.ndim > 2 or X.size > _ONE_THREAD_ENTRIES:
+    if X.ndim > 2 or X.size > lapack.ONE_THREAD_ENTRIES:
         return np.linalg.qr(X) if name == "qr" else np.linalg.svd(X, full_matrices=False)
-    geqrf, orgqr, gesdd = _lapack(X.dtype)
     if name == "svd":
-        *triplets, failed = gesdd(X, full_matrices=False)
+        *triplets, failed = lapack.routines(X.dtype, "gesdd")[0](X, full_matrices=False)
         return None if failed else tuple(triplets)
-    reflectors, scales = geqrf(X)[:2]
+    return _qr(X)
+
+
+def _qr(X: Array) -> tuple[Array, Array]:
+    geqrf, orgqr = lapack.routines(X.dtype, "geqrf", "orgqr")
+    work = 64 * X.shape[1]
+    reflectors, scales = geqrf(X, lwork=work)[:2]
     count = len(scales)
-    return orgqr(reflectors[:, :count], scales)[0], np.triu(reflectors[:count])
+    return orgqr(reflectors[:, :count], scales, lwork=work)[0], lapack.upper(reflectors[:count])
+
+
+def lu_pivots(X: Array) -> Array:
+    if X.ndim > 2:
+        return NotImplemented
+    with lapack.one_thread(X.size):
+        swaps = lapack.routines(X.dtype, "getrf")[0](X.T)[1]
+    places = np.arange(X.shape[1])
+    for i, j in enumerate(swaps.tolist()):
+        places[i], places[j] = places[j], places[i]
+    return places[: len(X)].copy()
 
 
 def householder_lq(X: Array) -> Any:
     count, n = X.shape[-2:]
+    # NumPy factors single precision in double, which the cut-offs of a small matrix rely on.
+    if X.ndim == 2 and X.dtype.char in "dD" and 0 < X.size < _RECURSIVE_QR_ENTRIES:
+        with lapack.one_thread(X.size):
+            Q, R = _qr(X.T)
+        return R.T, Q.T
     if X.ndim > 2 or count > n or X.size < _RECURSIVE_QR_ENTRIES:
         return NotImplemented
-    from scipy.linalg import get_lapack_funcs
-
-    V, T, _ = get_lapack_funcs("geqrt", (X,))(count, X.T)
+    V, T, _ = lapack.routines(X.dtype, "geqrt")[0](count, X.T)
     R = np.triu(V[:count])
     V[:count] = np.tril(V[:count], -1) + np.eye(count)
     # The leading columns of I - V T V^H, transposed.

@@ -1,4 +1,4 @@
-"""The greedy loops on one real NumPy matrix, in as few calls as can be: those set the time."""
+"""The greedy loops on one NumPy matrix, in as few calls as can be: those set the time."""
 
 import math
 
@@ -21,8 +21,9 @@ class _Scores:
         return int((self.f / (self.g + self.noise)).argmax())
 
     def update(self, w: Array, z: Array, share: float, pivot: int) -> None:
-        f, g, explained = self.f, self.g, w * w
-        f -= w * z
+        f, g, conjugate = self.f, self.g, w.conj()
+        explained = (conjugate * w).real
+        f -= (conjugate * z).real
         if self.linear is not None:
             f -= self.linear * explained
         if self.quadratic is not None:
@@ -57,17 +58,17 @@ def sketch_steps(Y: Array, weights: Array, scores: Scores, count: int) -> Array:
 
 
 def gram_steps(H: Array, N: Array, scores: Scores, count: int) -> Array:
-    if not _plain(H):
+    if H.ndim > 2:
         return NotImplemented
     state, pivots = _Scores(scores), []
     W, Z = np.empty((2, count, len(H)), H.dtype)
     for i in range(count):
         pivots.append(pivot := state.best())
-        on_w, row = W[:i, pivot], N[pivot]
-        w, z = H[pivot] - on_w.dot(W[:i]), row + row - on_w.dot(Z[:i]) - Z[:i, pivot].dot(W[:i])
-        inside = abs(float(w[pivot]))
+        on_w, on_z, row = W[:i, pivot].conj(), Z[:i, pivot].conj(), N[pivot]
+        w, z = H[pivot] - on_w.dot(W[:i]), row + row - on_w.dot(Z[:i]) - on_z.dot(W[:i])
+        inside = float(abs(w[pivot]))
         total = inside + float(state.noise[pivot]) or math.inf
-        z -= w * (float(z[pivot]) / (2 * total))
+        z -= w * (float(z[pivot].real) / (2 * total))
         np.multiply(w, total**-0.5, out=W[i])
         np.multiply(z, total**-0.5, out=Z[i])
         state.update(W[i], Z[i], inside / total, pivot)

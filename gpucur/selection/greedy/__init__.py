@@ -8,7 +8,7 @@ from gpucur.fused import abs2, as_divisor, real_part, squared_norms
 from gpucur.linalg.projection import projected
 from gpucur.linalg.singular import after_mixing, rough_basis, rough_svd
 from gpucur.linalg.sketches import row_space_sketch
-from gpucur.linalg.span import Span
+from gpucur.linalg.span import Picks, Span
 from gpucur.matrices import Matrix
 from gpucur.selection.greedy.backward import by_importance
 from gpucur.selection.greedy.forward import Candidates, forward_steps
@@ -51,7 +51,7 @@ class Greedy(Selector):
         pool_size = min(count + 4 + count // 12, limit)
         indices = forward_steps(backend, candidates, pool_size, True, random)
         if pool_size == count:
-            return Span.of(A, indices).projected(A)
+            return Span.of(A, Picks(indices, own_sizes=False)).projected(A)
         pool = Span.pool(A, indices, scale)
         assert pool.factored is not None
         order = by_importance(
@@ -59,7 +59,7 @@ class Greedy(Selector):
         )
         return pool.subset(order[..., :count])
 
-    def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array:
+    def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Picks:
         # The error is |A - Pc A|^2 + |Pc A - Pc A Pr|^2, so the rows need only span Pc A.
         backend = A.backend
         if columns.factored is None:
@@ -68,7 +68,7 @@ class Greedy(Selector):
             _, s, W, Q = after_mixing(backend, columns.factored)
         Y, outside = projected(A.T, W @ Q, lambda: 1 - backend.xp.sum(s**2, axis=-1))
         candidates, _ = _whiten_candidates(backend, None, Y, s, outside, count)
-        return forward_steps(backend, candidates, count, False, random)
+        return Picks(forward_steps(backend, candidates, count, False, random), own_sizes=False)
 
     def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Any, Any]:
         # The first count sets the size of every product. Between similar counts, it is more

@@ -4,12 +4,13 @@ import contextlib
 import math
 from typing import Any, NamedTuple
 
-from gpucur.backends import Array, Backend, Random, backend_of, progress
+from gpucur.backends import Array, Random, backend_of, progress
 from gpucur.fused import as_divisor, at_least, conj, squared_norms
 from gpucur.fused.elimination import eliminate
 from gpucur.fused.triangular import set_mixed, times_window
 from gpucur.kernel_matrices.landmarks import Factor
 from gpucur.linalg.gram import principal_block
+from gpucur.linalg.sampling import distinct_pivots
 from gpucur.matrices import Matrix
 from gpucur.matrices.finite import entry_noise
 from gpucur.matrices.protocol import workers
@@ -57,7 +58,7 @@ def by_pivoting(
 def finish(K: Matrix, state: Partial) -> tuple[Array, Factor]:
     xp, residual = K.backend.xp, state.residual
     factor = Factor(state.R, state.mixer, xp.sum(residual, axis=-1), xp.min(residual, axis=-1))
-    return _distinct_pivots(K.backend, state), factor
+    return distinct_pivots(K.backend, state.pivots[..., 0] - 1), factor
 
 
 def begin(K: Matrix, diagonal: Array) -> Partial:
@@ -146,19 +147,6 @@ def extend(
     threads = workers(K).in_place_of_blas() if large else contextlib.nullcontext()
     with threads, progress.claimed(capacity, "pivots") as bar:
         return backend.while_loop(unfinished, one_round, state)
-
-
-def _distinct_pivots(backend: Backend, state: Partial) -> Array:
-    """The pivots, with unused points in the places of the zero rows."""
-    xp = backend.xp
-    pivots = state.pivots[..., 0] - 1
-    real = pivots >= 0
-    # Among the first `capacity` points, enough are unused.
-    first = backend.arange(pivots.shape[-1])
-    unused = ~xp.any(pivots[..., None] == first, axis=-2)
-    spare = xp.argsort(backend.cast(~unused, xp.int8), axis=-1, stable=True)
-    turn = xp.cumulative_sum(backend.cast(~real, pivots.dtype), axis=-1) - 1
-    return xp.where(real, pivots, backend.take(spare, xp.where(real, 0, turn)))
 
 
 def _shift(K: Matrix, count: Array) -> Array:

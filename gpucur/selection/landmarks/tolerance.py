@@ -1,7 +1,6 @@
 """As many pivots as bring the trace error within a goal."""
 
 from gpucur.backends import Array, Random
-from gpucur.fused import squared_norms
 from gpucur.kernel_matrices.landmarks import Factor
 from gpucur.matrices import Matrix, require_memory
 from gpucur.selection.cholesky import PivotRule
@@ -18,28 +17,20 @@ def require_room(K: Matrix, count: int) -> None:
 def pivot_until(
     K: Matrix, diagonal: Array, random: Random, rule: PivotRule, goal: Array, limit: int
 ) -> tuple[Array, Factor]:
-    """Pivot into buffers that double, then keep the shortest prefix that meets `goal`."""
+    """Pivot into buffers that double, until the round that meets `goal`. Later rows are zero."""
     backend = K.backend
     xp = backend.xp
     state, capacity = partial_cholesky.begin(K, diagonal), 0
-    while int(state.done) == capacity < limit and (
-        not capacity or xp.any(xp.sum(state.residual, axis=-1) > goal)
-    ):
-        capacity = min(max(2 * capacity, _FIRST_CAPACITY), limit)
-        require_room(K, capacity + int(state.done))
+    while True:
+        larger = limit if backend.is_traced(goal) else max(2 * capacity, _FIRST_CAPACITY)
+        larger = min(larger, limit)
+        require_room(K, larger + capacity)
+        capacity = larger
         state = backend.run(
             partial_cholesky.extend, K, state, random, goal, rule=rule, capacity=capacity
         )
-    indices, factor = backend.run(partial_cholesky.finish, K, state)
-    gains = xp.flip(squared_norms(factor.R, -1), axis=-1)
-    later = xp.flip(xp.cumulative_sum(gains, axis=-1, include_initial=True)[..., :-1], axis=-1)
-    errors = factor.error[..., None] + later
-    too_few = (errors > goal[..., None]) & (later > 0)
-    rank = 1 + int(xp.count_nonzero(xp.any(xp.reshape(too_few, (-1, capacity)), axis=0)))
-    assert factor.R is not None
-    return indices[..., :rank], Factor(
-        xp.asarray(factor.R[..., :rank, :], copy=True),
-        factor.mixer[..., :rank, :rank],
-        errors[..., rank - 1],
-        factor.lowest,
-    )
+        if capacity == limit or xp.all(xp.sum(state.residual, axis=-1) <= goal):
+            break
+        if int(state.done) < capacity:
+            break
+    return backend.run(partial_cholesky.finish, K, state)

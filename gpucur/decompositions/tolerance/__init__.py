@@ -1,0 +1,1 @@
+"""The rank that meets a tolerance: one search, and a source of trials for each way of choosing."""

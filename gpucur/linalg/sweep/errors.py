@@ -1,0 +1,53 @@
+"""The error after each of some nested picks, and how many of them a goal needs."""
+
+from typing import Any, NamedTuple
+
+from gpucur.backends import Array, backend_of
+from gpucur.fused import at_least
+
+
+def errors_after(gains: Array, left: Array) -> Array:
+    """From the squares that each pick gains, and that are `left` after the last.
+
+    The sums run from the small end, so that nothing cancels.
+    """
+    xp = backend_of(gains).xp
+    terms = xp.flip(xp.concat([gains[..., 1:], left[..., None]], axis=-1), axis=-1)
+    return xp.sqrt(xp.flip(xp.cumulative_sum(terms, axis=-1), axis=-1))
+
+
+def picks_for(errors: Array, goal: Any) -> Array:
+    """How many picks bring the `errors` within `goal`; one more than all, if none do."""
+    backend = backend_of(errors)
+    index = backend.default_dtype("indexing")
+    return 1 + backend.xp.sum(backend.cast(errors > goal, index), axis=-1, dtype=index)
+
+
+class Reach(NamedTuple):
+    """How far to go beyond a relative error of `goal`, so that poor picks can be dropped again."""
+
+    goal: float
+    #: Picks go on until the error is this share of the goal.
+    share: float
+    #: But on a flat spectrum they end at so many `times` those that the goal needs, and `more`.
+    times: int
+    more: int
+
+    def picks(self, errors: Array) -> Array:
+        most = self.times * picks_for(errors, self.goal) + self.more
+        return backend_of(errors).xp.minimum(picks_for(errors, self.share * self.goal), most)
+
+    def is_beyond(self, done: Array, gains: Array, squares: Array) -> Array:
+        """Of a sweep with these gains, and these squared residuals of the columns."""
+        xp = backend_of(gains).xp
+        left = xp.sum(at_least(squares, 0.0), axis=-1)
+        return xp.any(self.picks(errors_after(gains, left)) > done)
+
+
+class ColumnReach(NamedTuple):
+    """On until no column's residual, relative to the norm of the matrix, is above `goal`."""
+
+    goal: Array
+
+    def is_beyond(self, done: Array, gains: Array, squares: Array) -> Array:
+        return backend_of(gains).xp.any(squares > self.goal**2)

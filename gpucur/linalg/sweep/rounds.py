@@ -1,0 +1,271 @@
+"""The state of a sweep, and its rounds."""
+
+import math
+from typing import Any, NamedTuple
+
+from gpucur.backends import Array, Backend, Random, progress
+from gpucur.fused import abs2, adjoint, as_divisor, at_least, conj, squared_norms
+from gpucur.fused.pivoted import direct_sweep
+from gpucur.linalg.sketches import fixed_probes
+from gpucur.linalg.sweep.errors import ColumnReach, Reach, errors_after
+from gpucur.linalg.sweep.pool import Pool, orthonormal_prefix, pivots_among
+from gpucur.matrices import Matrix, exact_norms, mostly_zero, require_memory
+from gpucur.matrices.optional import is_one_array
+
+#: A residual within this many eps of its column's length is rounding error, and no pivot.
+_ROUNDING = 3
+#: Rows of the sketch that follows residuals too small for a difference of squares to show.
+_PROBES = 16
+#: The least pool for greedy steps. A larger one gives lower ranks, but its work grows as a square.
+_GREEDY_POOL = 256
+_FIRST_CAPACITY = 128
+_SMALL_ENTRIES = 2**18
+#: Where the last picks have lowered the error by this factor, greedy steps would save very few.
+_LAST_PICKS, _FAST_FALL = 32, 4
+
+
+class State(NamedTuple):
+    """A factorisation in progress. Its buffers are zero beyond the first `done` rows.
+
+    The items of a batch advance together. One that has no residual left gets zero rows. All squares
+    are relative to the squared norm of A.
+    """
+
+    done: Array
+    #: One more than each pivot, so that zero means none; shape (..., capacity, 1).
+    pivots: Array
+    #: The pivots' own entries, one column a row; None if they cost little to read again.
+    vectors: Array | None
+    Q: Array
+    R: Array
+    #: The squared norm of each row of R; shape (..., capacity, 1).
+    gains: Array
+    #: Each column's squared residual, downdated. It is not above zero at the pivots.
+    squares: Array
+    #: The probes times the residual, over the norm of A. It is None if a native call has done all
+    #: the work, and then the `squares` are exact.
+    sketch: Array | None
+    #: Whether there is no more to find above rounding error.
+    exhausted: Array
+
+
+def is_small(A: Matrix, greedy: bool) -> bool:
+    """Whether A is best read whole, for one native call. Greedy rounds are dearer than plain."""
+    m, n = A.shape[-2:]
+    if m * n > _SMALL_ENTRIES or m * n * min(m, n) > A.backend.direct_work * (4 if greedy else 1):
+        return False
+    return exact_norms(A) and not mostly_zero(A)
+
+
+def begin(A: Matrix, count: int, greedy: bool = False) -> State:
+    """The factorisation with no pivots; or with `count`, if one native call is quicker."""
+    backend = A.backend
+    if is_small(A, greedy):
+        lengths, unit = A.T.row_norms(), unit_of(A)
+        noise = _noise(A, (lengths / unit[..., 0]) ** 2)
+        if factors := direct_sweep(A.to_dense(), count, unit, noise):
+            pivots, *rest = factors
+            done = backend.xp.max(backend.xp.sum(pivots > 0, axis=-2))
+            return State(done, pivots, None, *rest, None, True)  # type: ignore[call-arg]
+    return backend.run(_without_pivots, A)
+
+
+def swept(A: Matrix, random: Random, *, count: int) -> State:
+    """With `count` pivots, or as many as stand above rounding error."""
+    return extend(A, begin(A, count), random, capacity=count)
+
+
+def extend_until(
+    A: Matrix, state: State, random: Random, reach: Reach | ColumnReach, limit: int, greedy: bool
+) -> State:
+    """`extend`, into buffers that double up to `limit`."""
+    backend = A.backend
+    capacity = max(state.Q.shape[-2], _FIRST_CAPACITY)
+    while state.sketch is not None:
+        capacity = limit if backend.is_traced(state.squares) else min(capacity, limit)
+        require_memory(A, workspace(*A.shape[-2:], capacity), f"A sweep to rank {capacity}")
+        state = backend.run(extend, A, state, random, reach, capacity=capacity, greedy=greedy)
+        if capacity == limit or int(state.done) < capacity:
+            break
+        capacity *= 2
+    return state
+
+
+def extend(
+    A: Matrix,
+    state: State,
+    random: Random,
+    reach: Reach | ColumnReach | None = None,
+    *,
+    capacity: int,
+    greedy: bool = False,
+) -> State:
+    """Add pivots until there are `capacity`, or enough for `reach`, or only rounding is left.
+
+    They are a pool's longest residuals; or if `greedy`, those that lower the error most.
+    """
+    if state.sketch is None:
+        return state
+    backend = A.backend
+    xp, unit, probes = backend.xp, unit_of(A), _probes(A)
+    start = (A.T.row_norms() / unit[..., 0]) ** 2
+    noise = _noise(A, start)
+
+    def residuals(state: State) -> Array:
+        return residual_squares(A, state, start)
+
+    def is_unfinished(state: State) -> Array:
+        going = (state.done < capacity) & ~state.exhausted
+        if reach is None:
+            return going
+        return going & reach.is_beyond(state.done, state.gains[..., 0], residuals(state))
+
+    def falls_fast(state: State, done: int) -> Array:
+        left = xp.sum(at_least(residuals(state), 0.0), axis=-1)
+        curve = errors_after(state.gains[..., 0], left)
+        before, now = curve[..., max(done - 1 - _LAST_PICKS, 0)], curve[..., done - 1]
+        return done > 0 and xp.all(before > _FAST_FALL * now)
+
+    def one_round(state: State) -> State:
+        done = backend.known(state.done)
+        careful = greedy and backend.shortcut(
+            lambda: falls_fast(state, done), lambda: False, lambda: True
+        )
+        steps, size = _sizes(A, done, careful)
+        pool = Pool.drawn(residuals(state), noise, size, random.branch(state.done))
+        steps = min(steps, capacity - done if isinstance(done, int) else capacity)
+        block = _next_block(A, state, done, pool, steps, careful, unit)
+        state = _append(A, state, done, block, probes, unit)
+        if bar is not None and isinstance(done, int):
+            bar.update(int(state.done) - done)
+        return state
+
+    with progress.claimed(capacity, "pivots") as bar:
+        return backend.while_loop(is_unfinished, one_round, _enlarged(backend, state, capacity))
+
+
+def residual_squares(A: Matrix, state: State, start: Array) -> Array:
+    """The downdated `squares`, or the sketch's where those have lost the digits of `start`."""
+    if state.sketch is None:
+        return state.squares
+    visible = 100 * A.backend.eps(A.dtype) * start if exact_norms(A) else math.inf
+    lost = (state.squares <= visible) & (state.squares > -math.inf)
+    return A.backend.xp.where(lost, squared_norms(state.sketch, -2), state.squares)
+
+
+def unit_of(A: Matrix) -> Array:
+    """The norm of A, as a divisor of matrices."""
+    return as_divisor(A.norm())[..., None, None]
+
+
+def workspace(m: int, n: int, count: int) -> int:
+    """About how many numbers a sweep and its result hold at their peak."""
+    return 2 * count * (m + n + count) + 3 * min(_GREEDY_POOL, 80 + count, n) * m
+
+
+def _without_pivots(A: Matrix) -> State:
+    backend, (*batch, m, n) = A.backend, A.shape
+    # Before the norms, so that a streamed matrix measures itself in the same pass.
+    sketch = A.premultiply(_probes(A))
+    lengths, unit = A.T.row_norms(), unit_of(A)
+    index, real = backend.default_dtype("indexing"), backend.real_dtype(A.dtype)
+    return State(
+        done=backend.zeros((), index),
+        pivots=backend.zeros((*batch, 0, 1), index),
+        vectors=None if is_one_array(A) else backend.zeros((*batch, 0, m), A.dtype),
+        Q=backend.zeros((*batch, 0, m), A.dtype),
+        R=backend.zeros((*batch, 0, n), A.dtype),
+        gains=backend.zeros((*batch, 0, 1), real),
+        squares=(lengths / unit[..., 0]) ** 2,
+        sketch=sketch / unit,
+        exhausted=backend.zeros((), backend.xp.bool),
+    )
+
+
+class _Block(NamedTuple):
+    """A round's pivots. The first `count` stand, and in a batch, only those `accepted`."""
+
+    count: Any  # type: ignore[assignment]
+    pivots: Array
+    accepted: Array
+    vectors: Array | None
+    #: Orthonormal to each other and to all earlier ones; zero where not accepted.
+    Q: Array
+
+
+def _next_block(
+    A: Matrix, state: State, done: Any, pool: Pool, steps: int, greedy: bool, unit: Array
+) -> _Block:
+    backend = A.backend
+    Q, R = backend.filled(state.Q, done), backend.filled(state.R, done)
+    vectors = A.T.rows(pool.indices)
+    X = vectors / unit
+    X -= (Q.mT @ (backend.take_columns(R, pool.indices) / unit).mT).mT
+    places, V = pivots_among(X, pool, steps, greedy)
+    V -= (V @ adjoint(Q)) @ Q
+    V, count, accepted = orthonormal_prefix(V, state.Q.shape[-2] - done)
+    places = places[..., : accepted.shape[-1]]
+    kept = None if state.vectors is None else backend.take_rows(vectors, places)
+    return _Block(count, backend.take(pool.indices, places), accepted, kept, V)
+
+
+def _append(A: Matrix, state: State, done: Any, block: _Block, probes: Array, unit: Array) -> State:
+    """`state` after one pass over A with the new rows of Q."""
+    backend = A.backend
+    xp, R = backend.xp, A.premultiply(conj(block.Q))
+    relative = R / unit
+    explained = abs2(relative)
+    # In the place of a step that was not accepted stands the first, which at worst is rounding.
+    pivots = xp.where(block.accepted, block.pivots, block.pivots[..., :1])
+
+    def written(buffer: Array, rows: Array) -> Array:
+        return None if buffer is None else backend.set_block(buffer, done, 0, rows)
+
+    return State(
+        done=state.done + block.count,
+        pivots=written(state.pivots, xp.where(block.accepted, pivots + 1, 0)[..., None]),
+        vectors=written(state.vectors, block.vectors),
+        Q=written(state.Q, block.Q),
+        R=written(state.R, R),
+        gains=written(state.gains, xp.sum(explained, axis=-1, keepdims=True)),
+        squares=backend.put(state.squares - xp.sum(explained, axis=-2), pivots, -math.inf),
+        sketch=state.sketch - (probes @ block.Q.mT) @ relative,
+        exhausted=~xp.any(block.accepted),
+    )
+
+
+def _enlarged(backend: Backend, state: State, capacity: int) -> State:
+    def enlarge(buffer: Array) -> Array:
+        if buffer is None or buffer.shape[-2] == capacity:
+            return buffer
+        *batch, used, width = buffer.shape
+        empty = backend.zeros((*batch, capacity, width), buffer.dtype)
+        return backend.set_block(empty, 0, 0, buffer) if used else empty
+
+    names = ("pivots", "vectors", "Q", "R", "gains")
+    return state._replace(**{name: enlarge(getattr(state, name)) for name in names})
+
+
+def _sizes(A: Matrix, done: Any, greedy: bool) -> tuple[int, int]:
+    """A round's steps and its pool. They do not depend on the rank, so that the picks nest."""
+    shorter = min(A.shape[-2:])
+    if A.backend.on_gpu:
+        steps = 128
+    elif not isinstance(done, int):
+        steps = 32 if shorter < 2000 else 64
+    else:  # Long rounds waste picks and work, but where passes are dear, that matters less.
+        steps = min(max(64 if greedy else 32, done), 96 if is_one_array(A) else 512)
+    size = max(_GREEDY_POOL, steps + 128) if greedy else steps + min(steps, 64) + 16
+    return min(steps, shorter), size
+
+
+def _noise(A: Matrix, squares: Array) -> Array:
+    """Each column's squared rounding error; but a tiny column gets an average one's.
+
+    So it is never a pivot that large columns would have to lean on.
+    """
+    return (_ROUNDING * A.backend.eps(A.dtype)) ** 2 * at_least(squares, 1 / A.shape[-1])
+
+
+def _probes(A: Matrix) -> Array:
+    return fixed_probes(A.backend, _PROBES, A.shape[-2], A.dtype) / math.sqrt(_PROBES)

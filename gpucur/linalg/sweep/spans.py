@@ -1,0 +1,82 @@
+"""A sweep's pivots as a span, whose factor is triangular."""
+
+from gpucur.backends import Array, Random, backend_of
+from gpucur.fused import abs2, at_least
+from gpucur.linalg.orthogonal import RowBasis
+from gpucur.linalg.sampling import distinct_pivots
+from gpucur.linalg.span import Span
+from gpucur.linalg.sweep.errors import ColumnReach, errors_after, picks_for
+from gpucur.linalg.sweep.rounds import State, begin, extend_until, residual_squares, swept, unit_of
+from gpucur.matrices import Matrix
+
+
+def swept_span(A: Matrix, count: int, random: Random) -> Span:
+    """The span of `count` pivots, with A's coordinates."""
+    return span_of(A, swept(A, random, count=count), count)
+
+
+def span_within(A: Matrix, share: float, random: Random) -> Span:
+    """Of the first pivots that leave no residual longer than a `share` of the longest column.
+
+    A is one matrix, whose values can be seen.
+    """
+    backend, limit = A.backend, min(A.shape)
+    xp, state = backend.xp, begin(A, limit)
+    start = (A.T.row_norms() / unit_of(A)[..., 0]) ** 2
+    reach = ColumnReach(share * xp.max(start) ** 0.5)
+    state = extend_until(A, state, random, reach, limit, greedy=False)
+    # Each column's residual after each pick, which are the rows of R in turn.
+    gains = abs2(backend.filled(state.R, state.done) / unit_of(A)).mT
+    errors = errors_after(gains, at_least(residual_squares(A, state, start), 0.0))
+    size = min(int(xp.max(picks_for(errors, reach.goal))), max(int(state.done), 1))
+    return backend.run(span_of, A, state, size=size)
+
+
+def indices_of(state: State, size: int) -> tuple[Array, Array]:
+    """The first `size` pivots, with unused columns in any gaps; and which are pivots."""
+    pivots = state.pivots[..., :size, 0] - 1
+    backend, real = backend_of(pivots), pivots >= 0
+    return backend.shortcut(
+        lambda: backend.xp.all(real), lambda: pivots, lambda: distinct_pivots(backend, pivots)
+    ), real
+
+
+def span_of(A: Matrix, state: State, size: int, counts: Array | None = None) -> Span:
+    """Of the first `size` pivots, or in each batch item, of its own `counts`.
+
+    Unused columns fill any places that have no pivot, and count for nothing.
+    """
+    backend = A.backend
+    xp = backend.xp
+    indices, counted = indices_of(state, size)
+    Q, R = state.Q[..., :size, :], state.R[..., :size, :]
+    if counts is not None:
+        counted = counted & (backend.arange(size) < counts[..., None])
+
+    def whole() -> Span:
+        kept = state.vectors
+        vectors = A.T.rows(indices) if kept is None else backend.copy(kept[..., :size, :])
+        return Span(
+            indices, vectors, triangular_basis(Q, backend.take_columns(R, indices), None), R
+        )
+
+    def with_gaps() -> Span:
+        own_Q, own_R = (xp.where(counted[..., None], X, 0.0) for X in (Q, R))
+        basis = triangular_basis(own_Q, backend.take_columns(R, indices), counted)
+        return Span(indices, A.T.rows(indices), basis, own_R, counted=counted)
+
+    return backend.shortcut(lambda: xp.all(counted), whole, with_gaps)
+
+
+def triangular_basis(Q: Array, L: Array, counted: Array | None) -> RowBasis:
+    """The basis for `L @ Q`, without the rows that are not `counted`. Only L's triangle is read."""
+    backend = backend_of(L)
+    xp, places = backend.xp, backend.arange(L.shape[-1])
+    inside, real = places <= places[:, None], backend.real_dtype(L.dtype)
+    if counted is None:
+        L = xp.where(inside, L, 0.0)
+        return RowBasis(Q, L, backend.triangular_inverse(L), backend.zeros(L.shape[:-1], real) + 1)
+    inside = inside & counted[..., None] & counted[..., None, :]
+    inverse = backend.triangular_inverse(xp.where(inside, L, backend.eye(L.shape[-1], L.dtype)))
+    in_span = backend.cast(counted, real)
+    return RowBasis(Q, xp.where(inside, L, 0.0), inverse * in_span[..., None], in_span)

@@ -1,0 +1,126 @@
+"""Cutting a choice that is a little too large back to its most useful picks.
+
+The spans here have triangular factors, so the first j vectors of a basis span the first j picks,
+and the error after each pick is a sum of squares of A's coordinates. Nothing reads A.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from gpucur.backends import Array, Random
+from gpucur.fused import abs2, adjoint, conj, householder_lq, real_part, squared_norms
+from gpucur.fused.greedy import Scores, gram_steps
+from gpucur.linalg.span import Span
+from gpucur.linalg.sweep.errors import errors_after, picks_for
+from gpucur.linalg.sweep.spans import swept_span, triangular_basis
+from gpucur.matrices import DenseMatrix
+
+#: How often the two sides of a CUR are ranked, each time for those that the other side keeps.
+_ALTERNATIONS = 2
+
+
+class Ranking(NamedTuple):
+    """An `order` of a span's picks, in which their vectors are `L @ turn @ span.basis.Q`."""
+
+    order: Array
+    L: Array
+    turn: Array
+
+    @staticmethod
+    def unchanged(span: Span) -> "Ranking":
+        backend, L = span.backend, span.basis.factor
+        order = backend.xp.broadcast_to(backend.arange(span.count), span.indices.shape)
+        return Ranking(order, L, backend.xp.broadcast_to(backend.eye(span.count, L.dtype), L.shape))
+
+    def leading(self, span: Span, size: int, counted: Array | None) -> Span:
+        """The span of the first `size`. Of those, it uses the `counted` ones."""
+        backend = span.backend
+        places, turn = self.order[..., :size], self.turn[..., :size, :]
+        if span.counted is not None:
+            own = backend.take(span.counted, places)
+            counted = own if counted is None else counted & own
+        if counted is not None:
+            turn = backend.xp.where(counted[..., None], turn, 0.0)
+        return Span(
+            backend.take(span.indices, places),
+            backend.take_rows(span.vectors, places),
+            triangular_basis(turn @ span.basis.Q, self.L[..., :size, :size], counted),
+            None if span.coordinates is None else conj(turn) @ span.coordinates,
+            counted=counted,
+        )
+
+
+def triangular(span: Span, random: Random) -> Span:
+    """The same picks, in an order and a basis that make the factor triangular."""
+    backend = span.backend
+    inner = swept_span(DenseMatrix(span.basis.factor.mT), span.count, random)
+    turn = inner.basis.Q
+    return replace(
+        inner,
+        indices=backend.take(span.indices, inner.indices),
+        vectors=backend.take_rows(span.vectors, inner.indices),
+        basis=inner.basis._replace(Q=turn @ span.basis.Q),
+        coordinates=None if span.coordinates is None else conj(turn) @ span.coordinates,
+    )
+
+
+def rank_columns(
+    columns: Span, unit: Array, left: Array, goal: Any, drop: int
+) -> tuple[Ranking, Array]:
+    """Their order of use, and the relative error with the first 1, 2, ... of them.
+
+    `unit` is the norm of A, and `left` the squared relative error with all. `goal` is the size of
+    the errors that matter. Only the last `drop` places are sorted.
+    """
+    target = columns.coordinates / unit
+    ranking = _by_elimination(columns, target, unit, goal, drop)
+    return ranking, errors_after(squared_norms(conj(ranking.turn) @ target, -1), left)
+
+
+def rank_both(
+    columns: Span, rows: Span, unit: Array, left: Array, goal: Any, drop: int
+) -> tuple[Ranking, Ranking, Array]:
+    """Like `rank_columns`, for as many rows as columns."""
+    backend = columns.backend
+    xp, middle = backend.xp, columns.coordinates / unit @ rows.projector().mT
+
+    def alternate(_: Any, state: tuple[Ranking, Ranking, Array]) -> tuple[Ranking, Ranking, Array]:
+        _, down, errors = state
+        kept = backend.arange(columns.count) < picks_for(errors, goal)[..., None, None]
+        target = xp.where(kept, middle @ adjoint(down.turn), 0.0)
+        across = _by_elimination(columns, target, unit, goal, drop)
+        turned = conj(across.turn) @ middle
+        down = _by_elimination(rows, xp.where(kept, turned.mT, 0.0), unit, goal, drop)
+        squares = abs2(turned @ adjoint(down.turn))
+        gains = xp.sum(xp.tril(squares), axis=-1) + xp.sum(xp.triu(squares, k=1), axis=-2)
+        return across, down, errors_after(gains, left)
+
+    unknown = xp.ones_like(columns.basis.in_span)
+    start = Ranking.unchanged(columns), Ranking.unchanged(rows), unknown
+    return backend.loop(0, _ALTERNATIONS, alternate, start)
+
+
+def _by_elimination(span: Span, target: Array, unit: Array, goal: Any, drop: int) -> Ranking:
+    """Backward elimination, for a `target` in the span's basis. The first pick to go comes last.
+
+    Row j of D, the inverse of the factor's transpose, is orthogonal to every pick but j. Dropping j
+    adds `|D[j] @ target|^2 / |D[j]|^2` to the squared error, and takes D[j] out of the other rows.
+    That is a greedy step among the rows of D, towards the least loss.
+    """
+    if not drop:
+        return Ranking.unchanged(span)
+    backend = span.backend
+    xp, double = backend.xp, backend.double_dtype(target.dtype)
+    D = span.basis.inverse.mT * unit
+    T, D = backend.cast(D @ target, double), backend.cast(D * goal, double)
+    H, N = D @ adjoint(D), -(T @ adjoint(T))
+    lengths = real_part(backend.diagonal(H))
+    # A pick that counts for nothing has no length and no loss, and goes first.
+    noise = backend.eps(double) * lengths + (1 - span.basis.in_span)
+    dropped = gram_steps(
+        H, N, Scores(real_part(backend.diagonal(N)), lengths, noise, 0 * lengths), drop
+    )
+    places, turns = backend.arange(span.count), 2 * span.count - backend.arange(drop)[:, None]
+    keys = xp.max(xp.where(dropped[..., None] == places, turns, places), axis=-2)
+    order = xp.argsort(keys, axis=-1)
+    return Ranking(order, *householder_lq(backend.take_rows(span.basis.factor, order)))
