@@ -55,6 +55,19 @@ def decaying(m=60, n=40, dtype=np.float64, seed=0):
     return with_spectrum(m, n, 0.7 ** np.arange(min(m, n)), dtype, seed)
 
 
+def laplace(m, n):
+    """`1 / distance`, from points on a sphere to points in a cube inside it."""
+    outer, inner = gaussian((m, 3)), np.random.default_rng(1).random((n, 3)) - 0.5
+    outer *= 1.5 / np.linalg.norm(outer, axis=1, keepdims=True)
+    return 1 / np.linalg.norm(outer[:, None] - inner, axis=-1)
+
+
+def pulses(width=2e-3, shift=0.1):
+    """A Gaussian pulse that moves: 500 places by 200 times. Its tails are tiny."""
+    places = np.linspace(0, 1, 500)[:, None]
+    return nudged(np.exp(-((places - np.linspace(0.5 - shift, 0.5 + shift, 200)) ** 2) / width))
+
+
 def scattered(m, n, dtype=np.float64, seed=0):
     """A dense array in which one entry in six is not zero, and sizes vary widely."""
     rng = np.random.default_rng(seed + 1)

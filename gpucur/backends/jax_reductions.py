@@ -53,6 +53,21 @@ def _in_one_kernel(usual: Any, combine: Any, start: Any, dtypes: str, most: int)
     return reduce
 
 
+def _cumulative_sum(X: Array, axis: Any = None, **options: Any) -> Array:
+    """A short one as a masked sum, in one kernel in place of four."""
+    if (
+        options
+        or axis != -1
+        or not _is_small(X)
+        or X.size * X.shape[-1] >= _LIBRARY_FROM
+        or X.dtype.kind != "f"
+    ):
+        return jnp.cumulative_sum(X, axis=axis, **options)
+    before = np.tri(X.shape[-1], dtype=bool)
+    terms = lax.select(*jnp.broadcast_arrays(before, X[..., None, :], np.zeros((), X.dtype)))
+    return NAMESPACE.sum(terms, axis=-1)
+
+
 def _is_small(X: Any) -> bool:
     """And part of a program for one CPU."""
     if not isinstance(X, jax.core.Tracer) or jax.default_backend() != "cpu" or device_count() > 1:
@@ -66,3 +81,4 @@ NAMESPACE.max = _in_one_kernel(jnp.max, lax.max, -math.inf, "fd", _LIBRARY_FROM)
 NAMESPACE.min = _in_one_kernel(jnp.min, lax.min, math.inf, "fd", _LIBRARY_FROM)
 NAMESPACE.any = _in_one_kernel(jnp.any, lax.bitwise_or, False, "?", _LIBRARY_FROM)
 NAMESPACE.all = _in_one_kernel(jnp.all, lax.bitwise_and, True, "?", _LIBRARY_FROM)
+NAMESPACE.cumulative_sum = _cumulative_sum

@@ -116,8 +116,8 @@ class NumPyBackend(Backend):
     def take_rows(self, X: Array, indices: Array) -> Array:
         # numpy.take would first copy all of an array that is not C-contiguous.
         if X.ndim == 2:
-            by_columns = type(X) is np.ndarray and X.size >= 2**16 and np.isfortran(X)
-            return np.take(X.T, indices, axis=1).T if by_columns and indices.size > 1 else X[indices]
+            large = type(X) is np.ndarray and X.size >= 2**16 and indices.size > 1
+            return np.take(X.T, indices, axis=1).T if large and np.isfortran(X) else X[indices]
         items = np.indices((*X.shape[:-2], 1), sparse=True)[:-1]
         return X[(*items, indices)]
 

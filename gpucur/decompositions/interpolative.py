@@ -196,7 +196,7 @@ def _to_tolerance(
     valid = checked_entries(A.T)
     search = Projections(backend.constant(A), goal, selector, random, False, build)
     if selector.prunable or goal.traced:
-        return _nan_where_invalid(search.pruned(), valid)
+        return _nan_where_invalid(search.from_one_choice(), valid)
     return search.chosen_anew(
         lambda rank: run_selecting(selector, _interpolative, A, random, rank=rank)
     )

@@ -4,6 +4,7 @@ from gpucur.backends import Array
 from gpucur.fused.pivoted import direct_interpolation, falls_fast
 from gpucur.linalg.balance import DIM, looks_lopsided
 from gpucur.linalg.sweep.goal import Goal
+from gpucur.linalg.sweep.pool import GREEDY, QUICK
 from gpucur.linalg.sweep.rounds import is_small
 from gpucur.matrices import DenseMatrix, Matrix
 from gpucur.matrices.optional import is_one_array
@@ -12,14 +13,14 @@ from gpucur.results import Interpolative
 
 def read_if_small(A: Matrix) -> Matrix:
     """As one array, so that a small kernel is evaluated once, and a small file is read once."""
-    if is_one_array(A) or not is_small(A, greedy=True):
+    if is_one_array(A) or not is_small(A, GREEDY):
         return A
     return DenseMatrix(A.to_dense(), frame=A.frame)
 
 
 def to_tolerance(A: Matrix, goal: Goal) -> Interpolative | None:
     """The sweep's result. None leaves A to the general path, which also reports bad values."""
-    if len(A.shape) > 2 or not is_small(A, greedy=True):
+    if len(A.shape) > 2 or not is_small(A, GREEDY):
         return None
     found = direct_interpolation(A.to_dense(), goal.limit, goal.spare, goal.tol)
     if found is None or (found[2] > goal.tol and len(found[0]) != goal.ceiling):
@@ -34,7 +35,7 @@ def of_rank(A: Matrix, rank: int, method: str) -> Interpolative | None:
     Then its forward steps take most of the time, and choose little better than pivoting does.
     """
     greedy = method == "greedy"
-    if len(A.shape) > 2 or not is_small(A, greedy):
+    if len(A.shape) > 2 or not is_small(A, GREEDY if greedy else QUICK):
         return None
     X = A.to_dense()
     if greedy and not falls_fast(X, rank):

@@ -73,7 +73,9 @@ def _by_sketches(A: Matrix, norms: tuple[Array, Array], *, count: int, equalise:
         def mix(side: Matrix, G: Array, weights: Array) -> Array:
             return side.premultiply(backend.cast(G * weights[..., None, :], A.dtype))
 
-        sizes, mixtures = _sizes(partial(mix, A, left), partial(mix, A.T, right), *norms)
+        sizes, mixtures = _sizes(
+            partial(mix, A, left), partial(mix, A.T, right), count + _SPARE, A.dtype, *norms
+        )
         rho = xp.ones_like(sizes[0][..., :1])
         if equalise:
             s = reduced_svd(mixtures[1] / as_divisor(sizes[1])[..., None, :])[1]
@@ -102,6 +104,8 @@ def _by_pivots(A: Matrix, *, count: int) -> Balance:
     sizes, mixtures = _sizes(
         lambda weights: R * backend.take(weights, rows)[..., None],
         lambda weights: C * backend.take(weights, columns)[..., None],
+        count,
+        A.dtype,
         *(backend.zeros((*batch, size), real) + 1 for size in (m, n)),
     )
     return Balance(*_scales(sizes, mixtures, count, cross_lead(A)))
@@ -115,10 +119,15 @@ def cross_lead(A: Matrix) -> float:
 def _sizes(
     mix_rows: Callable[[Array], Array],
     mix_columns: Callable[[Array], Array],
-    down: Array,
-    across: Array,
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """Each row's and column's size, once the other side's are equal; and the mixtures that tell."""
+    depth: int,
+    dtype: Any,
+    *sizes: Array,
+) -> Any:
+    """Each row's and column's size, once the other side's are equal; and the mixtures that tell.
+
+    Each function gives `depth` mixtures of one side's lines, with the weights that it is passed.
+    """
+    backend = backend_of(sizes[0])
 
     def one_round(_: Any, state: Any) -> Any:
         of_rows = mix_rows(_inverse(state[0][0]))
@@ -126,7 +135,8 @@ def _sizes(
         of_columns = mix_columns(_inverse(across))
         return (scaled_norms(of_columns, -2), across), (of_columns, of_rows)
 
-    return one_round(0, one_round(0, ((down, across), None)))
+    unknown = tuple(backend.zeros((*x.shape[:-1], depth, x.shape[-1]), dtype) for x in sizes)
+    return backend.loop(0, 2, one_round, (sizes, unknown))
 
 
 def _inverse(sizes: Array) -> Array:
@@ -142,38 +152,40 @@ def _scales(
     """What leaves the huge lines at most `lead` times as long as the ordinary ones together."""
     backend = backend_of(sizes[0])
     xp, (m, n) = backend.xp, (x.shape[-1] for x in sizes)
-    shares = 1 / _inverse(both := _stack(backend, sizes))
+    both = _stack(backend, sizes)
+    shares = both / as_divisor(xp.max(both, axis=-1, keepdims=True))
     top = backend.largest(both, min(count, max(m, n)))
     lines = backend.take_columns(_stack(backend, mixtures, axis=-3), top)
-    lines = lines / as_divisor(backend.take(both, top))[..., None]
-    ordinary = _ordinary(backend.take(xp.where(both > 0, shares, 0.0), top), lines)
-    rest = at_most(xp.where(both > 0, shares, 0.0) / ordinary, 1.0)
+    ordinary = _ordinary(backend.take(shares, top), lines)
+    rest = at_most(shares / ordinary, 1.0)
     total = ordinary * xp.sqrt(at_least(xp.sum(rest * rest, axis=-1, keepdims=True), 1.0))
     # Where a huge row meets a huge column, the two leads multiply.
     crossed = xp.all(total < 0.25, axis=-2, keepdims=True)
     cap = at_most(total * lead ** xp.where(crossed, 0.5, xp.ones_like(total)), 1.0)
-    factors = xp.where(both > 0, at_most(cap / shares, 1.0), 1.0) / cap
-    powers = 2.0 ** xp.round(xp.log2(factors))
+    powers = 2.0 ** xp.round(-xp.log2(xp.maximum(shares, cap)))
     return [powers[..., 0, :m], powers[..., 1, :n]]
 
 
 def _ordinary(ranked: Array, lines: Array) -> Array:
-    """The size of the first that is not huge, among the largest `lines`, given at unit length.
+    """The size of the first that is not huge, among the largest `lines`, whose first has size one.
 
     Lines that are each new will all be chosen. Copies of them do no harm either, but only a wide
-    gap tells those from the rows of a smooth field.
+    gap below a group of like sizes tells those from the rows of a smooth field.
     """
     backend = backend_of(ranked)
-    xp, eps = backend.xp, backend.eps(ranked.dtype)
-    novelty = xp.abs(backend.diagonal(householder_lq(lines)[0]))
-    not_new = xp.cumulative_sum(backend.cast(novelty < _NEW, ranked.dtype), axis=-1)
-    copies = xp.cumulative_sum(backend.cast(novelty < _COPY * eps, ranked.dtype), axis=-1)
-    gap = (ranked[..., 1:] < eps**0.5 * ranked[..., :-1]) & (ranked[..., :-1] > eps**0.5)
-    ends = (not_new[..., :-1] == 0) | ((not_new == copies)[..., :-1] & gap)
-    following = xp.where(ends & (ranked[..., 1:] > 0), ranked[..., 1:], 1.0)
-    return xp.min(
-        xp.concat([xp.ones_like(ranked[..., :1]), following], axis=-1), axis=-1, keepdims=True
-    )
+    xp, eps, places = backend.xp, backend.eps(ranked.dtype), backend.arange(ranked.shape[-1])
+    unit = lines / as_divisor(scaled_norms(lines, -1))[..., None]
+    novelty = xp.abs(backend.diagonal(householder_lq(unit)[0]))
+
+    def none_before(flags: Array) -> Array:
+        return ~xp.any(flags[..., None, :] & (places < places[:, None]), axis=-1)
+
+    before = xp.roll(ranked, 1, axis=-1)
+    gap = (ranked < eps**0.5 * before) & (before > eps**0.5)
+    blurred = (novelty < _NEW) & (novelty > _COPY * eps)
+    follows = none_before(novelty < _NEW) | (gap & none_before(blurred))
+    least = float(xp.finfo(ranked.dtype).smallest_normal) ** 0.5
+    return xp.min(xp.where(follows & (ranked > least), ranked, 1.0), axis=-1, keepdims=True)
 
 
 def _stack(backend: Backend, sides: tuple[Array, Array], axis: int = -2) -> Array:

@@ -9,11 +9,11 @@ from gpucur.linalg.functions import checked_rank
 from gpucur.linalg.orthogonal import with_lq_derivative
 from gpucur.linalg.sweep import rounds
 from gpucur.linalg.sweep.bounds import confirmed_sweep
-from gpucur.linalg.sweep.errors import Reach, picks_for
+from gpucur.linalg.sweep.errors import Reach, most, picks_for
 from gpucur.linalg.sweep.goal import Goal
+from gpucur.linalg.sweep.pool import FAITHFUL
 from gpucur.linalg.sweep.spans import indices_of
 from gpucur.matrices import Matrix, checked_entries, nan_unless, require_memory
-from gpucur.matrices.finite import largest_of
 from gpucur.typing import MatrixLike, Rng
 
 
@@ -69,7 +69,7 @@ def pivoted_qr(
     require_memory(matrix, room, "A pivoted QR factorisation")
     valid, fixed = checked_entries(matrix.T), backend.constant(matrix)
     if goal is None or goal.traced:
-        state = backend.run(rounds.swept, fixed, random, count=size)
+        state = backend.run(rounds.swept, fixed, random, count=size, rule=FAITHFUL)
     else:
         state, size = _to_tolerance(fixed, goal, random)
     Q, R, order = backend.run(_factors, matrix, state, size=size)
@@ -87,9 +87,9 @@ def with_the_rest(indices: Array, n: int) -> Array:
 
 
 def _to_tolerance(A: Matrix, goal: Goal, random: Random) -> tuple[rounds.State, int]:
-    state, reach = rounds.begin(A, goal.limit), Reach(goal.aim, 0.8, 1, 8)
-    state, errors = confirmed_sweep(A, state, random, reach, goal.limit, greedy=False)
-    size = min(int(largest_of(picks_for(errors, goal.tol))), max(int(state.done), 1))
+    state, reach = rounds.begin(A, goal.limit, FAITHFUL), Reach(goal.aim, 0.8, 1, 8)
+    state, errors = confirmed_sweep(A, state, random, reach, goal.limit, FAITHFUL)
+    size = min(most(picks_for(errors, goal.tol)), max(int(state.done), 1))
     goal.warn_if_unmet(errors[..., size - 1], size, A.dtype)
     return state, size
 

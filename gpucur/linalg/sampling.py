@@ -58,6 +58,6 @@ def distinct_pivots(backend: Backend, pivots: Array) -> Array:
     # Among as many first indices as there are places, enough are unused.
     first = backend.arange(pivots.shape[-1])
     unused = ~xp.any(pivots[..., None] == first, axis=-2)
-    spare = xp.argsort(backend.cast(~unused, xp.int8), axis=-1, stable=True)
+    spare = backend.largest(backend.cast(unused, xp.float32), pivots.shape[-1])
     turn = xp.cumulative_sum(backend.cast(~real, pivots.dtype), axis=-1) - 1
     return xp.where(real, pivots, backend.take(spare, xp.where(real, 0, turn)))

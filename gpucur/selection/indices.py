@@ -10,7 +10,7 @@ from gpucur.backends import NUMPY, Array, Random, backend_of, is_array
 from gpucur.inputs import require_same_library
 from gpucur.linalg.span import Picks, Span
 from gpucur.matrices import Matrix
-from gpucur.selection.protocol import Selector
+from gpucur.selection.protocol import Selector, as_picks
 from gpucur.selection.shared.low_rank import complete_low_rank_sample
 
 T = TypeVar("T")
@@ -117,7 +117,7 @@ def _fill_up(
     backend = A.backend
     if not selector.compilable and not isinstance(chosen, Picks):
         chosen = _checked_choice(A, chosen, _useful(A, count, selector), selector)
-    picks = Picks.given(chosen)
+    picks = as_picks(chosen, selector)
     if selector.may_miss:
         return complete_low_rank_sample(A, Span.of(A, picks), random)
     if picks.count == count:
@@ -125,7 +125,8 @@ def _fill_up(
     extra = backend.largest(
         backend.put(A.T.row_norms() * 1, picks.indices, -1.0), count - picks.count
     )
-    return Picks(backend.xp.concat([picks.indices, extra], axis=-1), swaps=picks.swaps)
+    indices = backend.xp.concat([picks.indices, extra], axis=-1)
+    return Picks(indices, swaps=picks.swaps, own_sizes=picks.own_sizes)
 
 
 def _checked_choice(A: Matrix, chosen: Any, count: int, selector: Selector) -> Array:

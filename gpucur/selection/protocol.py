@@ -1,6 +1,7 @@
 """What a selector is."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 from gpucur.backends import Array, Random
@@ -77,5 +78,11 @@ class Selector(ABC):
         self, A: Matrix, n_cols: int, n_rows: int, random: Random
     ) -> tuple[Array | Picks, Array | Picks]:
         """Columns and rows; by default, in that order."""
-        columns = Span.of(A, self.columns(A, n_cols, random))
+        columns = Span.of(A, as_picks(self.columns(A, n_cols, random), self))
         return columns, self.rows(A, columns, n_rows, random)
+
+
+def as_picks(chosen: Array | Picks, selector: Selector) -> Picks:
+    """Where balancing sees to huge lines, a tiny pick is only a spare one."""
+    picks = Picks.given(chosen)
+    return replace(picks, own_sizes=False) if selector.may_rescale else picks

@@ -7,7 +7,7 @@ and the error after each pick is a sum of squares of A's coordinates. Nothing re
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from gpucur.backends import Array, Random
+from gpucur.backends import Array, Random, backend_of
 from gpucur.fused import abs2, adjoint, conj, householder_lq, real_part, squared_norms
 from gpucur.fused.greedy import Scores, gram_steps
 from gpucur.linalg.span import Span
@@ -32,13 +32,11 @@ class Ranking(NamedTuple):
         order = backend.xp.broadcast_to(backend.arange(span.count), span.indices.shape)
         return Ranking(order, L, backend.xp.broadcast_to(backend.eye(span.count, L.dtype), L.shape))
 
-    def leading(self, span: Span, size: int, counted: Array | None) -> Span:
-        """The span of the first `size`. Of those, it uses the `counted` ones."""
+    def leading(self, span: Span, size: int) -> Span:
+        """The span of the first `size`."""
         backend = span.backend
         places, turn = self.order[..., :size], self.turn[..., :size, :]
-        if span.counted is not None:
-            own = backend.take(span.counted, places)
-            counted = own if counted is None else counted & own
+        counted = None if span.counted is None else backend.take(span.counted, places)
         if counted is not None:
             turn = backend.xp.where(counted[..., None], turn, 0.0)
         return Span(
@@ -91,13 +89,18 @@ def rank_both(
         across = _by_elimination(columns, target, unit, goal, drop)
         turned = conj(across.turn) @ middle
         down = _by_elimination(rows, xp.where(kept, turned.mT, 0.0), unit, goal, drop)
-        squares = abs2(turned @ adjoint(down.turn))
-        gains = xp.sum(xp.tril(squares), axis=-1) + xp.sum(xp.triu(squares, k=1), axis=-2)
-        return across, down, errors_after(gains, left)
+        return across, down, joint_errors(turned @ adjoint(down.turn), left)
 
     unknown = xp.ones_like(columns.basis.in_span)
     start = Ranking.unchanged(columns), Ranking.unchanged(rows), unknown
     return backend.loop(0, _ALTERNATIONS, alternate, start)
+
+
+def joint_errors(middle: Array, left: Array) -> Array:
+    """With the first 1, 2, ... columns and rows, from A's relative coordinates in both bases."""
+    xp, squares = backend_of(middle).xp, abs2(middle)
+    gains = xp.sum(xp.tril(squares), axis=-1) + xp.sum(xp.triu(squares, k=1), axis=-2)
+    return errors_after(gains, left)
 
 
 def _by_elimination(span: Span, target: Array, unit: Array, goal: Any, drop: int) -> Ranking:

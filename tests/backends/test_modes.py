@@ -39,6 +39,7 @@ CALLS = {
     "block_product": lambda K: linalg.block_product(K, K.X, **BLOCKS),
     "block_lstsq": lambda K: linalg.block_lstsq(K, K.X, **BLOCKS),
     "factorisations": lambda K: linalg.svd(K).S + linalg.qr(K).R,
+    "pivoted_qr": lambda K: linalg.pivoted_qr(K, 2, rng=0).R,
     "sketch": lambda K: linalg.sketch(K, 3, rng=0),
     "randomized_svd": lambda K: linalg.randomized_svd(K, 2, rng=0).S,
     "leverage_scores": lambda K: gpucur.leverage_scores(K, 2, method="exact"),
@@ -183,6 +184,7 @@ PROGRAMS = {
     "cur": (lambda A: gpucur.cur(A, 50, rng=0), 2120),
     "unbalanced": (lambda A: gpucur.cur(A, 50, balance=False, rng=0), 1520),
     "interpolative": (lambda A: gpucur.interpolative(A, 50, rng=0), 1620),
+    "sweep": (lambda A: gpucur.interpolative(A, 50, tol=1e-3, rng=0), 1100),
     "nystrom": (lambda A: gpucur.nystrom(gpucur.KernelMatrix(A[..., :8]), 50, rng=0), 1200),
     "regress": (
         lambda A: gpucur.regress(gpucur.KernelMatrix(A[..., :8]), A[..., 9], 50, shift=0.1, rng=0),

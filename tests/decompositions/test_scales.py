@@ -1,9 +1,10 @@
-"""Rows, columns and points of very different sizes are each right for their own size."""
+"""Huge rows, columns and points hide nothing, and nothing leans on tiny ones."""
 
 import dask.array as da
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -11,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 import gpucur
 from gpucur.sklearn import CURSelector, Nystroem
-from tests.cases import assert_close, best_error, decaying, gaussian
+from tests.cases import assert_close, best_error, decaying, eps, gaussian, pulses
 from tests.libraries import host
 
 LINE = np.linspace(0, 1, 200)[:, None]
@@ -42,7 +43,7 @@ def own_error(dense, A, scales):
     st.sets(st.integers(0, 29), max_size=2),
     st.sets(st.integers(0, 59), max_size=2),
     st.floats(-3, 12),
-    st.sampled_from(["greedy", "lu", "qr", "maxvol", "uniform", "spectrum_revealing"]),
+    st.sampled_from(["greedy", "sweep", "lu", "qr", "maxvol", "uniform", "spectrum_revealing"]),
     st.integers(0, 9),
 )
 def test_rescaling_lines_keeps_a_low_rank_matrix_exact(columns, rows, decades, method, seed):
@@ -106,6 +107,50 @@ def test_a_large_column_beside_a_full_rank_rest_costs_one_index():
 def test_negligible_columns_do_not_take_the_place_of_large_ones():
     A = np.c_[decaying(60, 30), 1e-30 * gaussian((60, 30))]
     assert gpucur.cur(A, 30, rng=0).error(A) < 1e-13
+
+
+@pytest.mark.parametrize("sizes", [(1e12, 1e8, 1e5), (1e7, 1e7, 1e7)])
+@pytest.mark.parametrize("copies", [0, 2])
+def test_several_huge_columns_hide_nothing(sizes, copies):
+    huge = gaussian((60, 3), seed=5) * sizes
+    huge = np.c_[huge, huge[:, :1] * [1, 0.5][:copies]] if len(set(sizes)) == 1 else huge
+    A = np.c_[lopsided()[0], huge].astype(np.float32)
+    for verb in (gpucur.cur, gpucur.interpolative):
+        assert own_error(verb(A, 6, rng=0).to_dense(), A, np.linalg.norm(A, axis=0)) < 1e-4
+
+
+def assert_no_harm_from_tails(A, g, **options):
+    plain = gpucur.interpolative(A, g.rank, axis=g.axis, balance=False, rng=0, **options)
+    error = np.linalg.norm(host(g.to_dense()) - A)
+    assert error < 2 * plain.error(A) + 10 * eps(A.dtype) * np.linalg.norm(A)
+    assert abs(host(g.coefficients)).max() < 100
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("width", "shift"), [(2e-3, 0.1), (2e-5, 0.01), (4e-6, 0)])
+@pytest.mark.parametrize(("rank", "axis"), [(25, "rows"), (60, "rows"), (25, "columns")])
+def test_nothing_leans_on_the_tails_of_a_smooth_field(dtype, width, shift, rank, axis):
+    A = pulses(width, shift).astype(dtype)
+    for method in ("auto", "greedy", "sweep", "qr"):
+        g = gpucur.interpolative(A, rank, axis=axis, method=method, rng=0)
+        assert_no_harm_from_tails(A, g, method=method)
+
+
+@pytest.mark.large
+def test_nothing_leans_on_tails_under_jit():
+    compiled = jax.jit(lambda A: gpucur.interpolative(A, 25, axis="rows", rng=0))
+    for shape in [(2e-3, 0.1), (2e-5, 0.01), (4e-6, 0)]:
+        A = pulses(*shape).astype(np.float32)
+        assert_no_harm_from_tails(A, compiled(A))
+
+
+def test_rows_that_are_zero_to_rounding_spoil_no_guarantee():
+    modes = np.linalg.qr(np.sin(np.pi * LINE * np.arange(1, 11)))[0]
+    bounded = gpucur.interpolative(modes, 10, axis="rows", method="maxvol", rng=0)
+    assert abs(bounded.coefficients).max() <= 1.05 + 1e-9
+    ours = gpucur.interpolative(modes, 10, axis="rows", method="qr").indices
+    theirs = scipy.linalg.qr(modes.T, pivoting=True)[2][:10]
+    assert np.linalg.cond(modes[ours]) < 1.5 * np.linalg.cond(modes[theirs])
 
 
 def test_scores_and_the_selector_see_small_columns():

@@ -76,3 +76,16 @@ def test_a_tolerance_below_rounding_warns_and_stops():
         f = gpucur.cur(A, tol=1e-12, rng=0)
     assert f.rank < 40
     assert relative_error(f, A) < 1e-5
+    assert not f.converged
+
+
+@pytest.mark.parametrize("verb", [gpucur.cur, gpucur.interpolative, gpucur.nystrom])
+def test_the_verdict_is_kept_in_a_file(verb, tmp_path):
+    K = with_spectrum(12, 12, np.ones(3))
+    K = K @ K.T
+    cases = [({"rank": 99, "tol": 1e-9}, 3, True), ({"rank": 2, "tol": 1e-9}, 2, False)]
+    for options, rank, converged in [*cases, ({"rank": 5}, 5, True)]:
+        gpucur.save(tmp_path / "f", f := verb(K, rng=0, **options))
+        for g in (f, gpucur.load(tmp_path / "f")):
+            assert (g.rank, g.effective_rank, g.converged) == (rank, rank, converged)
+            assert g.effective_rank.shape == g.converged.shape == ()

@@ -179,7 +179,7 @@ def _to_tolerance(
     valid = checked_entries(A.T)
     search = Projections(backend.constant(A), goal, selector, random, True, build)
     if core == "projection" and (selector.prunable or goal.traced):
-        return nan_where_invalid(search.pruned(), valid)
+        return nan_where_invalid(search.from_one_choice(), valid)
 
     def of_rank(rank: int) -> CUR:
         options = {"counts": (rank, rank), "core": core}

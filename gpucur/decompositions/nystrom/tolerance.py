@@ -37,16 +37,16 @@ def trials(
         chosen, factor = factorise(request._replace(count=count), goal.tol * trace)
         error = at_least(factor.error, 0.0) / trace
 
-        def ranked() -> tuple[Array, Callable[[int, Array], Nystrom]]:
+        def ranked() -> tuple[Array, Callable[[int], Nystrom]]:
             if factor.R is not None:
                 gains = squared_norms(factor.R, -1)
             elif selects:
                 gains = chosen.sum_blocks(K, partial(_gains, factor.mixer), diagonal[None, :])
             else:  # On a cluster, the last round was small, and that pass is not worth it.
-                return known_only_at(chosen.count, error), lambda *_: build(chosen, factor)
+                return known_only_at(chosen.count, error), lambda _: build(chosen, factor)
             errors = backend.run(errors_after, gains / trace[..., None], error) ** 2
 
-            def leading(rank: int, counts: Array) -> Nystrom:
+            def leading(rank: int) -> Nystrom:
                 kept = _first_rows(factor, rank)._replace(error=errors[..., rank - 1] * trace)
                 return build(landmarks_at(K, chosen.indices[..., :rank]), kept)
 

@@ -4,7 +4,7 @@ A's coordinates in their bases give, with no further pass, the exact error of ev
 backward elimination leaves.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple
 
@@ -18,18 +18,25 @@ from gpucur.decompositions.tolerance.search import (
     needed_picks,
     sizes_from,
 )
-from gpucur.fused import as_divisor, at_least, squared_norms
+from gpucur.fused import as_divisor, at_least, householder_lq, lu_pivots, squared_norms
 from gpucur.linalg.span import Span
 from gpucur.linalg.sweep import rounds
-from gpucur.linalg.sweep.bounds import confirmed, confirmed_sweep, measured_error, must_measure
-from gpucur.linalg.sweep.errors import Reach, picks_for
+from gpucur.linalg.sweep.bounds import (
+    confirmed,
+    confirmed_sweep,
+    error_bounds,
+    measured_error,
+    must_measure,
+)
+from gpucur.linalg.sweep.errors import Reach, errors_after, most, picks_for
 from gpucur.linalg.sweep.goal import Goal
-from gpucur.linalg.sweep.spans import span_of, swept_span
+from gpucur.linalg.sweep.pool import GREEDY, QUICK
+from gpucur.linalg.sweep.spans import span_of, swept_span, triangular_basis
 from gpucur.matrices import DenseMatrix, Matrix, exact_norms, require_memory
 from gpucur.matrices.finite import largest_of
 from gpucur.selection import Greedy, Selector, Sweep
 from gpucur.selection.indices import run_selecting, select_both, select_columns
-from gpucur.selection.pruning import Ranking, rank_both, rank_columns, triangular
+from gpucur.selection.pruning import Ranking, joint_errors, rank_both, rank_columns, triangular
 
 #: Up to this many eps, the result's own rounding errors count, and so its error is measured.
 _NEAR_ROUNDING = 1000
@@ -54,8 +61,8 @@ class Projections(Generic[Result]):
     two_sided: bool
     build: Callable[..., Result]
 
-    def pruned(self) -> Result:
-        """The most useful picks of a choice that is somewhat too large."""
+    def from_one_choice(self) -> Result:
+        """The most useful picks of a choice that is too large; under `jit`, all that it has."""
         near_rounding = self.goal.tol < _NEAR_ROUNDING * self.A.backend.eps(self.A.dtype)
         return meet_tolerance(self.goal, self._trials(), self._measure if near_rounding else None)
 
@@ -64,43 +71,46 @@ class Projections(Generic[Result]):
         first = self.goal.limit
         if not self.goal.traced:
             errors = first_within(self.goal, self._trials()).ranked()[0]
-            first = int(largest_of(needed_picks(self.goal, errors)[0]))
+            first = most(needed_picks(self.goal, errors)[0])
         results = map(decompose, sizes_from(first, self.goal.limit, 0.1))
         return meet_tolerance(self.goal, (Trial.whole(f, self._measure(f)) for f in results))
 
-    def _trials(self) -> Iterator[Trial[Result]]:
+    def _trials(self) -> Iterable[Trial[Result]]:
         limit = self.goal.limit
-        if self.selector.prunable:
+        if self.selector.prunable and not self.goal.traced:
             limit = min(limit + self.goal.spare, *self.A.shape[-2:])
-        if isinstance(self.selector, Sweep):
-            return self._by_sweeping(limit)
-        return growing(self.goal, limit, self._by_selector)
+        if not isinstance(self.selector, Sweep):
+            return growing(self.goal, limit, self._by_selector)
+        return [self._by_whole_sweep()] if self.goal.traced else self._by_sweeping(limit)
+
+    def _by_whole_sweep(self) -> Trial[Result]:
+        """Up to the ceiling: there is no second try, and the result has that shape in any case."""
+        A, goal = self.A, self.goal
+        state = rounds.swept(A, self.random, count=goal.limit)
+        errors = error_bounds(A, state, measure=must_measure(A, goal.aim))
+        return self._trial(_with_pivot_rows(A, state, errors, self.two_sided), None)
 
     def _by_sweeping(self, limit: int) -> Iterator[Trial[Result]]:
         """One sweep, which goes on for as long as trials are asked for."""
         A, goal, backend = self.A, self.goal, self.A.backend
-        greedy = exact_norms(A)  # An operator pays a product for each column of a large pool.
-        state, reach = rounds.begin(A, limit, greedy), self._first_reach()
+        # An operator pays a product for each column of a greedy round's large pool.
+        rule = GREEDY if exact_norms(A) else QUICK
+        state = rounds.begin(A, limit, rule)
+        # The rows of a CUR add to its columns' error, so those go further.
+        reach = Reach(goal.aim, 0.55, 3, 16) if self.two_sided else Reach(goal.aim, 0.8, 2, 16)
         while True:
-            state, errors = confirmed_sweep(A, state, self.random, reach, limit, greedy)
+            state, errors = confirmed_sweep(A, state, self.random, reach, limit, rule)
             counts = backend.run(_worth_ranking, errors, state.done, reach)
-            size = limit if goal.traced else int(largest_of(counts))
+            size = most(counts)
             options = {"size": size, "two_sided": self.two_sided}
-            choice = backend.run(_swept, A, state, errors, counts, self.random, **options)
+            choice = backend.run(
+                _with_greedy_rows, A, state, errors, counts, self.random, **options
+            )
             yield self._trial(choice, errors)
             if size == limit or (state.exhausted and size >= int(state.done)):
                 return
             reached = largest_of(errors[..., size - 1])
             reach = reach._replace(goal=min(0.9 * reach.goal, reached))
-
-    def _first_reach(self) -> Reach:
-        """The rows of a CUR add to its columns' error, so those go further."""
-        aim = self.goal.aim
-        reach = Reach(aim, 0.55, 3, 16) if self.two_sided else Reach(aim, 0.8, 2, 16)
-        if self.goal.traced and (self.two_sided or must_measure(self.A, aim)):
-            # The sweep can only estimate what it needs, and gets no second try.
-            return Reach(aim, reach.share / 4, 2 * reach.times, reach.more)
-        return reach
 
     def _by_selector(self, size: int) -> Trial[Result]:
         A, (m, n) = self.A, self.A.shape[-2:]
@@ -114,22 +124,22 @@ class Projections(Generic[Result]):
         """`unsorted` may hold the columns' errors in their own order, which bound the work."""
         A, goal, backend = self.A, self.goal, self.A.backend
 
-        def ranked() -> tuple[Array, Callable[[int, Array], Result]]:
-            kept = 1
-            if unsorted is not None and not goal.traced:
-                # No subset of the picks is twice as good as their first ones.
-                kept = int(backend.xp.min(picks_for(unsorted, 2 * goal.aim)))
+        spans = [span for span in choice[:2] if span is not None]
+
+        def as_chosen() -> tuple[Array, Callable[[int], Result]]:
+            """Pruning could not make a result of fixed shape smaller, and is slow to compile."""
+            return _errors_as_chosen(A, choice), lambda _: self.build(*spans)
+
+        def by_use() -> tuple[Array, Callable[[int], Result]]:
+            # No subset of the picks is twice as good as their first ones.
+            kept = 1 if unsorted is None else int(backend.xp.min(picks_for(unsorted, 2 * goal.aim)))
             drop = max(choice.columns.count - min(kept, goal.limit), 0)
             *rankings, errors = backend.run(_rankings, A, choice, goal.aim, drop=drop)
+            return errors, lambda rank: self.build(
+                *backend.run(_leading, spans, rankings, rank=rank)
+            )
 
-            def leading(rank: int, counts: Array) -> Result:
-                surplus = self.selector.prunable and (goal.traced or counts.ndim > 0)
-                used = counts if surplus else None
-                return self.build(*backend.run(_leading, choice, rankings, used, rank=rank))
-
-            return errors, leading
-
-        return Trial(choice.left**0.5, ranked)
+        return Trial(choice.left**0.5, as_chosen if goal.traced else by_use)
 
     def _measure(self, result: Result) -> Array:
         backend = self.A.backend
@@ -142,7 +152,18 @@ def _worth_ranking(errors: Array, done: Array, reach: Reach) -> Array:
     return backend_of(errors).xp.minimum(counts, at_least(done, 1))
 
 
-def _swept(
+def _with_pivot_rows(A: Matrix, state: rounds.State, errors: Array, two_sided: bool) -> Choice:
+    columns, left = span_of(A, state, errors.shape[-1]), errors[..., -1] ** 2
+    if not two_sided:
+        return Choice(columns, None, left)
+    xp, counted = A.backend.xp, columns.counted
+    vectors = A.rows(indices := lu_pivots(columns.basis.Q))
+    L, Q = householder_lq(vectors)
+    basis = triangular_basis(xp.where(counted[..., None], Q, 0.0), L, counted)
+    return _with_rows(A, columns, Span(indices, vectors, basis, counted=counted), left)
+
+
+def _with_greedy_rows(
     A: Matrix,
     state: rounds.State,
     errors: Array,
@@ -156,7 +177,7 @@ def _swept(
     left = backend.take(errors, counts[..., None] - 1)[..., 0] ** 2
     if not two_sided:
         return Choice(columns, None, left)
-    indices = Greedy().rows(A, columns, size, random).indices
+    indices = Greedy().rows(A, columns, size, random)
     rows = swept_span(DenseMatrix(A.rows(indices).mT), size, random)
     rows = replace(rows, indices=backend.take(indices, rows.indices), coordinates=None)
     return _with_rows(A, columns, rows, left)
@@ -194,9 +215,12 @@ def _rankings(A: Matrix, choice: Choice, aim: float, *, drop: int) -> tuple[Any,
     return rank_both(columns, rows, unit, left, aim, drop)
 
 
-def _leading(
-    choice: Choice, rankings: list[Ranking], counts: Array | None, *, rank: int
-) -> list[Span]:
-    counted = None if counts is None else backend_of(counts).arange(rank) < counts[..., None]
-    spans = (span for span in choice[:2] if span is not None)
-    return [x.leading(span, rank, counted) for x, span in zip(rankings, spans, strict=True)]
+def _errors_as_chosen(A: Matrix, choice: Choice) -> Array:
+    inside = choice.columns.coordinates / rounds.unit_of(A)
+    if choice.rows is None:
+        return errors_after(squared_norms(inside, -1), choice.left)
+    return joint_errors(inside @ choice.rows.projector().mT, choice.left)
+
+
+def _leading(spans: list[Span], rankings: list[Ranking], *, rank: int) -> list[Span]:
+    return [ranking.leading(span, rank) for span, ranking in zip(spans, rankings, strict=True)]

@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 from gpucur.backends import Array, backend_of
 from gpucur.fused import at_least, at_most
-from gpucur.linalg.sweep.errors import picks_for
+from gpucur.linalg.sweep.errors import most, picks_for
 from gpucur.linalg.sweep.goal import Goal
 from gpucur.matrices.finite import largest_of
 from gpucur.results.decomposition import Decomposition
@@ -25,16 +25,15 @@ class Trial(Generic[Result]):
 
     #: With all its picks.
     error: Array
-    #: Gives the errors with the first 1, 2, ... picks; and a function for the result that has so
-    #: many places, and so many picks in each batch item.
-    ranked: Callable[[], tuple[Array, Callable[[int, Array], Result]]]
+    #: Gives the errors with the first 1, 2, ... picks; and a function for the result with so many.
+    ranked: Callable[[], tuple[Array, Callable[[int], Result]]]
 
     @staticmethod
     def whole(result: Result, error: Array) -> "Trial[Result]":
         """Of a result that cannot be cut."""
 
-        def ranked() -> tuple[Array, Callable[[int, Array], Result]]:
-            return known_only_at(result.rank, error), lambda *_: result
+        def ranked() -> tuple[Array, Callable[[int], Result]]:
+            return known_only_at(result.rank, error), lambda _: result
 
         return Trial(error, ranked)
 
@@ -54,7 +53,7 @@ def meet_tolerance(
     """
     errors, leading = first_within(goal, trials).ranked()
     counts, error = needed_picks(goal, errors)
-    result = leading(goal.limit if goal.traced else int(largest_of(counts)), counts)
+    result = leading(goal.limit if goal.traced else most(counts))
     error = error if measure is None else measure(result)
     goal.warn_if_unmet(error, result.rank, result.dtype)
     return result._judged(counts, error <= goal.tol)
@@ -79,7 +78,7 @@ def needed_picks(goal: Goal, errors: Array) -> tuple[Array, Array]:
 
 
 def _needed_picks(errors: Array, *, goal: Goal) -> tuple[Array, Array]:
-    backend, errors = backend_of(errors), errors[..., : goal.limit]
+    backend, errors = backend_of(errors), errors[..., : min(goal.limit, errors.shape[-1])]
     best = errors[..., -1:]
     # Picks that only chip at rounding error are left out.
     settled = (best > goal.tol) & (best < _STALLED * goal.rounding)
@@ -107,7 +106,7 @@ def sizes_from(first: int, limit: int, share: float) -> Iterator[int]:
     size = min(first, limit)
     while size < limit:
         yield size
-        size += max(1, int(share * size))
+        size += math.ceil(share * size)
     yield limit
 
 

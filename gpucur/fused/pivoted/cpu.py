@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucur.backends import NUMPY, Array, lapack
+from gpucur.backends import NUMPY, Array, lapack, progress
 
 #: By the bytes in a real number: squared norms for which no step here leaves the dtype's range.
 _RANGES = {4: (1e-12, 1e24), 8: (1e-200, 1e200)}
@@ -16,6 +16,7 @@ _NEAR_ROUNDING = 8
 
 def direct_sweep(X: Array, count: int, unit: Array, noise: Array) -> Any:
     *batch, m, n = X.shape
+    progress.step("blocks")
     with lapack.one_thread(m * n):
         if not batch:
             return _one(X, count, unit, noise)
@@ -49,6 +50,7 @@ def direct_interpolation(X: Array, count: int, spare: int, tol: float) -> Any:
             return None
         left = errors[real] if real < len(errors) else 0.0
         kept, T = _pruned(upper[:real], count, goal - left)
+    progress.step("blocks")
     indices, coefficients = order[kept], T[:, order.argsort()]
     coefficients[:, indices] = np.eye(len(kept))
     residual = X - X[:, indices] @ coefficients

@@ -6,6 +6,7 @@ from gpucur.backends import Array, Random
 from gpucur.fused import as_divisor, at_least
 from gpucur.linalg.projection import frobenius_error
 from gpucur.linalg.sweep.errors import Reach, errors_after
+from gpucur.linalg.sweep.pool import Rule
 from gpucur.linalg.sweep.rounds import State, extend_until
 from gpucur.matrices import Matrix, exact_norms, exactly
 from gpucur.matrices.finite import largest_of
@@ -16,7 +17,7 @@ _PROBES_MARGIN = 2
 
 
 def confirmed_sweep(
-    A: Matrix, state: State, random: Random, reach: Reach, limit: int, greedy: bool
+    A: Matrix, state: State, random: Random, reach: Reach, limit: int, rule: Rule
 ) -> tuple[State, Array]:
     """`state`, extended to `reach` or up to `limit`; and bounds on its errors after each pick."""
     backend, goal = A.backend, reach.goal
@@ -24,9 +25,9 @@ def confirmed_sweep(
     if not exact_norms(A):
         reach = reach._replace(goal=goal / _PROBES_MARGIN)
     while True:
-        state = extend_until(A, state, random, reach, limit, greedy)
-        errors = backend.run(_bounds, A, state, measure=measure)
-        if backend.is_traced(errors) or state.exhausted or int(state.done) == limit:
+        state = extend_until(A, state, random, reach, limit, rule)
+        errors = backend.run(error_bounds, A, state, measure=measure)
+        if state.exhausted or int(state.done) == limit:
             return state, errors
         if (reached := largest_of(errors[..., -1])) <= goal:
             return state, errors
@@ -34,7 +35,8 @@ def confirmed_sweep(
         reach = reach._replace(goal=0.9 * reach.goal * goal / reached)
 
 
-def _bounds(A: Matrix, state: State, *, measure: bool) -> Array:
+def error_bounds(A: Matrix, state: State, *, measure: bool) -> Array:
+    """After each pick. To `measure` takes one pass."""
     gains, left = state.gains[..., 0], A.backend.xp.sum(at_least(state.squares, 0.0), axis=-1)
     if state.sketch is not None:
         Q, R = (A.backend.filled(X, state.done) for X in (state.Q, state.R))

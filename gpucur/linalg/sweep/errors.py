@@ -23,6 +23,11 @@ def picks_for(errors: Array, goal: Any) -> Array:
     return 1 + backend.xp.sum(backend.cast(errors > goal, index), axis=-1, dtype=index)
 
 
+def most(counts: Array) -> int:
+    """The count of a batch's hardest item."""
+    return int(backend_of(counts).xp.max(counts) if counts.ndim else counts)
+
+
 class Reach(NamedTuple):
     """How far to go beyond a relative error of `goal`, so that poor picks can be dropped again."""
 
@@ -34,8 +39,8 @@ class Reach(NamedTuple):
     more: int
 
     def picks(self, errors: Array) -> Array:
-        most = self.times * picks_for(errors, self.goal) + self.more
-        return backend_of(errors).xp.minimum(picks_for(errors, self.share * self.goal), most)
+        cap = self.times * picks_for(errors, self.goal) + self.more
+        return backend_of(errors).xp.minimum(picks_for(errors, self.share * self.goal), cap)
 
     def is_beyond(self, done: Array, gains: Array, squares: Array) -> Array:
         """Of a sweep with these gains, and these squared residuals of the columns."""

@@ -30,7 +30,8 @@ class Goal(NamedTuple):
         if traced and ceiling is None:
             raise ValueError(
                 "tol alone makes the result's shape depend on the values, which jit and vmap do "
-                "not allow. Pass rank too, as a ceiling; effective_rank then says how many count."
+                "not allow. Pass rank instead, or as well: it is then a ceiling, and the result's "
+                "effective_rank says how many picks count."
             )
         limit = min(ceiling or A.shape[-1], *A.shape[-2:])
         return cls(tol, ceiling, limit, traced, rounding * A.backend.eps(A.dtype))

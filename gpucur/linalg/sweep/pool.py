@@ -17,6 +17,20 @@ _DEPTH = 0.65
 _EVEN_NOISE = 0.1
 
 
+class Rule(NamedTuple):
+    """How a round takes its pivots. By default, the pool's longest residuals, as far as it can."""
+
+    #: Whether they are among those that lower the error most.
+    greedy: bool = False
+    #: It ends where a squared pivot falls below this share of its first.
+    floor: float = 0.0
+
+
+QUICK, GREEDY = Rule(), Rule(greedy=True)
+#: Short rounds keep the pool fresh, and so the pivots near those of complete pivoting.
+FAITHFUL = Rule(floor=0.03)
+
+
 class Pool(NamedTuple):
     """A priority sample of the columns (Duffield, Lund and Thorup, 2007)."""
 
@@ -40,26 +54,26 @@ class Pool(NamedTuple):
         return Pool(indices, weights, xp.where(own < 0, math.inf, backend.take(noise, indices)))
 
 
-def pivots_among(X: Array, pool: Pool, steps: int, greedy: bool) -> tuple[Array, Array]:
+def pivots_among(X: Array, pool: Pool, steps: int, rule: Rule) -> tuple[Array, Array]:
     """The places of up to `steps` rows of the pool's residual X, and a rough basis of them.
 
-    They are the pivots of complete pivoting on the Gram matrix, maybe within a `greedy` shortlist.
+    They are the pivots of complete pivoting on the Gram matrix, maybe within a greedy shortlist.
     A step that finds none gets the place 0 and a zero row.
     """
     backend = backend_of(X)
     xp, gram = backend.xp, X @ adjoint(X)
     own, floors = real_part(backend.diagonal(gram)), pool.floors
-    if greedy:
+    if rule.greedy:
         short = _shortlist(gram, own, pool, steps)
         gram = principal_block(gram, short)
         own, floors = backend.take(own, short), backend.take(floors, short)
     top = xp.max(xp.where(own > floors, own, 0.0), axis=-1, keepdims=True)
-    floors = xp.maximum(floors, backend.eps(X.dtype) ** _DEPTH * top)
+    floors = xp.maximum(floors, max(backend.eps(X.dtype) ** _DEPTH, rule.floor) * top)
     places, inverse = eliminate(gram, own, xp.zeros_like(own), floors, False, steps)
     found = backend.known(xp.max(xp.count_nonzero(places >= 0, axis=-1)))
     inverse = backend.filled(backend.filled(inverse, found).mT, found).mT
     places = at_least(places[..., : inverse.shape[-1]], 0)
-    places = backend.take(short, places) if greedy else places
+    places = backend.take(short, places) if rule.greedy else places
     return places, inverse @ backend.take_rows(X, places)
 
 

@@ -8,7 +8,7 @@ from gpucur.fused import abs2, adjoint, as_divisor, at_least, conj, squared_norm
 from gpucur.fused.pivoted import direct_sweep
 from gpucur.linalg.sketches import fixed_probes
 from gpucur.linalg.sweep.errors import ColumnReach, Reach, errors_after
-from gpucur.linalg.sweep.pool import Pool, orthonormal_prefix, pivots_among
+from gpucur.linalg.sweep.pool import QUICK, Pool, Rule, orthonormal_prefix, pivots_among
 from gpucur.matrices import Matrix, exact_norms, mostly_zero, require_memory
 from gpucur.matrices.optional import is_one_array
 
@@ -49,18 +49,19 @@ class State(NamedTuple):
     exhausted: Array
 
 
-def is_small(A: Matrix, greedy: bool) -> bool:
-    """Whether A is best read whole, for one native call. Greedy rounds are dearer than plain."""
+def is_small(A: Matrix, rule: Rule) -> bool:
+    """Whether A is best read whole, for one native call. Quick rounds take over soonest."""
     m, n = A.shape[-2:]
-    if m * n > _SMALL_ENTRIES or m * n * min(m, n) > A.backend.direct_work * (4 if greedy else 1):
+    most = A.backend.direct_work * (1 if rule == QUICK else 4)
+    if m * n > _SMALL_ENTRIES or m * n * min(m, n) > most:
         return False
     return exact_norms(A) and not mostly_zero(A)
 
 
-def begin(A: Matrix, count: int, greedy: bool = False) -> State:
+def begin(A: Matrix, count: int, rule: Rule) -> State:
     """The factorisation with no pivots; or with `count`, if one native call is quicker."""
     backend = A.backend
-    if is_small(A, greedy):
+    if is_small(A, rule):
         lengths, unit = A.T.row_norms(), unit_of(A)
         noise = _noise(A, (lengths / unit[..., 0]) ** 2)
         if factors := direct_sweep(A.to_dense(), count, unit, noise):
@@ -70,21 +71,21 @@ def begin(A: Matrix, count: int, greedy: bool = False) -> State:
     return backend.run(_without_pivots, A)
 
 
-def swept(A: Matrix, random: Random, *, count: int) -> State:
+def swept(A: Matrix, random: Random, *, count: int, rule: Rule = QUICK) -> State:
     """With `count` pivots, or as many as stand above rounding error."""
-    return extend(A, begin(A, count), random, capacity=count)
+    return extend(A, begin(A, count, rule), random, capacity=count, rule=rule)
 
 
 def extend_until(
-    A: Matrix, state: State, random: Random, reach: Reach | ColumnReach, limit: int, greedy: bool
+    A: Matrix, state: State, random: Random, reach: Reach | ColumnReach, limit: int, rule: Rule
 ) -> State:
     """`extend`, into buffers that double up to `limit`."""
     backend = A.backend
     capacity = max(state.Q.shape[-2], _FIRST_CAPACITY)
     while state.sketch is not None:
-        capacity = limit if backend.is_traced(state.squares) else min(capacity, limit)
+        capacity = min(capacity, limit)
         require_memory(A, workspace(*A.shape[-2:], capacity), f"A sweep to rank {capacity}")
-        state = backend.run(extend, A, state, random, reach, capacity=capacity, greedy=greedy)
+        state = backend.run(extend, A, state, random, reach, capacity=capacity, rule=rule)
         if capacity == limit or int(state.done) < capacity:
             break
         capacity *= 2
@@ -98,12 +99,9 @@ def extend(
     reach: Reach | ColumnReach | None = None,
     *,
     capacity: int,
-    greedy: bool = False,
+    rule: Rule,
 ) -> State:
-    """Add pivots until there are `capacity`, or enough for `reach`, or only rounding is left.
-
-    They are a pool's longest residuals; or if `greedy`, those that lower the error most.
-    """
+    """Add pivots until there are `capacity`, or enough for `reach`, or only rounding is left."""
     if state.sketch is None:
         return state
     backend = A.backend
@@ -128,20 +126,23 @@ def extend(
 
     def one_round(state: State) -> State:
         done = backend.known(state.done)
-        careful = greedy and backend.shortcut(
-            lambda: falls_fast(state, done), lambda: False, lambda: True
+        own_rule = backend.shortcut(
+            lambda: rule.greedy and falls_fast(state, done), lambda: QUICK, lambda: rule
         )
-        steps, size = _sizes(A, done, careful)
+        steps, size = _sizes(A, done, own_rule.greedy)
         pool = Pool.drawn(residuals(state), noise, size, random.branch(state.done))
         steps = min(steps, capacity - done if isinstance(done, int) else capacity)
-        block = _next_block(A, state, done, pool, steps, careful, unit)
+        block = _next_block(A, state, done, pool, steps, own_rule, unit)
         state = _append(A, state, done, block, probes, unit)
         if bar is not None and isinstance(done, int):
             bar.update(int(state.done) - done)
         return state
 
     with progress.claimed(capacity, "pivots") as bar:
-        return backend.while_loop(is_unfinished, one_round, _enlarged(backend, state, capacity))
+        state = backend.while_loop(is_unfinished, one_round, _enlarged(backend, state, capacity))
+        if bar is not None:  # It may have needed less than the capacity.
+            bar.total = bar.n
+    return state
 
 
 def residual_squares(A: Matrix, state: State, start: Array) -> Array:
@@ -194,14 +195,14 @@ class _Block(NamedTuple):
 
 
 def _next_block(
-    A: Matrix, state: State, done: Any, pool: Pool, steps: int, greedy: bool, unit: Array
+    A: Matrix, state: State, done: Any, pool: Pool, steps: int, rule: Rule, unit: Array
 ) -> _Block:
     backend = A.backend
     Q, R = backend.filled(state.Q, done), backend.filled(state.R, done)
     vectors = A.T.rows(pool.indices)
     X = vectors / unit
     X -= (Q.mT @ (backend.take_columns(R, pool.indices) / unit).mT).mT
-    places, V = pivots_among(X, pool, steps, greedy)
+    places, V = pivots_among(X, pool, steps, rule)
     V -= (V @ adjoint(Q)) @ Q
     V, count, accepted = orthonormal_prefix(V, state.Q.shape[-2] - done)
     places = places[..., : accepted.shape[-1]]
@@ -254,7 +255,8 @@ def _sizes(A: Matrix, done: Any, greedy: bool) -> tuple[int, int]:
     elif not isinstance(done, int):
         steps = 32 if shorter < 2000 else 64
     else:  # Long rounds waste picks and work, but where passes are dear, that matters less.
-        steps = min(max(64 if greedy else 32, done), 96 if is_one_array(A) else 512)
+        steps = min(max(64 if greedy else 32, done), 512)
+        steps = min(steps, 96 if done < 512 else 160) if is_one_array(A) else steps
     size = max(_GREEDY_POOL, steps + 128) if greedy else steps + min(steps, 64) + 16
     return min(steps, shorter), size
 

@@ -6,6 +6,7 @@ from gpucur.linalg.orthogonal import RowBasis
 from gpucur.linalg.sampling import distinct_pivots
 from gpucur.linalg.span import Span
 from gpucur.linalg.sweep.errors import ColumnReach, errors_after, picks_for
+from gpucur.linalg.sweep.pool import FAITHFUL
 from gpucur.linalg.sweep.rounds import State, begin, extend_until, residual_squares, swept, unit_of
 from gpucur.matrices import Matrix
 
@@ -21,10 +22,10 @@ def span_within(A: Matrix, share: float, random: Random) -> Span:
     A is one matrix, whose values can be seen.
     """
     backend, limit = A.backend, min(A.shape)
-    xp, state = backend.xp, begin(A, limit)
+    xp, state = backend.xp, begin(A, limit, FAITHFUL)
     start = (A.T.row_norms() / unit_of(A)[..., 0]) ** 2
     reach = ColumnReach(share * xp.max(start) ** 0.5)
-    state = extend_until(A, state, random, reach, limit, greedy=False)
+    state = extend_until(A, state, random, reach, limit, FAITHFUL)
     # Each column's residual after each pick, which are the rows of R in turn.
     gains = abs2(backend.filled(state.R, state.done) / unit_of(A)).mT
     errors = errors_after(gains, at_least(residual_squares(A, state, start), 0.0))

@@ -59,7 +59,7 @@ class Greedy(Selector):
         )
         return pool.subset(order[..., :count])
 
-    def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Picks:
+    def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array:
         # The error is |A - Pc A|^2 + |Pc A - Pc A Pr|^2, so the rows need only span Pc A.
         backend = A.backend
         if columns.factored is None:
@@ -68,7 +68,7 @@ class Greedy(Selector):
             _, s, W, Q = after_mixing(backend, columns.factored)
         Y, outside = projected(A.T, W @ Q, lambda: 1 - backend.xp.sum(s**2, axis=-1))
         candidates, _ = _whiten_candidates(backend, None, Y, s, outside, count)
-        return Picks(forward_steps(backend, candidates, count, False, random), own_sizes=False)
+        return forward_steps(backend, candidates, count, False, random)
 
     def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Any, Any]:
         # The first count sets the size of every product. Between similar counts, it is more
