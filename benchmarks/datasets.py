@@ -13,11 +13,20 @@ from sklearn.datasets import load_digits, load_sample_image
 DATA = Path(os.environ.get("GPUCUR_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
-def decay(m=8000, n=4000):
-    """Singular values 1/i, for i up to n / 5, with random singular vectors."""
+def decay(m=8000, n=4000, rank=None):
+    """Singular values 1/i, for i up to `rank` or else n / 5, with random singular vectors."""
+    rng, rank = np.random.default_rng(0), rank or n // 5
+    U, V = (np.linalg.qr(rng.standard_normal((size, rank)))[0] for size in (m, n))
+    return (U / np.arange(1, rank + 1)) @ V.T
+
+
+def laplace(m, n, wavenumber=0):
+    """`exp(i wavenumber r) / r`, from a sphere of radius 1.5 to the unit cube at its centre."""
     rng = np.random.default_rng(0)
-    U, V = (np.linalg.qr(rng.standard_normal((size, n // 5)))[0] for size in (m, n))
-    return (U / np.arange(1, n // 5 + 1)) @ V.T
+    outer = rng.standard_normal((m, 3))
+    outer *= 1.5 / np.linalg.norm(outer, axis=1, keepdims=True)
+    r = cdist(outer, rng.random((n, 3)) - 0.5)
+    return np.exp(1j * wavenumber * r) / r if wavenumber else 1 / r
 
 
 def abalone_points(raw=False):

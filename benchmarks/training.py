@@ -110,6 +110,10 @@ def cur_by_hand(A, key):
     return columns, rows, left, left.T @ A @ right, right
 
 
+def by_sweep(A, key, balance=True):
+    return gpucur.interpolative(A, 50, method="sweep", balance=balance, rng=key)
+
+
 def compile_times():
     key = jax.random.key(0)
     A = jax.random.normal(key, (2000, 1000), jnp.float32)
@@ -117,6 +121,9 @@ def compile_times():
         "a CUR by hand": cur_by_hand,
         "`cur`": lambda A, key: gpucur.cur(A, 50, rng=key),
         "`cur(balance=False)`": lambda A, key: gpucur.cur(A, 50, balance=False, rng=key),
+        "`interpolative` with `tol`": lambda A, key: gpucur.interpolative(A, 50, tol=1e-3, rng=key),
+        '`interpolative` by `"sweep"`': by_sweep,
+        "the same, `balance=False`": partial(by_sweep, balance=False),
         "`nystrom`": lambda A, key: gpucur.nystrom(gpucur.KernelMatrix(A[:, :8]), 50, rng=key),
     }
     jitted = compile_seconds(calls, A, key)

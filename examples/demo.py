@@ -1,4 +1,4 @@
-"""CUR of scikit-learn's digits and photograph, beside the SVD; and a Gaussian process."""
+"""Decompositions of scikit-learn's digits and photograph, and a Gaussian process."""
 
 import time
 
@@ -26,6 +26,14 @@ def show(title, A, rank, columns, rows):
     return f
 
 
+def show_tolerances(title, A):
+    print(f"\n{title}, to a tolerance: the sweep finds how many columns it takes")
+    for tol in (0.2, 0.1, 0.05):
+        g, ms = timed(lambda tol=tol: gpucur.interpolative(A, tol=tol, rng=0))
+        error = g.error(A) / np.linalg.norm(A)
+        print(f"  tol {tol:<4}  {g.rank:3} columns  relative error {error:.4f}  {ms:6.1f} ms")
+
+
 def fit_diabetes():
     X, y = load_diabetes(return_X_y=True, scaled=False)
     train, test = slice(350), slice(350, None)
@@ -46,4 +54,5 @@ if __name__ == "__main__":
     photograph = load_sample_image("china.jpg").mean(axis=2)
     show("Photograph, in grey", photograph, 30, "columns kept", "rows kept")
     print("\nNo matrix of that rank has a lower error than the SVD, but its factors are not data.")
+    show_tolerances("The photograph", photograph)
     fit_diabetes()

@@ -14,8 +14,8 @@ import numpy as np
 from gpucur.backends import threads
 from gpucur.backends.control import Array
 
-#: Up to this many entries, LAPACK wakes no thread.
-ONE_THREAD_ENTRIES = 8000
+#: Up to this many entries, real or complex, LAPACK wakes no thread.
+ONE_THREAD_ENTRIES = 3500
 
 
 @functools.cache

@@ -64,9 +64,7 @@ def pivoted_qr(
         size = min(matrix.shape[-2:]) if rank is None else checked_rank(matrix, rank)
     else:
         size = goal.limit
-    fixed_size = goal is None or goal.traced
-    room = rounds.workspace(*matrix.shape[-2:], size if fixed_size else 1)
-    require_memory(matrix, room, "A pivoted QR factorisation")
+    rounds.require_room(matrix, size if goal is None or goal.traced else 1)
     valid, fixed = checked_entries(matrix.T), backend.constant(matrix)
     if goal is None or goal.traced:
         state = backend.run(rounds.swept, fixed, random, count=size, rule=FAITHFUL)

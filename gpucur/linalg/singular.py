@@ -96,27 +96,36 @@ def rough_svd(backend: Backend, X: Array) -> RoughSVD:
     The eigenvectors of the Gram matrix resolve a condition number near `eps ** -0.5`. Beyond that,
     the small factor of `rough_basis` is decomposed. Right vectors beyond the rank may be zero.
     """
-    xp = backend.xp
-    values, U = backend.eigh(X @ adjoint(X))
-    floor = 32 * backend.eps(X.dtype) * values[..., :1] + float(xp.finfo(X.dtype).smallest_normal)
-    s, Uh = xp.sqrt(xp.abs(values)), adjoint(U)
-
-    def resolved() -> RoughSVD:
-        return RoughSVD(adjoint(Uh), s, Uh / s[..., None], X)
+    xp, gram = backend.xp, X @ adjoint(X)
+    resolution = 32 * backend.eps(X.dtype)
 
     def by_basis(X: Array) -> RoughSVD:
-        Q = rough_basis(backend, X)
+        # Rows that fall in size are usually far from parallel, and then need fewer rounds.
+        Q = rough_basis(backend, X / as_divisor(scaled_norms(X, -1))[..., None])
         return RoughSVD(*reduced_svd(X @ adjoint(Q)), Q)
 
     def by_reflections(X: Array) -> RoughSVD:
         L, Q = householder_lq(X)
         return RoughSVD(*reduced_svd(L), Q)
 
-    return backend.cond(
-        backend.any(~(values[..., -1:] > floor)),
-        lambda: guarded_or_robust(X, by_basis, by_reflections),
-        resolved,
-    )
+    def by_small_factor() -> RoughSVD:
+        return guarded_or_robust(X, by_basis, by_reflections)
+
+    def by_gram() -> RoughSVD:
+        values, U = backend.eigh(gram)
+        floor = resolution * values[..., :1] + float(xp.finfo(X.dtype).smallest_normal)
+        s, Uh = xp.sqrt(xp.abs(values)), adjoint(U)
+        return backend.cond(
+            backend.any(~(values[..., -1:] > floor)),
+            by_small_factor,
+            lambda: RoughSVD(adjoint(Uh), s, Uh / s[..., None], X),
+        )
+
+    def plainly_unresolved() -> Array:
+        squares = xp.abs(backend.diagonal(gram))
+        return xp.any(squares < resolution * xp.max(squares, axis=-1, keepdims=True))
+
+    return backend.shortcut(plainly_unresolved, by_small_factor, by_gram)
 
 
 def after_mixing(backend: Backend, svd: RoughSVD) -> RoughSVD:

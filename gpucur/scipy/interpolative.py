@@ -12,7 +12,7 @@ Examples
 >>> A = 1 / (1.0 + np.arange(300)[:, None] + np.arange(200))
 >>> k, idx, proj = sli.interp_decomp(A, 1e-9)
 >>> k, np.allclose(sli.reconstruct_matrix_from_id(A[:, idx[:k]], idx, proj), A)
-(17, True)
+(14, True)
 """
 
 from collections.abc import Callable
@@ -193,8 +193,10 @@ def _seen(A: Matrix) -> Matrix:
 
 def _seed(rng: Any) -> Any:
     """SciPy also takes whatever else seeds a NumPy generator."""
-    kinds = list | tuple | np.ndarray | np.random.SeedSequence | np.random.BitGenerator
-    return np.random.default_rng(rng) if isinstance(rng, kinds | np.random.RandomState) else rng
+    random = np.random
+    kinds = list, tuple, np.ndarray, random.SeedSequence, random.BitGenerator, random.RandomState
+    seed: Any = rng
+    return random.default_rng(seed) if isinstance(rng, kinds) else seed
 
 
 def _floating(x: Any, name: str) -> Array:

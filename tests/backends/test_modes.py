@@ -184,7 +184,7 @@ PROGRAMS = {
     "cur": (lambda A: gpucur.cur(A, 50, rng=0), 2120),
     "unbalanced": (lambda A: gpucur.cur(A, 50, balance=False, rng=0), 1520),
     "interpolative": (lambda A: gpucur.interpolative(A, 50, rng=0), 1620),
-    "sweep": (lambda A: gpucur.interpolative(A, 50, tol=1e-3, rng=0), 1100),
+    "sweep": (lambda A: gpucur.interpolative(A, 50, tol=1e-3, rng=0), 1130),
     "nystrom": (lambda A: gpucur.nystrom(gpucur.KernelMatrix(A[..., :8]), 50, rng=0), 1200),
     "regress": (
         lambda A: gpucur.regress(gpucur.KernelMatrix(A[..., :8]), A[..., 9], 50, shift=0.1, rng=0),

@@ -47,6 +47,7 @@ def trials(
             errors = backend.run(errors_after, gains / trace[..., None], error) ** 2
 
             def leading(rank: int) -> Nystrom:
+                assert chosen.indices is not None
                 kept = _first_rows(factor, rank)._replace(error=errors[..., rank - 1] * trace)
                 return build(landmarks_at(K, chosen.indices[..., :rank]), kept)
 

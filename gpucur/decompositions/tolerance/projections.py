@@ -18,7 +18,7 @@ from gpucur.decompositions.tolerance.search import (
     needed_picks,
     sizes_from,
 )
-from gpucur.fused import as_divisor, at_least, householder_lq, lu_pivots, squared_norms
+from gpucur.fused import as_divisor, at_least, squared_norms
 from gpucur.linalg.span import Span
 from gpucur.linalg.sweep import rounds
 from gpucur.linalg.sweep.bounds import (
@@ -31,8 +31,8 @@ from gpucur.linalg.sweep.bounds import (
 from gpucur.linalg.sweep.errors import Reach, errors_after, most, picks_for
 from gpucur.linalg.sweep.goal import Goal
 from gpucur.linalg.sweep.pool import GREEDY, QUICK
-from gpucur.linalg.sweep.spans import span_of, swept_span, triangular_basis
-from gpucur.matrices import DenseMatrix, Matrix, exact_norms, require_memory
+from gpucur.linalg.sweep.spans import span_in_order, span_of
+from gpucur.matrices import Matrix, exact_norms, require_memory
 from gpucur.matrices.finite import largest_of
 from gpucur.selection import Greedy, Selector, Sweep
 from gpucur.selection.indices import run_selecting, select_both, select_columns
@@ -86,9 +86,12 @@ class Projections(Generic[Result]):
     def _by_whole_sweep(self) -> Trial[Result]:
         """Up to the ceiling: there is no second try, and the result has that shape in any case."""
         A, goal = self.A, self.goal
+        rounds.require_room(A, goal.limit)
         state = rounds.swept(A, self.random, count=goal.limit)
         errors = error_bounds(A, state, measure=must_measure(A, goal.aim))
-        return self._trial(_with_pivot_rows(A, state, errors, self.two_sided), None)
+        rows = Sweep() if self.two_sided else None
+        choice = _swept(A, state, errors, None, self.random, size=goal.limit, row_selector=rows)
+        return self._trial(choice, None)
 
     def _by_sweeping(self, limit: int) -> Iterator[Trial[Result]]:
         """One sweep, which goes on for as long as trials are asked for."""
@@ -102,10 +105,8 @@ class Projections(Generic[Result]):
             state, errors = confirmed_sweep(A, state, self.random, reach, limit, rule)
             counts = backend.run(_worth_ranking, errors, state.done, reach)
             size = most(counts)
-            options = {"size": size, "two_sided": self.two_sided}
-            choice = backend.run(
-                _with_greedy_rows, A, state, errors, counts, self.random, **options
-            )
+            options = {"size": size, "row_selector": Greedy() if self.two_sided else None}
+            choice = backend.run(_swept, A, state, errors, counts, self.random, **options)
             yield self._trial(choice, errors)
             if size == limit or (state.exhausted and size >= int(state.done)):
                 return
@@ -148,39 +149,27 @@ class Projections(Generic[Result]):
 
 def _worth_ranking(errors: Array, done: Array, reach: Reach) -> Array:
     """How many of a sweep's picks are near enough to the goal to choose from."""
-    counts = reach._replace(share=reach.share / 2, more=64).picks(errors)
+    counts = reach._replace(share=min(reach.share, 0.4), more=64).picks(errors)
     return backend_of(errors).xp.minimum(counts, at_least(done, 1))
 
 
-def _with_pivot_rows(A: Matrix, state: rounds.State, errors: Array, two_sided: bool) -> Choice:
-    columns, left = span_of(A, state, errors.shape[-1]), errors[..., -1] ** 2
-    if not two_sided:
-        return Choice(columns, None, left)
-    xp, counted = A.backend.xp, columns.counted
-    vectors = A.rows(indices := lu_pivots(columns.basis.Q))
-    L, Q = householder_lq(vectors)
-    basis = triangular_basis(xp.where(counted[..., None], Q, 0.0), L, counted)
-    return _with_rows(A, columns, Span(indices, vectors, basis, counted=counted), left)
-
-
-def _with_greedy_rows(
+def _swept(
     A: Matrix,
     state: rounds.State,
     errors: Array,
-    counts: Array,
+    counts: Array | None,
     random: Random,
     *,
     size: int,
-    two_sided: bool,
+    row_selector: Selector | None,
 ) -> Choice:
+    """The first `size` pivots, or each item's own `counts`; and maybe as many rows."""
     backend, columns = A.backend, span_of(A, state, size, counts)
-    left = backend.take(errors, counts[..., None] - 1)[..., 0] ** 2
-    if not two_sided:
-        return Choice(columns, None, left)
-    indices = Greedy().rows(A, columns, size, random)
-    rows = swept_span(DenseMatrix(A.rows(indices).mT), size, random)
-    rows = replace(rows, indices=backend.take(indices, rows.indices), coordinates=None)
-    return _with_rows(A, columns, rows, left)
+    left = errors[..., -1:] if counts is None else backend.take(errors, counts[..., None] - 1)
+    if row_selector is None:
+        return Choice(columns, None, left[..., 0] ** 2)
+    rows = span_in_order(A.T, row_selector.rows(A, columns, size, random))
+    return _with_rows(A, columns, rows, left[..., 0] ** 2)
 
 
 def _selected(

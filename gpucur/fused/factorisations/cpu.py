@@ -1,5 +1,6 @@
 """The factorisations on NumPy. They stay within its BLAS, unless SciPy's routine saves more."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,10 @@ from gpucur.backends import Array, lapack
 
 #: Entries from which SciPy's recursive Householder QR is worth waking its threads.
 _RECURSIVE_QR_ENTRIES = 2**20
+#: Entries from which it beats the blocked one on a single thread.
+_BLOCKED_QR_ENTRIES = 2**14
+#: Up to this many real entries, LAPACK wakes no thread, and SciPy's thin wrappers beat NumPy's.
+_THIN_WRAPPER_ENTRIES = 8000
 #: Entries from which Cholesky QR of a thin matrix repays its checks.
 _GENERAL_PATH_ENTRIES = 40_000
 _LAPACK_DTYPES = frozenset(map(np.dtype, "fdFD"))
@@ -22,7 +27,9 @@ def direct(X: Array, name: str) -> tuple[Array, ...] | None:
         return None
     if not abs(np.vdot(X, X)) < np.inf:
         return None
-    if X.ndim > 2 or X.size > lapack.ONE_THREAD_ENTRIES:
+    if X.ndim > 2 or X.size > (
+        lapack.ONE_THREAD_ENTRIES if X.dtype.kind == "c" else _THIN_WRAPPER_ENTRIES
+    ):
         return np.linalg.qr(X) if name == "qr" else np.linalg.svd(X, full_matrices=False)
     if name == "svd":
         *triplets, failed = lapack.routines(X.dtype, "gesdd")[0](X, full_matrices=False)
@@ -51,14 +58,15 @@ def lu_pivots(X: Array) -> Array:
 
 def householder_lq(X: Array) -> Any:
     count, n = X.shape[-2:]
+    large = X.size >= _RECURSIVE_QR_ENTRIES
     # NumPy factors single precision in double, which the cut-offs of a small matrix rely on.
-    if X.ndim == 2 and X.dtype.char in "dD" and 0 < X.size < _RECURSIVE_QR_ENTRIES:
-        with lapack.one_thread(X.size):
-            Q, R = _qr(X.T)
-        return R.T, Q.T
-    if X.ndim > 2 or count > n or X.size < _RECURSIVE_QR_ENTRIES:
+    if X.ndim > 2 or not X.size or not (large or X.dtype.char in "dD"):
         return NotImplemented
-    V, T, _ = lapack.routines(X.dtype, "geqrt")[0](count, X.T)
+    with contextlib.nullcontext() if large else lapack.one_thread(X.size):
+        if count > n or X.size < _BLOCKED_QR_ENTRIES:
+            Q, R = _qr(X.T)
+            return R.T, Q.T
+        V, T, _ = lapack.routines(X.dtype, "geqrt")[0](count, X.T)
     R = np.triu(V[:count])
     V[:count] = np.tril(V[:count], -1) + np.eye(count)
     # The leading columns of I - V T V^H, transposed.

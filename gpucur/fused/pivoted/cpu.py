@@ -43,8 +43,8 @@ def direct_interpolation(X: Array, count: int, spare: int, tol: float) -> Any:
         errors = np.vecdot(upper, upper).real[::-1].cumsum()[::-1]
         size, goal = min(count + spare, len(upper)), tol * tol * total
         if tol:
-            needed = np.count_nonzero(errors > goal)
-            size = min(size, np.count_nonzero(errors > _SHARE**2 * goal), 2 * needed + _MORE)
+            needed, wanted = (int(np.count_nonzero(errors > x)) for x in (goal, _SHARE**2 * goal))
+            size = min(size, wanted, 2 * needed + _MORE)
         real = np.count_nonzero(errors[:size] > (_NEAR_ROUNDING * NUMPY.eps(X.dtype)) ** 2 * total)
         if real < min(size, count):
             return None

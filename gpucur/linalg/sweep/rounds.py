@@ -18,10 +18,12 @@ _ROUNDING = 3
 _PROBES = 16
 #: The least pool for greedy steps. A larger one gives lower ranks, but its work grows as a square.
 _GREEDY_POOL = 256
+#: Deeper than this, greedy pivots give large coefficients. Only a dear pass is worth that.
+_GREEDY_FLOOR = 1e-5
 _FIRST_CAPACITY = 128
 _SMALL_ENTRIES = 2**18
 #: Where the last picks have lowered the error by this factor, greedy steps would save very few.
-_LAST_PICKS, _FAST_FALL = 32, 4
+_LAST_PICKS, _FAST_FALL = 32, 3
 
 
 class State(NamedTuple):
@@ -84,7 +86,7 @@ def extend_until(
     capacity = max(state.Q.shape[-2], _FIRST_CAPACITY)
     while state.sketch is not None:
         capacity = min(capacity, limit)
-        require_memory(A, workspace(*A.shape[-2:], capacity), f"A sweep to rank {capacity}")
+        require_room(A, capacity)
         state = backend.run(extend, A, state, random, reach, capacity=capacity, rule=rule)
         if capacity == limit or int(state.done) < capacity:
             break
@@ -129,6 +131,8 @@ def extend(
         own_rule = backend.shortcut(
             lambda: rule.greedy and falls_fast(state, done), lambda: QUICK, lambda: rule
         )
+        if own_rule.greedy and is_one_array(A):
+            own_rule = own_rule._replace(floor=_GREEDY_FLOOR)
         steps, size = _sizes(A, done, own_rule.greedy)
         pool = Pool.drawn(residuals(state), noise, size, random.branch(state.done))
         steps = min(steps, capacity - done if isinstance(done, int) else capacity)
@@ -159,6 +163,10 @@ def unit_of(A: Matrix) -> Array:
     return as_divisor(A.norm())[..., None, None]
 
 
+def require_room(A: Matrix, count: int) -> None:
+    require_memory(A, workspace(A.shape[-2], A.shape[-1], count), f"A sweep to rank {count}")
+
+
 def workspace(m: int, n: int, count: int) -> int:
     """About how many numbers a sweep and its result hold at their peak."""
     return 2 * count * (m + n + count) + 3 * min(_GREEDY_POOL, 80 + count, n) * m
@@ -186,7 +194,7 @@ def _without_pivots(A: Matrix) -> State:
 class _Block(NamedTuple):
     """A round's pivots. The first `count` stand, and in a batch, only those `accepted`."""
 
-    count: Any  # type: ignore[assignment]
+    count: Any
     pivots: Array
     accepted: Array
     vectors: Array | None

@@ -1,7 +1,7 @@
 """A sweep's pivots as a span, whose factor is triangular."""
 
 from gpucur.backends import Array, Random, backend_of
-from gpucur.fused import abs2, at_least
+from gpucur.fused import abs2, at_least, householder_lq, scaled_norms
 from gpucur.linalg.orthogonal import RowBasis
 from gpucur.linalg.sampling import distinct_pivots
 from gpucur.linalg.span import Span
@@ -33,13 +33,26 @@ def span_within(A: Matrix, share: float, random: Random) -> Span:
     return backend.run(span_of, A, state, size=size)
 
 
+def span_in_order(A: Matrix, indices: Array) -> Span:
+    """Of these columns, up to the first that adds only rounding error to those before it."""
+    backend, vectors = A.backend, A.T.rows(indices)
+    xp, (L, Q) = backend.xp, householder_lq(vectors)
+    average = unit_of(A)[..., 0] / A.shape[-1] ** 0.5
+    noise = backend.eps(A.dtype) * xp.maximum(scaled_norms(L, -1), average)
+    spent = backend.cast(~(xp.abs(backend.diagonal(L)) > noise), noise.dtype)
+    counted = xp.cumulative_sum(spent, axis=-1) == 0
+    basis = triangular_basis(xp.where(counted[..., None], Q, 0.0), L, counted)
+    return Span(indices, vectors, basis, counted=counted)
+
+
 def indices_of(state: State, size: int) -> tuple[Array, Array]:
     """The first `size` pivots, with unused columns in any gaps; and which are pivots."""
     pivots = state.pivots[..., :size, 0] - 1
     backend, real = backend_of(pivots), pivots >= 0
-    return backend.shortcut(
+    indices = backend.shortcut(
         lambda: backend.xp.all(real), lambda: pivots, lambda: distinct_pivots(backend, pivots)
-    ), real
+    )
+    return indices, real
 
 
 def span_of(A: Matrix, state: State, size: int, counts: Array | None = None) -> Span:
