@@ -95,6 +95,8 @@ CALLS = [
     *(f'cur(A, 3, method="{name}")' for name in SELECTORS),
     "cur(A, 3)",
     "cur(A, tol=0.1)",
+    "interpolative(A, 9, tol=0.1)",
+    "linalg.pivoted_qr(A, 3)",
     "cur(A, 3, method=UCS(exact=True))",
     "interpolative(A, 3)",
     "interpolative(A, 3, target=[1.0] * 12)",

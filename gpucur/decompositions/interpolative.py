@@ -63,7 +63,8 @@ def interpolative(
     rank : int, optional
         How many to keep. With `tol`, it is a ceiling.
     tol : float, optional
-        Use about the smallest rank with `|A - result|_F <= tol |A|_F`. Not under `jit`.
+        Use about the smallest rank with `|A - result|_F <= tol |A|_F`. Under `jit` it needs a
+        ceiling, and the result has that size.
     axis : {"columns", "rows"}
     method : str or Selector
         As for `cur` with the projection core. "maxvol" keeps every coefficient within 1.05.

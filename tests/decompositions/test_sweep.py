@@ -160,15 +160,27 @@ def test_other_kinds_of_matrix_meet_a_tolerance(verb, kind, tol):
     assert f.rank <= verb(A, tol=tol, rng=0).rank + 3
 
 
-@pytest.mark.parametrize(
-    ("rate", "tol", "passes", "gathers"),
-    [(0.3, 1e-2, 2, 1), (0.3, 1e-8, 4, 2), (0.98, 1e-2, 5, 4)],
-)
-def test_a_file_is_read_once_a_round(rate, tol, passes, gathers, monkeypatch):
+@pytest.mark.parametrize("method", ["auto", "greedy", "lu"])
+def test_an_operators_tolerance_does_not_rest_on_its_estimated_norm(method):
+    """One large singular value makes that estimate poor, and the others lie close together."""
+    for seed in range(4):
+        A = with_spectrum(260, 250, np.r_[1, 0.01 * 0.9 ** np.arange(12)], seed=seed)
+        f = gpucur.interpolative(aslinearoperator(A), tol=0.015, method=method, rng=0)
+        assert relative_error(f, A) <= 0.015
+
+
+def test_a_ceiling_near_rounding_level_is_used_in_full():
+    A = with_spectrum(90, 70, np.r_[1, np.full(69, 1e-6)], np.float32)
+    f = gpucur.interpolative(A[None], 20, tol=1e-6, rng=0)
+    assert (f.rank, f.converged[0]) == (20, False)
+
+
+@pytest.mark.parametrize(("rate", "tol", "reads"), [(0.3, 1e-2, 3), (0.3, 1e-8, 6), (0.98, 1e-2, 9)])
+def test_a_file_takes_a_pass_and_a_gather_a_round(rate, tol, reads, monkeypatch):
     monkeypatch.setattr(streamed, "TILE_ENTRIES", 2**20)
     source = Recorded(with_spectrum(600, 560, rate ** np.arange(400)))
     gpucur.interpolative(source, tol=tol, rng=0)
-    assert source.calls <= passes + gathers
+    assert source.calls <= reads
 
 
 def test_a_cross_keeps_what_it_has_read():

@@ -75,16 +75,18 @@ def cur(
         The target rank. With `tol`, it is a ceiling.
     tol : float, optional
         Use about the smallest rank with `|A - result|_F <= tol |A|_F`. A batch gets the rank that
-        its hardest item needs. Not under `jit`, and not with counts or indices.
+        its hardest item needs. Under `jit` it needs a ceiling, and the result has that size. It
+        cannot be combined with counts or indices.
     n_cols, n_rows : int, optional
         How many columns and rows to keep. By default `rank`; twice that for "ucs" and "dual_set";
         and for "near_optimal", twice as many columns and four times as many rows.
     method : str or Selector
-        "greedy", "lu", "qr", "deim", "maxvol", "spectrum_revealing", "uniform", "leverage", "ucs",
-        "dual_set", "near_optimal" or "cross". "auto" is "greedy", the most accurate, for the
-        projection core, and "maxvol" for the intersection core; on a sparse matrix, it chooses
-        between "spectrum_revealing" and "greedy". "lu" is the fastest that is reliable. "cross"
-        keeps seven times as many rows, and with the intersection core, reads little else.
+        "greedy", "sweep", "lu", "qr", "deim", "maxvol", "spectrum_revealing", "uniform",
+        "leverage", "ucs", "dual_set", "near_optimal" or "cross". "auto" is "greedy", the most
+        accurate, at a given rank; "sweep" for `tol`; and "maxvol" for the intersection core. On a
+        sparse matrix of given rank, it chooses between "spectrum_revealing" and "greedy". "lu" is
+        the fastest that is reliable. "cross" keeps seven times as many rows, and with the
+        intersection core, reads little else.
     col_indices, row_indices : sequences of int, optional
         Columns or rows to keep, in this order. Only what is missing is chosen.
     core : {"projection", "intersection"}
@@ -92,8 +94,8 @@ def cur(
         `U = pinv(W)`, where W is the part that C and R share. It is less accurate, but given both
         sets of indices, it reads nothing of `A` outside C and R.
     balance : bool
-        Rescale rows and columns that are so much larger than the others that they would hide them.
-        False saves some compile time under `jit`.
+        Scale down a few rows and columns that are so large that they would hide the others. False
+        saves some compile time under `jit`. It has no effect with `tol`.
     rng : None, int, numpy.random.Generator or JAX key
     progress : bool
         Show a progress bar.

@@ -59,8 +59,8 @@ def nystrom(
     rank : int, optional
         How many columns to keep. With `tol`, it is a ceiling.
     tol : float, optional
-        Use about the smallest rank with `trace(K - result) <= tol * trace(K)`. Not under `jit`,
-        and not with `n_cols` or `indices`.
+        Use about the smallest rank with `trace(K - result) <= tol * trace(K)`. Under `jit` it needs
+        a ceiling, and the result has that size. It cannot be combined with `n_cols` or `indices`.
     n_cols : int, optional
         How many columns to keep. By default `rank`, or twice that for a selector that oversamples.
     method : str or Selector

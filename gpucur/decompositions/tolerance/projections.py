@@ -27,6 +27,7 @@ from gpucur.linalg.sweep.bounds import (
     error_bounds,
     measured_error,
     must_measure,
+    norm_behind,
 )
 from gpucur.linalg.sweep.errors import Reach, errors_after, most, picks_for
 from gpucur.linalg.sweep.goal import Goal
@@ -48,6 +49,8 @@ class Choice(NamedTuple):
     columns: Span
     rows: Span | None
     left: Array
+    #: The norm of A, as a divisor.
+    unit: Array
 
 
 @dataclass(frozen=True)
@@ -123,19 +126,18 @@ class Projections(Generic[Result]):
 
     def _trial(self, choice: Choice, unsorted: Array | None) -> Trial[Result]:
         """`unsorted` may hold the columns' errors in their own order, which bound the work."""
-        A, goal, backend = self.A, self.goal, self.A.backend
-
+        goal, backend = self.goal, self.A.backend
         spans = [span for span in choice[:2] if span is not None]
 
         def as_chosen() -> tuple[Array, Callable[[int], Result]]:
             """Pruning could not make a result of fixed shape smaller, and is slow to compile."""
-            return _errors_as_chosen(A, choice), lambda _: self.build(*spans)
+            return _errors_as_chosen(choice), lambda _: self.build(*spans)
 
         def by_use() -> tuple[Array, Callable[[int], Result]]:
             # No subset of the picks is twice as good as their first ones.
             kept = 1 if unsorted is None else int(backend.xp.min(picks_for(unsorted, 2 * goal.aim)))
             drop = max(choice.columns.count - min(kept, goal.limit), 0)
-            *rankings, errors = backend.run(_rankings, A, choice, goal.aim, drop=drop)
+            *rankings, errors = backend.run(_rankings, choice, goal.aim, drop=drop)
             return errors, lambda rank: self.build(
                 *backend.run(_leading, spans, rankings, rank=rank)
             )
@@ -166,10 +168,11 @@ def _swept(
     """The first `size` pivots, or each item's own `counts`; and maybe as many rows."""
     backend, columns = A.backend, span_of(A, state, size, counts)
     left = errors[..., -1:] if counts is None else backend.take(errors, counts[..., None] - 1)
+    choice = _of_columns(A, columns, left[..., 0] ** 2)
     if row_selector is None:
-        return Choice(columns, None, left[..., 0] ** 2)
+        return choice
     rows = span_in_order(A.T, row_selector.rows(A, columns, size, random))
-    return _with_rows(A, columns, rows, left[..., 0] ** 2)
+    return _with_rows(choice, rows)
 
 
 def _selected(
@@ -183,29 +186,35 @@ def _selected(
     gains = squared_norms(columns.coordinates / rounds.unit_of(A), -1)
     left = at_least(A.norm() / as_divisor(A.norm()) - A.backend.xp.sum(gains, axis=-1), 0.0)
     left = confirmed(A, columns.basis.Q, columns.coordinates, gains, left, measure)[1]
+    choice = _of_columns(A, columns, left)
     if others is None:
-        return Choice(columns, None, left)
+        return choice
     rows = replace(Span.of(A.T, others), coordinates=None)
-    return _with_rows(A, columns, triangular(rows, random), left)
+    return _with_rows(choice, triangular(rows, random))
 
 
-def _with_rows(A: Matrix, columns: Span, rows: Span, left: Array) -> Choice:
+def _of_columns(A: Matrix, columns: Span, left: Array) -> Choice:
+    return Choice(columns, None, left, norm_behind(A, columns.coordinates, left))
+
+
+def _with_rows(choice: Choice, rows: Span) -> Choice:
     """The squared error is `|A - Pc A|^2 + |Pc A - Pc A Pr|^2`, and `Pc A` is thin."""
-    inside = columns.coordinates / rounds.unit_of(A)
+    inside = choice.columns.coordinates / choice.unit
     missed = inside - (inside @ rows.projector().mT) @ rows.basis.Q
-    return Choice(columns, rows, left + A.backend.xp.sum(squared_norms(missed, -1), axis=-1))
+    left = choice.left + rows.backend.xp.sum(squared_norms(missed, -1), axis=-1)
+    return choice._replace(rows=rows, left=left)
 
 
-def _rankings(A: Matrix, choice: Choice, aim: float, *, drop: int) -> tuple[Any, ...]:
+def _rankings(choice: Choice, aim: float, *, drop: int) -> tuple[Any, ...]:
     """One for each side, and then the errors."""
-    (columns, rows, left), unit = choice, rounds.unit_of(A)
+    columns, rows, left, unit = choice
     if rows is None:
         return rank_columns(columns, unit, left, aim, drop)
     return rank_both(columns, rows, unit, left, aim, drop)
 
 
-def _errors_as_chosen(A: Matrix, choice: Choice) -> Array:
-    inside = choice.columns.coordinates / rounds.unit_of(A)
+def _errors_as_chosen(choice: Choice) -> Array:
+    inside = choice.columns.coordinates / choice.unit
     if choice.rows is None:
         return errors_after(squared_norms(inside, -1), choice.left)
     return joint_errors(inside @ choice.rows.projector().mT, choice.left)

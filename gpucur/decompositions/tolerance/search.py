@@ -80,8 +80,9 @@ def needed_picks(goal: Goal, errors: Array) -> tuple[Array, Array]:
 def _needed_picks(errors: Array, *, goal: Goal) -> tuple[Array, Array]:
     backend, errors = backend_of(errors), errors[..., : min(goal.limit, errors.shape[-1])]
     best = errors[..., -1:]
-    # Picks that only chip at rounding error are left out.
+    # Picks that only chip at rounding error are left out, unless the ceiling may be the cause.
     settled = (best > goal.tol) & (best < _STALLED * goal.rounding)
+    settled = settled & (errors.shape[-1] != goal.ceiling)
     within = at_least(backend.xp.where(settled, 1.05 * best, best), goal.tol)
     counts = picks_for(errors, within)
     return counts, backend.take(errors, at_most(counts, errors.shape[-1])[..., None] - 1)[..., 0]

@@ -3,17 +3,18 @@
 import math
 
 from gpucur.backends import Array, Random
-from gpucur.fused import as_divisor, at_least
+from gpucur.fused import as_divisor, at_least, scaled_norms
 from gpucur.linalg.projection import frobenius_error
 from gpucur.linalg.sweep.errors import Reach, errors_after
 from gpucur.linalg.sweep.pool import Rule
-from gpucur.linalg.sweep.rounds import State, extend_until
+from gpucur.linalg.sweep.rounds import State, extend_until, unit_of
 from gpucur.matrices import Matrix, exact_norms, exactly
 from gpucur.matrices.finite import largest_of
 
-#: An operator's error comes from 48 Gaussian probes. The chance that their estimate is below half
-#: the truth is at most that of chi-square with 48 degrees of freedom below 12, which is 3e-8.
-_PROBES_MARGIN = 2
+#: An operator's norms come from 48 Gaussian probes. Their estimate is below half the truth, or above
+#: 1.6 times it, with no more chance than chi-square with 48 degrees of freedom is below 12 or above
+#: 123. That is under 1e-7 each.
+_TOO_LOW, _TOO_HIGH = 2, 1.6
 
 
 def confirmed_sweep(
@@ -23,7 +24,7 @@ def confirmed_sweep(
     backend, goal = A.backend, reach.goal
     measure = state.sketch is not None and must_measure(A, goal)
     if not exact_norms(A):
-        reach = reach._replace(goal=goal / _PROBES_MARGIN)
+        reach = reach._replace(goal=goal / _TOO_LOW)
     while True:
         state = extend_until(A, state, random, reach, limit, rule)
         errors = backend.run(error_bounds, A, state, measure=measure)
@@ -58,18 +59,34 @@ def confirmed(
     """
     if not measure:
         return gains, left + _cancellation(A)
-    left = measured_error(A, Q.mT, R) ** 2
+    left = (_absolute_error(_for_rank(A, R.shape[-2]), Q.mT, R) / as_divisor(A.norm())) ** 2
     # An operator's norm is an estimate too, but this sum is its square.
     total = as_divisor(A.backend.xp.sum(gains, axis=-1) + left)
     return gains / total[..., None], left / total
 
 
 def measured_error(A: Matrix, left: Array, right: Array) -> Array:
-    """Of `left @ right`, over `A.norm()`. It takes one pass."""
-    # From this rank on, an operator's exact norms cost about as many products as the choice did.
-    measured = exactly(A) if 8 * right.shape[-2] >= min(A.shape[-2:]) else A
-    margin = 1 if exact_norms(measured) else _PROBES_MARGIN
-    return margin * frobenius_error(measured, left, right) / as_divisor(A.norm())
+    """Of `left @ right`, which need be no projection. It takes one pass."""
+    A = _for_rank(A, right.shape[-2])
+    least_norm = A.norm() if exact_norms(A) else A.norm() / _TOO_HIGH
+    return _absolute_error(A, left, right) / as_divisor(least_norm)
+
+
+def norm_behind(A: Matrix, R: Array, left: Array) -> Array:
+    """As a divisor, the norm of A to which `confirmed` has made `left` relative."""
+    if exact_norms(A):
+        return unit_of(A)
+    kept = scaled_norms(scaled_norms(R, -1), -1)
+    return as_divisor(kept / as_divisor(1 - left) ** 0.5)[..., None, None]
+
+
+def _for_rank(A: Matrix, rank: int) -> Matrix:
+    """At a high rank, an operator's exact norms cost about as many products as the choice did."""
+    return exactly(A) if 8 * rank >= min(A.shape[-2:]) else A
+
+
+def _absolute_error(A: Matrix, left: Array, right: Array) -> Array:
+    return frobenius_error(A, left, right) * (1 if exact_norms(A) else _TOO_LOW)
 
 
 def _cancellation(A: Matrix) -> float:
