@@ -137,7 +137,7 @@ def speed_map():
         rows.append(["slow", *map_row(A, rank, tol)])
     ours = ["default at the rank", '`"sweep"` at the rank', "default to a tolerance"]
     header = ["spectrum", "size", "fastest peer", *(x for name in ours for x in (name, "speed-up"))]
-    table("The map: ms, rank, error", header, rows)
+    table("The map: ms, rank, error", [*header, "the first two over librla"], rows)
 
 
 def map_row(A, rank, tol):
@@ -156,10 +156,7 @@ def map_row(A, rank, tol):
     row = ["{} x {}".format(*A.shape), f"{best}: {cell(A, times[best], results[best])}"]
     for name in ours:
         row += [cell(A, times[name], results[name]), times[best] / times[name]]
-    print(
-        f"<!-- {A.shape}: librla over each:", *(f"{times['librla'] / times[x]:.2f}" for x in ours)
-    )
-    return row
+    return [*row, "{:.2f}, {:.2f}".format(*(times["librla"] / times[x] for x in ("rank", "sweep")))]
 
 
 if __name__ == "__main__":

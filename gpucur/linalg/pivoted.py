@@ -13,7 +13,7 @@ from gpucur.linalg.sweep.errors import Reach, most, picks_for
 from gpucur.linalg.sweep.goal import Goal
 from gpucur.linalg.sweep.pool import FAITHFUL
 from gpucur.linalg.sweep.spans import indices_of
-from gpucur.matrices import Matrix, checked_entries, nan_unless, require_memory
+from gpucur.matrices import Matrix, checked_entries, nan_unless
 from gpucur.typing import MatrixLike, Rng
 
 
@@ -85,7 +85,7 @@ def with_the_rest(indices: Array, n: int) -> Array:
 
 
 def _to_tolerance(A: Matrix, goal: Goal, random: Random) -> tuple[rounds.State, int]:
-    state, reach = rounds.begin(A, goal.limit, FAITHFUL), Reach(goal.aim, 0.8, 1, 8)
+    state, reach = rounds.begin(A, goal.limit, FAITHFUL), Reach(goal.aim, 0.8, 100, 8)
     state, errors = confirmed_sweep(A, state, random, reach, goal.limit, FAITHFUL)
     size = min(most(picks_for(errors, goal.tol)), max(int(state.done), 1))
     goal.warn_if_unmet(errors[..., size - 1], size, A.dtype)

@@ -111,6 +111,6 @@ def test_shape_errors_and_tol_raise_under_jit():
     with pytest.raises(ValueError, match="Pass rank instead"):
         jax.jit(lambda A: gpucur.cur(A, tol=0.1))(A)
     with pytest.raises(ValueError, match="Pass rank instead"):
-        jax.jit(lambda: gpucur.interpolative(A, 5, tol=0.1))()
+        jax.jit(lambda: gpucur.interpolative(A, tol=0.1))()
     with pytest.raises(TypeError, match="static"):
         jax.jit(gpucur.cur)(A, 3)

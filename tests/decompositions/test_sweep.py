@@ -175,7 +175,9 @@ def test_a_ceiling_near_rounding_level_is_used_in_full():
     assert (f.rank, f.converged[0]) == (20, False)
 
 
-@pytest.mark.parametrize(("rate", "tol", "reads"), [(0.3, 1e-2, 3), (0.3, 1e-8, 6), (0.98, 1e-2, 9)])
+@pytest.mark.parametrize(
+    ("rate", "tol", "reads"), [(0.3, 1e-2, 3), (0.3, 1e-8, 6), (0.98, 1e-2, 9)]
+)
 def test_a_file_takes_a_pass_and_a_gather_a_round(rate, tol, reads, monkeypatch):
     monkeypatch.setattr(streamed, "TILE_ENTRIES", 2**20)
     source = Recorded(with_spectrum(600, 560, rate ** np.arange(400)))

@@ -41,6 +41,9 @@ from gpucur.selection.pruning import Ranking, joint_errors, rank_both, rank_colu
 
 #: Up to this many eps, the result's own rounding errors count, and so its error is measured.
 _NEAR_ROUNDING = 1000
+#: The fields of `Reach`. Going further takes time, and gives pruning more to choose from. The rows
+#: of a CUR add to its columns' error, so those go further.
+_COLUMN_REACH, _BOTH_REACH = (0.85, 130, 24), (0.6, 170, 24)
 
 
 class Choice(NamedTuple):
@@ -102,11 +105,10 @@ class Projections(Generic[Result]):
         # An operator pays a product for each column of a greedy round's large pool.
         rule = GREEDY if exact_norms(A) else QUICK
         state = rounds.begin(A, limit, rule)
-        # The rows of a CUR add to its columns' error, so those go further.
-        reach = Reach(goal.aim, 0.55, 3, 16) if self.two_sided else Reach(goal.aim, 0.8, 2, 16)
+        reach = Reach(goal.aim, *(_BOTH_REACH if self.two_sided else _COLUMN_REACH))
         while True:
             state, errors = confirmed_sweep(A, state, self.random, reach, limit, rule)
-            counts = backend.run(_worth_ranking, errors, state.done, reach)
+            counts = backend.run(_worth_ranking, errors, state.done, reach.goal, reach.percent)
             size = most(counts)
             options = {"size": size, "row_selector": Greedy() if self.two_sided else None}
             choice = backend.run(_swept, A, state, errors, counts, self.random, **options)
@@ -149,9 +151,9 @@ class Projections(Generic[Result]):
         return backend.run(measured_error, self.A, *backend.constant(result._two_factors()))
 
 
-def _worth_ranking(errors: Array, done: Array, reach: Reach) -> Array:
+def _worth_ranking(errors: Array, done: Array, goal: float, percent: int) -> Array:
     """How many of a sweep's picks are near enough to the goal to choose from."""
-    counts = reach._replace(share=min(reach.share, 0.4), more=64).picks(errors)
+    counts = Reach(goal, 0.4, percent, 64).picks(errors)
     return backend_of(errors).xp.minimum(counts, at_least(done, 1))
 
 

@@ -27,29 +27,33 @@ def direct_sweep(X: Array, count: int, unit: Array, noise: Array) -> Any:
 
 def falls_fast(X: Array, count: int) -> bool:
     short = X if len(X) < X.shape[1] else X.T
-    gram = short @ short.conj().T
-    with lapack.one_thread(gram.size):
+    with lapack.one_thread(X.size):
+        gram = short @ short.conj().T
         least = 1e-4 * gram.diagonal().real.mean()
         return bool(lapack.routines(X.dtype, "pstrf")[0](gram.T, tol=least)[2] <= count)
 
 
 def direct_interpolation(X: Array, count: int, spare: int, tol: float) -> Any:
+    with lapack.one_thread(X.size):
+        return _interpolation(X, count, spare, tol)
+
+
+def _interpolation(X: Array, count: int, spare: int, tol: float) -> Any:
     total, (low, high) = float(np.vdot(X, X).real), _RANGES[X.real.itemsize]
     if not low < total < high:
         return None
-    with lapack.one_thread(X.size):
-        order, upper = _factorise(X)[:2]
-        # Entry j is the squared error with j pivots.
-        errors = np.vecdot(upper, upper).real[::-1].cumsum()[::-1]
-        size, goal = min(count + spare, len(upper)), tol * tol * total
-        if tol:
-            needed, wanted = (int(np.count_nonzero(errors > x)) for x in (goal, _SHARE**2 * goal))
-            size = min(size, wanted, 2 * needed + _MORE)
-        real = np.count_nonzero(errors[:size] > (_NEAR_ROUNDING * NUMPY.eps(X.dtype)) ** 2 * total)
-        if real < min(size, count):
-            return None
-        left = errors[real] if real < len(errors) else 0.0
-        kept, T = _pruned(upper[:real], count, goal - left)
+    order, upper = _factorise(X)[:2]
+    # Entry j is the squared error with j pivots.
+    errors = np.vecdot(upper, upper).real[::-1].cumsum()[::-1]
+    size, goal = min(count + spare, len(upper)), tol * tol * total
+    if tol:
+        needed, wanted = (int(np.count_nonzero(errors > x)) for x in (goal, _SHARE**2 * goal))
+        size = min(size, wanted, 2 * needed + _MORE)
+    real = np.count_nonzero(errors[:size] > (_NEAR_ROUNDING * NUMPY.eps(X.dtype)) ** 2 * total)
+    if real < min(size, count):
+        return None
+    left = errors[real] if real < len(errors) else 0.0
+    kept, T = _pruned(upper[:real], count, goal - left)
     progress.step("blocks")
     indices, coefficients = order[kept], T[:, order.argsort()]
     coefficients[:, indices] = np.eye(len(kept))

@@ -11,9 +11,9 @@ from gpucur.linalg.sweep.rounds import State, extend_until, unit_of
 from gpucur.matrices import Matrix, exact_norms, exactly
 from gpucur.matrices.finite import largest_of
 
-#: An operator's norms come from 48 Gaussian probes. Their estimate is below half the truth, or above
-#: 1.6 times it, with no more chance than chi-square with 48 degrees of freedom is below 12 or above
-#: 123. That is under 1e-7 each.
+#: An operator's norms come from 48 Gaussian probes. Their estimate is below half the truth, or
+#: above 1.6 times it, with no more chance than chi-square with 48 degrees of freedom is below 12 or
+#: above 123. That is under 1e-7 each.
 _TOO_LOW, _TOO_HIGH = 2, 1.6
 
 

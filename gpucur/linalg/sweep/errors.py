@@ -34,19 +34,22 @@ class Reach(NamedTuple):
     goal: float
     #: Picks go on until the error is this share of the goal.
     share: float
-    #: But on a flat spectrum they end at so many `times` those that the goal needs, and `more`.
-    times: int
+    #: But on a flat spectrum they end at this `percent` of those that the goal needs, and `more`.
+    percent: int
     more: int
 
     def picks(self, errors: Array) -> Array:
-        cap = self.times * picks_for(errors, self.goal) + self.more
+        cap = self.percent * picks_for(errors, self.goal) // 100 + self.more
         return backend_of(errors).xp.minimum(picks_for(errors, self.share * self.goal), cap)
 
-    def is_beyond(self, done: Array, gains: Array, squares: Array) -> Array:
-        """Of a sweep with these gains, and these squared residuals of the columns."""
+    def wanted(self, gains: Array, squares: Array) -> Array:
+        """The picks that a sweep needs, by its gains and its columns' squared residuals.
+
+        While that cannot be told, it is more than `gains` has room for.
+        """
         xp = backend_of(gains).xp
         left = xp.sum(at_least(squares, 0.0), axis=-1)
-        return xp.any(self.picks(errors_after(gains, left)) > done)
+        return xp.max(self.picks(errors_after(gains, left)))
 
 
 class ColumnReach(NamedTuple):
@@ -54,5 +57,7 @@ class ColumnReach(NamedTuple):
 
     goal: Array
 
-    def is_beyond(self, done: Array, gains: Array, squares: Array) -> Array:
-        return backend_of(gains).xp.any(squares > self.goal**2)
+    def wanted(self, gains: Array, squares: Array) -> Array:
+        backend = backend_of(gains)
+        unmet = backend.xp.any(squares > self.goal**2)
+        return backend.cast(unmet, backend.default_dtype("indexing")) * (gains.shape[-1] + 1)

@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Backend, Random, progress
-from gpucur.fused import abs2, adjoint, as_divisor, at_least, conj, squared_norms
+from gpucur.fused import abs2, adjoint, as_divisor, at_least, at_most, conj, squared_norms
 from gpucur.fused.pivoted import direct_sweep
 from gpucur.linalg.sketches import fixed_probes
 from gpucur.linalg.sweep.errors import ColumnReach, Reach, errors_after
@@ -114,11 +114,13 @@ def extend(
     def residuals(state: State) -> Array:
         return residual_squares(A, state, start)
 
-    def is_unfinished(state: State) -> Array:
-        going = (state.done < capacity) & ~state.exhausted
+    def last_pick(state: State) -> Any:
         if reach is None:
-            return going
-        return going & reach.is_beyond(state.done, state.gains[..., 0], residuals(state))
+            return capacity
+        return at_most(reach.wanted(state.gains[..., 0], residuals(state)), capacity)
+
+    def is_unfinished(state: State) -> Array:
+        return (state.done < last_pick(state)) & ~state.exhausted
 
     def falls_fast(state: State, done: int) -> Array:
         left = xp.sum(at_least(residuals(state), 0.0), axis=-1)
@@ -135,7 +137,7 @@ def extend(
             own_rule = own_rule._replace(floor=_GREEDY_FLOOR)
         steps, size = _sizes(A, done, own_rule.greedy)
         pool = Pool.drawn(residuals(state), noise, size, random.branch(state.done))
-        steps = min(steps, capacity - done if isinstance(done, int) else capacity)
+        steps = min(steps, int(last_pick(state)) - done if isinstance(done, int) else capacity)
         block = _next_block(A, state, done, pool, steps, own_rule, unit)
         state = _append(A, state, done, block, probes, unit)
         if bar is not None and isinstance(done, int):

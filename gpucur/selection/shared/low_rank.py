@@ -35,7 +35,7 @@ def complete_low_rank_sample(A: Matrix, span: Span, random: Random) -> Span:
         order = backend.put(order, lu_pivots(Y[..., :useful, :]), 2.0)
         indices = xp.where(missed, backend.largest(order, count), span.indices)
         scales = None if span.scales is None else xp.where(missed, 1.0, span.scales)
-        return Span.of(A, Picks(indices, scales=scales))
+        return Span.of(A, Picks(indices, scales=scales, own_sizes=span.own_sizes))
 
     return backend.cond(
         backend.any(found != useful), checked, lambda: replace(span, coordinates=None)
