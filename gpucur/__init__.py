@@ -8,7 +8,9 @@ from gpucur.decompositions.cur import cur
 from gpucur.decompositions.cur.block import block_cur
 from gpucur.decompositions.interpolative import interpolative
 from gpucur.decompositions.nystrom import nystrom
+from gpucur.inputs.entries import Entries
 from gpucur.inputs.operator import Operator
+from gpucur.inputs.standardized import Standardized
 from gpucur.kernel_matrices.matrix import KernelMatrix
 from gpucur.linalg.functions import leverage_scores
 from gpucur.models import Regression, Tuned, regress, tune
@@ -17,6 +19,7 @@ from gpucur.selection import (
     DEIM,
     UCS,
     DualSet,
+    Greedy,
     Leverage,
     MaxVol,
     NearOptimal,
@@ -37,6 +40,8 @@ __all__ = [
     "DEIM",
     "UCS",
     "DualSet",
+    "Entries",
+    "Greedy",
     "Interpolative",
     "KernelMatrix",
     "Leverage",
@@ -48,6 +53,7 @@ __all__ = [
     "Regression",
     "Selector",
     "SpectrumRevealing",
+    "Standardized",
     "Tuned",
     "analysis",
     "block_cur",

@@ -95,13 +95,26 @@ def error_curve(
     results = (cur(matrix, n_cols=k, n_rows=k, method=method, rng=rng) for k in sizes)
     errors = [float(result.error(matrix)) / norm for result in results]
     ax = _axes(ax)
-    ax.plot(sizes, errors, marker="o", label=f"CUR, {getattr(method, 'name', method)}")
+    log = max(errors) > 10 * min(errors) > 0
+    vertices, line = _above(sizes, errors, best, log)
+    label = f"CUR, {getattr(method, 'name', method)}"
+    ax.plot(vertices, line, marker="o", markevery=np.isin(vertices, sizes), label=label)
     if "SVD" not in ax.get_legend_handles_labels()[1]:
         ax.plot(np.arange(1, len(best) + 1), best, "k--", linewidth=1, label="SVD")
     ax.legend()
-    return _finish_axes(
-        ax, "rank", "relative Frobenius error", log=max(errors) > 10 * min(errors) > 0
-    )
+    return _finish_axes(ax, "rank", "relative Frobenius error", log=log)
+
+
+def _above(sizes: list[int], errors: list[float], best: Any, log: bool) -> tuple[Any, Any]:
+    """The line through the measured errors. It bends with the SVD's where it would cut that."""
+    every = np.arange(sizes[0], sizes[-1] + 1)
+    floor, measured = best[every - 1], np.isin(every, sizes)
+    own = np.maximum(errors, floor[measured])
+    straight = np.exp(np.interp(every, sizes, np.log(own))) if log else np.interp(every, sizes, own)
+    segments = np.searchsorted(sizes, every)
+    shown = measured | np.isin(segments, segments[~measured & (straight < floor)])
+    bent = floor + np.interp(every, sizes, own - floor[measured])
+    return every[shown], bent[shown]
 
 
 @entry_point

@@ -1,6 +1,6 @@
 """The names of the types in public signatures."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -15,6 +15,8 @@ class Shaped(Protocol):
 
 ArrayLike: TypeAlias = Shaped | Sequence[Any]
 MatrixLike: TypeAlias = Shaped | Sequence[ArrayLike]
+#: Positions, or labels; or for an exclusion, a boolean mask.
+Indices: TypeAlias = ArrayLike | Set[Any]
 #: A seed, a generator or a JAX key.
 Rng: TypeAlias = int | np.random.Generator | Shaped | None
 AxisName: TypeAlias = Literal["columns", "rows"]

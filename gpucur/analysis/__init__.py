@@ -12,6 +12,7 @@ from gpucur.analysis.bounds import (
     uniform_guarantee,
 )
 from gpucur.analysis.measures import Quality, estimate_error, quality
+from gpucur.analysis.order import Ranking, ranking
 from gpucur.analysis.properties import (
     Spectrum,
     block_leverage_scores,
@@ -25,6 +26,7 @@ __all__ = [
     "Bounds",
     "Guarantee",
     "Quality",
+    "Ranking",
     "Spectrum",
     "block_leverage_scores",
     "block_stable_rank",
@@ -32,6 +34,7 @@ __all__ = [
     "estimate_error",
     "leverage_guarantee",
     "quality",
+    "ranking",
     "spectral_gap_bounds",
     "spectrum",
     "stable_rank",

@@ -97,8 +97,8 @@ def compared(result: Any, A: Any) -> Matrix:
     """`A`, checked to be what `result` could approximate."""
     if not isinstance(result, Approximation):
         raise TypeError(
-            f"The first argument must be the result of a decomposition, got "
-            f"{type(result).__name__}. Pass the result, and then the matrix."
+            f"result must be the result of a decomposition, got {type(result).__name__}. "
+            "Pass the result and the matrix in the order of the function's arguments."
         )
     return result._compared_with(A)
 

@@ -32,6 +32,10 @@ class PyTree:
             _register(cls) if hasattr(sys.modules.get("jax"), "jit") else _await_jax(cls)
         return super().__new__(cls)
 
+    def _for_jax(self) -> dict[str, Any]:
+        """The fields that JAX is to see otherwise than the attributes give them."""
+        return {}
+
 
 class _AfterJax(importlib.abc.MetaPathFinder):
     """Registers the classes that are waiting, as soon as anyone has imported JAX."""
@@ -98,8 +102,10 @@ def _register(cls: Any) -> None:
     traced = [field.name for field in fields if field.name not in fixed]
 
     def flatten(node: Any) -> tuple[Any, Any]:
-        children = [(tree_util.GetAttrKey(name), getattr(node, name)) for name in traced]
-        return children, tuple(getattr(node, name) for name in fixed)
+        own = node._for_jax()
+        own = {name: own[name] if name in own else getattr(node, name) for name in fixed + traced}
+        children = [(tree_util.GetAttrKey(name), own[name]) for name in traced]
+        return children, tuple(own[name] for name in fixed)
 
     def unflatten(structure: Any, children: Any) -> Any:
         # JAX rebuilds nodes around placeholders, so the checks in __init__ must not run.

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from gpucur import arguments
-from gpucur.backends import Array, Random, copy_arrays, entry_point
+from gpucur.backends import Array, Random, entry_point
 from gpucur.backends.progress import shown
 from gpucur.decompositions import small_blocks
 from gpucur.decompositions.automatic import better_on_sparse
@@ -16,8 +16,9 @@ from gpucur.decompositions.tolerance.projections import Projections
 from gpucur.decompositions.tolerance.search import meet_tolerance
 from gpucur.inputs import as_matrix
 from gpucur.inputs.outputs import as_outputs
-from gpucur.linalg.functions import AXES, checked_rank
+from gpucur.linalg.functions import AXES
 from gpucur.linalg.span import Picks, coefficients_of, gathered
+from gpucur.linalg.steering import Steering
 from gpucur.linalg.sweep.goal import Goal
 from gpucur.matrices import (
     Matrix,
@@ -30,11 +31,13 @@ from gpucur.matrices import (
 )
 from gpucur.matrices.optional import own_threads
 from gpucur.results import Interpolative
+from gpucur.results.decomposition import Decomposition, with_units
 from gpucur.selection import SELECTORS, Selector, Sweep, as_selector
 from gpucur.selection.cross import Cross, checked_parts
-from gpucur.selection.indices import column_indices, in_range, run_selecting, select_columns
+from gpucur.selection.indices import run_selecting, select_columns
+from gpucur.selection.steering import NONE, Names, Wishes, require_honoured
 from gpucur.selection.targeted import targeted_columns
-from gpucur.typing import ArrayLike, AxisName, MatrixLike, Method, Rng
+from gpucur.typing import ArrayLike, AxisName, Indices, MatrixLike, Method, Rng
 
 
 @entry_point
@@ -47,7 +50,9 @@ def interpolative(
     method: Method | Selector = "auto",
     target: ArrayLike | None = None,
     weight: ArrayLike | None = None,
-    indices: ArrayLike | None = None,
+    indices: Indices | None = None,
+    exclude: Indices | None = None,
+    start: Decomposition | None = None,
     balance: bool = True,
     rng: Rng = None,
     progress: bool = False,
@@ -61,7 +66,8 @@ def interpolative(
     ----------
     A : matrix, shape (..., m, n)
     rank : int, optional
-        How many to keep. With `tol`, it is a ceiling.
+        How many to keep. With `tol`, it is a ceiling. Picks beyond min(m, n) cannot lower the
+        error, and are chosen to make the coefficients small.
     tol : float, optional
         Use about the smallest rank with `|A - result|_F <= tol |A|_F`. Under `jit` it needs a
         ceiling, and the result has that size.
@@ -75,8 +81,14 @@ def interpolative(
     weight : array, shape (..., n) or (..., n, p), optional
         Keep the columns that make `(A - result) @ weight` small: the neurons that keep a layer's
         output, for example. For rows, it is `weight @ (A - result)`.
-    indices : sequence of int, optional
-        The columns or rows to keep, in place of a method.
+    indices : sequence of int or of labels, optional
+        Columns or rows to keep. They come first, and any more that `rank` or `tol` asks for are
+        chosen to suit them.
+    exclude : sequence of int or of labels, or boolean mask, optional
+        Those that are never chosen. They are still approximated.
+    start : result, optional
+        An earlier result, of a matrix of this shape. Its picks stay, but for those that are worth
+        exchanging. It gives the rank, if that is left out.
     balance : bool
         As for `cur`.
     rng : None, int, numpy.random.Generator or JAX key
@@ -99,21 +111,24 @@ def interpolative(
     axis = arguments.choice("axis", axis, AXES)
     selector = as_selector(method, "greedy" if tol is None else "sweep", SELECTORS)
     random, balance = matrix.backend.random(rng), arguments.flag("balance", balance)
-    if rank is not None and tol is None:
-        rank = checked_rank(matrix, rank)
     oriented = matrix if axis == "columns" else matrix.T
+    wishes = Wishes.of(oriented, indices, exclude, start, Names(axis=axis))
+    chooser = _sole_chooser(rank, method, target=target, weight=weight, tol=tol, start=start)
+    count = None if tol is not None else _count(oriented, rank, wishes, method)
+    if not wishes.is_complete(count):
+        require_honoured(selector, wishes)
     with shown(progress, "interpolative"):
-        if chooser := _sole_chooser(
-            rank, tol, method, target=target, weight=weight, indices=indices
-        ):
-            values = {"target": target, "weight": weight, "indices": indices}[chooser]
-            result = _chosen_by(chooser, values, oriented, rank, axis)
-        elif tol is not None:
-            result = _to_tolerance(oriented, tol, rank, selector, random)
-        elif rank is None:
-            raise ValueError("Say how large the result should be: pass rank or tol.")
+        if count is None:
+            result = _to_tolerance(oriented, tol, rank, selector, random, wishes)
+        elif chooser or wishes.is_complete(count):
+            result = _chosen_by(
+                chooser, target if weight is None else weight, oriented, count, wishes
+            )
+        elif wishes.are_given:
+            result = _of_size(oriented, count, balance, random, selector, wishes)
         else:
-            result = _of_rank(oriented, rank, selector, method == "auto", balance, random)
+            result = _of_rank(oriented, count, selector, method == "auto", balance, random)
+    result = with_units(result, A)
     if axis == "columns":
         return result
     skeleton, coefficients = (factor.mT for factor in result._factors())
@@ -122,42 +137,57 @@ def interpolative(
     )
 
 
-def _sole_chooser(rank: int | None, tol: Any, method: Any, **values: Any) -> str:
-    """The name of the one argument that chooses the columns, if any does."""
+def _sole_chooser(rank: Any, method: Any, **values: Any) -> str:
+    """ "target" or "weight", if one of them chooses the columns."""
     name, *others = [name for name, value in values.items() if value is not None] or [""]
-    if name and (others or tol is not None or method != "auto" or (not rank and name != "indices")):
+    if name not in ("target", "weight"):
+        return ""
+    if others or method != "auto" or rank is None:
         raise ValueError(
             f"{name} chooses the columns. Pass it with rank, and no "
-            f"{' or '.join(['tol', 'method', *others])}."
+            f"{' or '.join(dict.fromkeys(['tol', 'method', *others]))}."
         )
     return name
 
 
-def _chosen_by(name: str, values: Any, A: Matrix, rank: int | None, axis: str) -> Interpolative:
-    backend = A.backend
-    if name == "indices":
-        indices = copy_arrays(column_indices(A, values, name), backend)
-        if rank not in (None, indices.shape[-1]):
+def _count(A: Matrix, rank: Any, wishes: Wishes, method: Any) -> int:
+    if rank is not None:
+        limit = f"the number of {wishes.names.axis}"
+        rank = arguments.integer("rank", rank, high=A.shape[-1], limit=limit)
+        if rank < wishes.n_kept:
             raise ValueError(
-                f"rank is {rank}, but there are {indices.shape[-1]} indices. Leave it out."
+                f"rank is {rank}, but there are {wishes.n_kept} indices. Leave it out."
             )
-        _require_room(A, indices.shape[-1])
-        valid, name = checked_entries(A.T) & in_range(A, indices), "given"
-        picks = Picks(indices)
+    elif wishes.kept is not None and wishes.start is None and method != "auto":
+        raise ValueError("indices chooses the columns. Pass no method, or also a larger rank.")
+    if (count := wishes.default_count(rank)) is None:
+        raise ValueError("Say how large the result should be: pass rank or tol.")
+    return count
+
+
+def _chosen_by(name: str, values: Any, A: Matrix, count: int, wishes: Wishes) -> Interpolative:
+    """By "target" or "weight", unless the given indices leave nothing to choose."""
+    backend = A.backend
+    _require_room(A, count)
+    valid = checked_entries(A.T) & wishes.valid
+    if wishes.is_complete(count):
+        picks, name = Picks(wishes.kept), "given"
     else:
-        assert rank is not None
-        _require_room(A, rank)
-        target, finite = as_outputs(A if name == "target" else A.T, values, name, axis == "rows")
-        valid, (fixed, target) = checked_entries(A.T) & finite, backend.constant((A, target))
-        picks = backend.run(targeted_columns, fixed, target, count=rank, weighted=name == "weight")
-    result = backend.run(assemble, A, picks, method=name)
-    return _nan_where_invalid(result, valid)
+        side, transposed = A if name == "target" else A.T, wishes.names.axis == "rows"
+        target, finite = as_outputs(side, values, name, transposed)
+        steering, sound = wishes.steering(A, count)
+        valid, fixed = valid & finite & sound, backend.constant((A, target))
+        picks = backend.run(
+            targeted_columns, *fixed, steering, count=count, weighted=name == "weight"
+        )
+    return _nan_where_invalid(backend.run(assemble, A, picks, method=name), valid)
 
 
 def _of_rank(
     A: Matrix, rank: int, selector: Selector, auto: bool, balance: bool, random: Random
 ) -> Interpolative:
-    if auto or isinstance(selector, Sweep):
+    auto = auto and rank <= A.shape[-2]
+    if auto or (isinstance(selector, Sweep) and rank <= A.shape[-2]):
         A = small_blocks.read_if_small(A)
         if result := small_blocks.of_rank(A, rank, selector.name):
             return result
@@ -177,7 +207,7 @@ def _require_room(A: Matrix, size: int, selector: Selector | None = None) -> Non
 
 
 def _to_tolerance(
-    A: Matrix, tol: Any, ceiling: Any, selector: Selector, random: Random
+    A: Matrix, tol: Any, ceiling: Any, selector: Selector, random: Random, wishes: Wishes
 ) -> Interpolative:
     backend = A.backend
 
@@ -189,17 +219,21 @@ def _to_tolerance(
         trials = crosses(backend.constant(A), goal, random, lambda cross: build(cross.fitted()))
         crossed = meet_tolerance(goal, trials)
         return _nan_where_invalid(crossed, checked_parts(*crossed._factors()))
-    A = small_blocks.read_if_small(trimmed(A, (1, 1)))
-    goal = Goal.of(A, tol, ceiling)
-    if isinstance(selector, Sweep) and (result := small_blocks.to_tolerance(A, goal)):
+    A = small_blocks.read_if_small(A if wishes.are_given else trimmed(A, (1, 1)))
+    goal = wishes.narrowed(Goal.of(A, tol, ceiling), A)
+    steering, sound = wishes.steering(A, goal.limit)
+    plain_sweep = isinstance(selector, Sweep) and steering is None
+    if plain_sweep and (result := small_blocks.to_tolerance(A, goal)):
         return result
     _require_room(A, 1)
-    valid = checked_entries(A.T)
-    search = Projections(backend.constant(A), goal, selector, random, False, build)
+    valid = checked_entries(A.T) & sound
+    search = Projections(
+        backend.constant(A), goal, selector, random, False, build, (steering, None)
+    )
     if selector.prunable or goal.traced:
         return _nan_where_invalid(search.from_one_choice(), valid)
     return search.chosen_anew(
-        lambda rank: run_selecting(selector, _interpolative, A, random, rank=rank)
+        lambda rank: run_selecting(selector, _interpolative, A, random, None, rank=rank)
     )
 
 
@@ -210,23 +244,26 @@ def _nan_where_invalid(result: Interpolative, valid: Array) -> Interpolative:
 
 
 def _of_size(
-    A: Matrix, rank: int, balance: bool, random: Random, selector: Selector
+    A: Matrix, rank: int, balance: bool, random: Random, selector: Selector, wishes: Wishes = NONE
 ) -> Interpolative:
-    A = trimmed(A, (rank, rank))
+    steering, sound = wishes.steering(A, rank)
+    A = trimmed(A, (rank, rank)) if steering is None else A
     if not (selector.stays_sparse and mostly_zero(A)):
         _require_room(A, rank, selector)
-    valid = checked_entries(A.T) if selector.reads_all else None
+    valid = checked_entries(A.T) & sound if selector.reads_all else None
 
     def decompose(A: Matrix) -> Interpolative:
-        return run_selecting(selector, _interpolative, A, random, rank=rank)
+        return run_selecting(selector, _interpolative, A, random, steering, rank=rank)
 
-    result = with_balance(A, selector, rank, decompose, balance)
+    result = with_balance(A, selector, min(rank, A.shape[-2]), decompose, balance)
     valid = checked_parts(*result._factors()) if valid is None else valid
     return _nan_where_invalid(result, valid)
 
 
-def _interpolative(A: Matrix, random: Random, *, selector: Selector, rank: int) -> Interpolative:
-    columns = select_columns(A.backend.constant(A), random, selector=selector, count=rank)
+def _interpolative(
+    A: Matrix, random: Random, steering: Steering | None, *, selector: Selector, rank: int
+) -> Interpolative:
+    columns = select_columns(A.backend.constant(A), random, steering, selector=selector, count=rank)
     part = around(A, columns.indices) if selector.reads_all else A
     _require_room(part, rank)
     return assemble(part, columns if part is A else columns.moved(A, part), method=selector.name)

@@ -10,6 +10,7 @@ import numpy as np
 from gpucur.backends import NUMPY, Array, backend_of, is_array, on_host
 from gpucur.inputs import tables
 from gpucur.inputs.labels import frame_of, is_instance, unwrap
+from gpucur.inputs.view import View
 from gpucur.matrices.dense import ConvertedMatrix, DenseMatrix
 from gpucur.matrices.frame import Frame
 from gpucur.matrices.operator import OperatorMatrix
@@ -27,6 +28,8 @@ def as_matrix(A: Any, name: str = "A", missing: bool = False) -> Matrix:
 
     With `missing`, masked and missing values become NaN, which fails only where it is read.
     """
+    if isinstance(A, View):
+        return for_one_call(A._matrix)
     if isinstance(A, Matrix):
         return for_one_call(A)
     frame, A = frame_of(A), unwrap(A)

@@ -105,6 +105,28 @@ def label_order(labels: Any, wanted: Any, name: str | None) -> Any:
     return None
 
 
+def places_of(wanted: Any, labels: Any, name: str) -> Any:
+    """Where each of `wanted` is among `labels`. Each must be there once."""
+    if hasattr(labels, "get_indexer") and labels.is_unique:
+        places = labels.get_indexer(wanted)
+    else:
+        found: dict[Any, int] = {}
+        for place, label in enumerate(labels.tolist()):
+            found[_key(label)] = -2 if _key(label) in found else place
+        places = np.array([found.get(_key(label), -1) for label in wanted.tolist()], int)
+    if (places == -1).any():
+        raise ValueError(
+            f"{name} holds {_first_few(wanted[places == -1])}, which the matrix's labels "
+            f"({_first_few(labels)}) do not. Pass some of those, or positions as a list of ints."
+        )
+    if (places == -2).any():
+        raise ValueError(
+            f"{name} holds {_first_few(wanted[places == -2])}, which the matrix has several "
+            "times. Pass positions as a list of ints."
+        )
+    return places
+
+
 def _key(label: Any) -> Any:
     return None if isinstance(label, float) and np.isnan(label) else label
 

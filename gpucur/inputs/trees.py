@@ -72,7 +72,7 @@ def _structure(tree: Any) -> Any:
     if is_array(tree):
         return _Leaf(tuple(tree.shape), tree.dtype)
     if isinstance(tree, Mapping):
-        keys = tuple(sorted(tree, key=str))
+        keys = tuple(tree)
         return _Node(type(tree), keys, tuple(_structure(tree[key]) for key in keys))
     if isinstance(tree, list | tuple):
         return _Node(type(tree), None, tuple(map(_structure, tree)))

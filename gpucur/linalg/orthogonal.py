@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 from gpucur.backends import Array, Backend, backend_of
@@ -89,6 +90,20 @@ def row_basis(
     else:
         value = guarded(fixed, whole)
     return backend.with_derivative(value, _moved_basis, X, value)
+
+
+def basis_beyond(Q: Array, X: Array) -> Array:
+    """Rows that span what the rows of a constant X add to those of Q, and are orthogonal to them.
+
+    The rows of Q and of the result are orthonormal or zero.
+    """
+    backend = backend_of(X)
+    V = guarded_or_robust(X - (X @ adjoint(Q)) @ Q, partial(lq, backend), householder_lq)[1]
+    # Where X adds nothing, V points anywhere. What lies mostly within Q is left out.
+    V = V - (V @ adjoint(Q)) @ Q
+    values, W = backend.eigh(V @ adjoint(V))
+    scales = backend.xp.where(values > 0.01, at_least(values, 0.01) ** -0.5, 0.0)
+    return (adjoint(W) * scales[..., None]) @ V
 
 
 def _trusted_lengths(backend: Backend, L: Array, own_sizes: bool) -> Array:

@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any
 
 from gpucur.backends import Array, Backend, PyTree, backend_of
-from gpucur.fused import conj, guarded_or_robust, householder_lq
-from gpucur.linalg.orthogonal import RowBasis, lq, row_basis
+from gpucur.fused import adjoint, as_divisor, conj, guarded_or_robust, householder_lq
+from gpucur.linalg.orthogonal import RowBasis, basis_beyond, lq, row_basis
 from gpucur.linalg.singular import RoughSVD, rough_svd
 from gpucur.matrices import Matrix
 
@@ -143,6 +143,18 @@ class Span(Gathered):
         svd = rough_svd(A.backend, coordinates / scale)
         return Span(indices, vectors, RowBasis(Q, L, None, None), coordinates, svd)
 
+    def widened(self, A: Matrix, indices: Array) -> "Span":
+        """A `pool` of this projected span and more columns. Its pass is for those alone."""
+        xp, known, vectors = self.backend.xp, conj(self.projector()), A.T.rows(indices)
+        more = basis_beyond(known, vectors / as_divisor(A.norm())[..., None, None])
+        Q, vectors = xp.concat([known, more], axis=-2), xp.concat([self.vectors, vectors], axis=-2)
+        return Span(
+            xp.concat([self.indices, indices], axis=-1),
+            vectors,
+            RowBasis(Q, vectors @ adjoint(Q), None, None),
+            xp.concat([self.coordinates, A.premultiply(conj(more))], axis=-2),
+        )
+
     def subset(self, places: Array) -> "Span":
         """The span of the columns at `places` among the chosen ones, with no pass over A."""
         backend = self.backend
@@ -163,10 +175,12 @@ class Span(Gathered):
 
 
 def coefficients_of(A: Matrix, picks: Picks) -> Array:
-    """`pinv(C) @ A`, with exactly the identity on the chosen columns."""
+    """`pinv(C) @ A`, with exactly the identity on the chosen columns. A repeat gets a zero."""
     backend = A.backend
     solved = picks.coefficients if isinstance(picks, Solved) else Span.of(A, picks).solve(A)
-    xp, chosen = backend.xp, picks.indices[..., None] == backend.arange(A.shape[-1])
+    xp, indices, places = backend.xp, picks.indices[..., None], backend.arange(picks.count)
+    repeats = xp.any((indices == indices.mT) & (places < places[:, None]), axis=-1, keepdims=True)
+    chosen = xp.where(repeats, -1, indices) == backend.arange(A.shape[-1])
     return xp.where(xp.any(chosen, axis=-2, keepdims=True), backend.cast(chosen, A.dtype), solved)
 
 

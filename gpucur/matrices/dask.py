@@ -76,7 +76,7 @@ class DaskMatrix(TiledMatrix):
 
         def cut(arrays: tuple[Array, ...], strip: Strip) -> list[TaskRef]:
             # In the graph, not scattered: what is scattered cannot be rebuilt if a worker dies.
-            sent = (add("sent", None, np.ascontiguousarray(X[..., strip.extent])) for X in arrays)
+            sent = (add("sent", None, np.ascontiguousarray(strip.cut(X))) for X in arrays)
             # What comes off the wire may be misaligned, and every product would then copy it.
             return [add("operand", np.array, X) for X in sent]
 

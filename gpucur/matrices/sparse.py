@@ -66,6 +66,10 @@ class SparseMatrix(Matrix):
     def diagonal(self) -> Array:
         return self._any.diagonal()
 
+    def entries(self) -> Any:
+        """In COO form, which may share its arrays with this matrix."""
+        return self._csr.tocoo(copy=False)
+
     def premultiply(self, X: Array) -> Array:
         return (self.T._csr @ X.mT).mT
 

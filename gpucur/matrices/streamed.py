@@ -49,8 +49,7 @@ class StreamedMatrix(TiledMatrix):
         pairs = list(itertools.product(*self.strips(job)))
         merged: list[dict[int, list[Array]]] = [{} for _ in job.outputs]
         for rows, columns in progress.counted(pairs, "tiles"):
-            parts = [X[..., rows.extent] for X in job.down]
-            parts += [X[..., columns.extent] for X in job.across]
+            parts = [*map(rows.cut, job.down), *map(columns.cut, job.across)]
             tile = self.read(*(rows, columns)[:: -1 if self.transposed else 1])
             pieces = run_on_tile(job.work, self.target, self.transposed, tile, *parts)
             for output, strips, piece in zip(job.outputs, merged, pieces, strict=True):

@@ -48,6 +48,10 @@ class Strip(NamedTuple):
     #: Those to read, counted from the start of the strip; None for all.
     wanted: Any = None
 
+    def cut(self, X: Array) -> Array:
+        """The part of X's last axis that goes with those."""
+        return X[..., self.extent] if self.wanted is None else X[..., self.extent][..., self.wanted]
+
 
 @dataclass(frozen=True, eq=False)
 class TiledMatrix(Matrix):

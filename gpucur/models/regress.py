@@ -35,7 +35,7 @@ from gpucur.selection import Selector
 from gpucur.selection.landmarks import choose_landmarks
 from gpucur.selection.landmarks.request import Request, as_chooser, as_square
 from gpucur.selection.landmarks.supervised import Supervised, pool_size
-from gpucur.typing import ArrayLike, MatrixLike, NystromMethod, Rng
+from gpucur.typing import ArrayLike, Indices, MatrixLike, NystromMethod, Rng
 
 #: The rank of the preconditioner of an exact solve, unless one is given.
 _EXACT_RANK = 500
@@ -49,7 +49,8 @@ def regress(
     *,
     shift: float | ArrayLike,
     method: NystromMethod | Literal["supervised"] | Selector = "auto",
-    indices: ArrayLike | None = None,
+    indices: Indices | None = None,
+    exclude: Indices | None = None,
     landmarks: MatrixLike | None = None,
     exact: bool = False,
     intercept: bool = False,
@@ -79,8 +80,11 @@ def regress(
         "supervised" picks the landmarks that lower the loss most, from a pool of about twice as
         many. Or any method of `nystrom`. "auto" is "supervised"; or with `neighbors` or `exact`,
         "greedy_cholesky".
-    indices : sequence of int, optional
-        The landmarks, among K's own points.
+    indices : sequence of int or of labels, optional
+        Landmarks among K's own points. They come first, and any more that `rank` asks for are
+        chosen to suit them.
+    exclude : sequence of int or of labels, or boolean mask, optional
+        Points that are never landmarks. Their targets still count.
     landmarks : array, shape (..., k, d), optional
         Any other points, such as cluster centres or learned inducing points.
     exact : bool
@@ -112,7 +116,7 @@ def regress(
     (array([0.5]), True)
     """
     options = _options(intercept, neighbors, exact, tol, max_steps)
-    sizes = {"rank": rank, "indices": indices, "landmarks": landmarks}
+    sizes = {"rank": rank, "indices": indices, "exclude": exclude, "landmarks": landmarks}
     if isinstance(K, Nystrom):
         _require_reusable(K, method, options, sizes)
         with shown(progress, "regress"):
@@ -127,7 +131,7 @@ def regress(
     with shown(progress, "regress"):
         diagonal, valid = definiteness.checked_diagonal(matrix)
         chosen = landmarks_for(matrix, diagonal, request, data, options)
-        fit = fit_model(matrix, diagonal, chosen, data, options, valid & request.is_valid(matrix))
+        fit = fit_model(matrix, diagonal, chosen, data, options, valid & request.valid)
     return _as_model(fit, shift, real, request.name, vector, matrix.shape[-1], matrix.frame)
 
 
@@ -136,10 +140,10 @@ def landmark_request(
 ) -> Request:
     auto = "greedy_cholesky" if options.exact or options.neighbors else "supervised"
     chooser = as_chooser(method, auto, {"supervised": Supervised()})
-    if all(size is None for size in sizes.values()):
+    if all(sizes.get(name) is None for name in ("rank", "indices", "landmarks")):
         if not options.exact:
             raise ValueError("Say which landmarks to use: pass rank, indices or landmarks.")
-        sizes = {"rank": min(_EXACT_RANK, K.shape[-1])}
+        sizes = sizes | {"rank": min(_EXACT_RANK, K.shape[-1])}
     return Request.of(K, chooser, rng, **sizes)
 
 
@@ -191,7 +195,7 @@ def _require_room(K: Any, request: Request, options: Options) -> None:
 
 
 def _require_reusable(f: Nystrom, method: Any, options: Options, sizes: dict[str, Any]) -> None:
-    if f.method == "sketch":
+    if f._is_sketch:
         raise ValueError("A sketch has no landmarks. Pass the kernel matrix itself.")
     if options.exact or options.neighbors or f.core != "standard":
         raise ValueError(

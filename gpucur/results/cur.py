@@ -6,6 +6,7 @@ from typing import Any
 
 from gpucur import arguments
 from gpucur.backends import Array, backend_of, entry_point, static
+from gpucur.backends.remarks import remark
 from gpucur.matrices import require_finite
 from gpucur.matrices.frame import Axis, Frame
 from gpucur.results.approximation import Product
@@ -46,9 +47,9 @@ class CUR(Decomposition):
     #: `U @ R = _row_predictor @ _row_basis`, and `C @ U = _column_basis @ _column_predictor`.
     _row_predictor: Array
     _column_predictor: Array
-    method: str = static()
+    method: str = remark()
     core: str = static()
-    swaps: int | None = static(default=None)
+    swaps: int | None = remark(None)
     blocks: Array | None = None
 
     @functools.cached_property

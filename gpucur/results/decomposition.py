@@ -1,10 +1,16 @@
-"""What the results of `cur`, `interpolative` and `nystrom` say about a tolerance."""
+"""What the results of `cur`, `interpolative` and `nystrom` have in common."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, ClassVar, Self, TypeVar
 
-from gpucur.backends import Array
+import numpy as np
+
+from gpucur.backends import Array, copy_arrays, static
+from gpucur.backends.remarks import Hints, code_of, for_each_item
+from gpucur.inputs.standardized import Standardized
 from gpucur.results.approximation import Approximation
+
+Result = TypeVar("Result", bound="Decomposition")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -14,6 +20,13 @@ class Decomposition(Approximation):
     #: Both are None if no tolerance was given.
     _effective_rank: Array | None = None
     _converged: Array | None = None
+    #: For a `Standardized` matrix, what undoes that. Otherwise they are None.
+    means: Array | None = None
+    scales: Array | None = None
+    #: Set once JAX has rebuilt the result. Its remarks are then numbers.
+    _hints: Hints | None = static(default=None, init=False)
+
+    _REMARKS: ClassVar[tuple[str, ...]] = ("method", "swaps")
 
     @property
     def effective_rank(self) -> Array:
@@ -35,6 +48,25 @@ class Decomposition(Approximation):
         vars(self).update(_effective_rank=as_array(effective_rank), _converged=as_array(converged))
         return self
 
+    def _for_jax(self) -> dict[str, Any]:
+        """One structure, however the picks were chosen."""
+        if self._hints is not None:
+            return {name: vars(self)[name] for name in self._REMARKS}
+        batch, hints = self.shape[:-2], Hints({name: getattr(self, name) for name in self._REMARKS})
+        own = {name: for_each_item(batch, code_of(x), np.int32) for name, x in hints.items()}
+        if self._converged is None:
+            own["_effective_rank"] = for_each_item(batch, self.rank, np.intp)
+            own["_converged"] = for_each_item(batch, True, bool)
+        return own | {"_hints": hints}
+
     def _for_each_item(self, value: int, dtype: object) -> Array:
         backend = self._backend
         return backend.xp.full(self.shape[:-2], value, dtype=dtype, device=backend.device)
+
+
+def with_units(result: Result, A: Any) -> Result:
+    """This new result, with the means and scales of a `Standardized` A."""
+    if isinstance(A, Standardized):
+        means, scales = copy_arrays((A.means, A.scales), result._backend)
+        vars(result).update(means=means, scales=scales)
+    return result

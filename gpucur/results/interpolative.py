@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpucur.backends import Array, entry_point, static
+from gpucur.backends.remarks import remark
 from gpucur.results.decomposition import Decomposition
 from gpucur.typing import AxisName
 
@@ -32,8 +33,8 @@ class Interpolative(Decomposition):
     _skeleton: Array
     _coefficients: Array
     axis: AxisName = static()
-    method: str = static()
-    swaps: int | None = static(default=None)
+    method: str = remark()
+    swaps: int | None = remark(None)
 
     @functools.cached_property
     @entry_point

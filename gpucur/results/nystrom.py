@@ -5,10 +5,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Backend, backend_of, entry_point, static
+from gpucur.backends.remarks import remark
 from gpucur.fused import adjoint
 from gpucur.inputs.operands import as_shifts
 from gpucur.inputs.trees import Packing
-from gpucur.kernel_matrices.landmarks import Landmarks, features_of
+from gpucur.kernel_matrices.landmarks import ColumnLandmarks, Landmarks, features_of
 from gpucur.linalg.shifted import Shifted
 from gpucur.linalg.singular import thin_svd
 from gpucur.results.decomposition import Decomposition
@@ -44,13 +45,15 @@ class Nystrom(Decomposition):
     #: `factor^H = _mixer @ K[indices, :]`.
     _mixer: Array
     _landmarks: Landmarks
-    method: str = static()
+    method: str = remark()
     core: str = static()
     #: K's diagonal, and which points are no padding. An old file has neither.
     _diagonal: Array | None = None
     _present: Array | None = None
     #: For an `Operator`: how its pytrees become vectors.
     _packing: Packing | None = static(default=None)
+
+    _REMARKS = ("method",)
 
     @property
     def indices(self) -> Array:
@@ -61,9 +64,13 @@ class Nystrom(Decomposition):
     @entry_point
     def coefficients(self) -> Array:
         """The k x n matrix with `K ~ K[:, indices] @ coefficients`. None for a sketch."""
-        if self.method == "sketch":
+        if self._is_sketch:
             return None
         return adjoint(self._local_factor @ self._mixer)
+
+    @property
+    def _is_sketch(self) -> bool:
+        return self.indices is None and isinstance(self._landmarks, ColumnLandmarks)
 
     @property
     def _backend(self) -> Backend:

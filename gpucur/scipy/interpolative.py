@@ -26,13 +26,13 @@ from gpucur.decompositions.interpolative import assemble, interpolative
 from gpucur.fused import adjoint, as_divisor, conj, promote, scaled_norms
 from gpucur.inputs import as_matrix, require_same_library
 from gpucur.inputs.conversion import as_array, working_dtype
+from gpucur.inputs.indices import column_indices
 from gpucur.linalg.pivoted import pivoted_qr, with_the_rest
 from gpucur.linalg.singular import thin_svd
 from gpucur.linalg.sweep.spans import span_within
 from gpucur.matrices import Matrix, checked_entries, require_finite
 from gpucur.results import Interpolative
 from gpucur.results.approximation import Product
-from gpucur.selection.indices import column_indices
 from gpucur.typing import ArrayLike, MatrixLike
 
 __all__ = [

@@ -5,6 +5,7 @@ themselves: at each step, of those whose residual is still above their threshold
 largest is accepted. Only the accepted columns of the matrix are ever evaluated.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -25,6 +26,8 @@ class PivotRule(ABC):
     name: ClassVar[str]
     #: Whether candidates are tried in the order proposed, or the largest residual first.
     in_order: ClassVar[bool] = True
+    #: Whether points that cannot be pivots are still worth proposing, because they judge others.
+    weighs_others: ClassVar[bool] = False
 
     @abstractmethod
     def sizes(self, n: int, rank: int) -> tuple[int, int]:
@@ -36,10 +39,13 @@ class PivotRule(ABC):
     ) -> tuple[Array, Array]:
         """`count` distinct candidates, and a number for each, from the residual diagonal."""
 
-    def screen(self, block: Array, numbers: Array, floor: Array, steps: int) -> tuple[Any, Array]:
+    def screen(
+        self, block: Array, numbers: Array, floor: Array, steps: int, barred: Array = None
+    ) -> tuple[Any, Array]:
         """The places of the candidates to try, or None for all; and their thresholds.
 
-        `block` is their part of the residual matrix, and `floor` the noise on its diagonal.
+        `block` is their part of the residual matrix, and `floor` the noise on its diagonal. Those
+        flagged as `barred` will not be accepted.
         """
         return None, numbers
 
@@ -99,6 +105,7 @@ class GreedyCholesky(PivotRule):
     """
 
     name = "greedy_cholesky"
+    weighs_others = True
 
     def sizes(self, n: int, rank: int) -> tuple[int, int]:
         # On a small matrix, the pool and the rounds would otherwise take most of the time.
@@ -124,7 +131,9 @@ class GreedyCholesky(PivotRule):
         weights = at_least(bar / as_divisor(backend.take(shares, candidates)), 1.0)
         return candidates, backend.cast(weights, residual.dtype)
 
-    def screen(self, block: Array, numbers: Array, floor: Array, steps: int) -> tuple[Any, Array]:
+    def screen(
+        self, block: Array, numbers: Array, floor: Array, steps: int, barred: Array = None
+    ) -> tuple[Any, Array]:
         backend = backend_of(block)
         xp, own = backend.xp, real_part(backend.diagonal(block))
         usable = own > floor
@@ -138,6 +147,7 @@ class GreedyCholesky(PivotRule):
         # N holds squares, so a pivot that falls far within the round is scored by rounding error.
         resolved = 10 * backend.eps(H.dtype) ** 0.5
         f = xp.where(usable, real_part(backend.diagonal(N)) + quadratic * g * g, -2 * PENALTY)
+        f = f if barred is None else xp.where(barred, -math.inf, f)
         noise = xp.where(usable, resolved * g, 1.0)
         places = gram_steps(H, N, Scores(f, xp.abs(g), noise, 0 * g, quadratic), steps)
         return places, backend.take(resolved * own, places)

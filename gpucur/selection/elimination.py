@@ -13,13 +13,16 @@ from gpucur.fused.greedy import Scores, gram_steps
 from gpucur.fused.triangular import mixed, triangular_gram
 from gpucur.linalg.gram import principal_block
 from gpucur.linalg.roots import inverse_root, rounding_share, unit_scales
+from gpucur.linalg.steering import Steering
 
 #: A round steps through a shortlist this many times its length, and then updates all columns.
 #: On a GPU, each round's launches count for more.
 _ROUNDS, _GPU_ROUNDS, _SHORTLIST = 24, 12, 3
 
 
-def backward_elimination(G: Array, target: Array, count: int, weighted: bool) -> Array:
+def backward_elimination(
+    G: Array, target: Array, count: int, weighted: bool, steering: Steering | None
+) -> Array:
     """The `count` columns of C that are left, for `G = C^H C` and `target = C^H Y`.
 
     If it is `weighted`, `Y = C @ target` instead.
@@ -58,7 +61,7 @@ def backward_elimination(G: Array, target: Array, count: int, weighted: bool) ->
     start: tuple[Array, ...] = (
         W,
         diagonal,
-        xp.zeros_like(diagonal),
+        xp.zeros_like(diagonal) if steering is None else -steering.bias(diagonal),
         backend.zeros((*batch, rounds * steps, n), P.dtype),
         backend.zeros((*batch, rounds, steps), backend.default_dtype("indexing")),
     )

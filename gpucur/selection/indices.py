@@ -1,74 +1,33 @@
-"""Indices that come from a user or from a selector, checked and completed."""
+"""A selector's indices: run, checked and completed."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import numpy as np
-
 from gpucur import arguments
-from gpucur.backends import NUMPY, Array, Random, backend_of, is_array
-from gpucur.inputs import require_same_library
+from gpucur.backends import Array, Random
+from gpucur.inputs.indices import column_indices
 from gpucur.linalg.span import Picks, Span
+from gpucur.linalg.steering import Sides, Steering
 from gpucur.matrices import Matrix
-from gpucur.selection.protocol import Selector, as_picks
+from gpucur.selection.protocol import Selector, Steerable, as_picks
 from gpucur.selection.shared.low_rank import complete_low_rank_sample
+from gpucur.selection.surplus import surplus_columns
 
 T = TypeVar("T")
 
 
-def column_indices(A: Matrix, values: Any, name: str) -> Array:
-    """`values` as indices of columns of `A`, with its batch axes. Host values suit any back end."""
-    backend = A.backend
-    indices = values if is_array(values) else np.asarray(values)
-    source = backend_of(indices)
-    if source is not NUMPY:
-        require_same_library(source, backend, name)
-    shape, batch, n = tuple(indices.shape), A.shape[:-2], A.shape[-1]
-    if not shape or shape[-1] == 0 or shape[:-1] not in ((), batch):
+def requested_count(name: str, count: Any, n_kept: int, rank: int | None, size: int) -> int | None:
+    """The user's `count` of columns or rows, checked against the rank and the given indices."""
+    if count is None:
+        return None
+    number = arguments.integer(name, count, high=size, limit="the number that A has")
+    if number < n_kept:
+        raise ValueError(f"{name} is {number}, but {n_kept} indices were given. Leave {name} out.")
+    if rank is not None and number < rank:
         raise ValueError(
-            f"{name} has shape {shape}. Pass a non-empty list of indices"
-            + (f", or one for each item of the batch {batch}." if batch else ".")
+            f"rank is {rank}, but {name} keeps only {number}. Keep at least {rank}, or lower rank."
         )
-    if not source.xp.isdtype(indices.dtype, "integral"):
-        raise TypeError(
-            f"{name} must hold integers, got dtype {indices.dtype}. "
-            "For a boolean mask, pass numpy.flatnonzero(mask)."
-        )
-    if not source.is_traced(indices):
-        for extreme in (int(source.xp.min(indices)), int(source.xp.max(indices))):
-            if not 0 <= extreme < n:
-                raise ValueError(
-                    f"{name} holds {extreme}, which is out of range. "
-                    f"Pass indices from 0 to {n - 1}."
-                )
-    xp = backend.xp
-    indices = xp.broadcast_to(backend.asarray(indices), (*batch, shape[-1]))
-    return xp.astype(indices, backend.default_dtype("indexing"), copy=True)
-
-
-def requested_count(
-    name: str, count: Any, indices: Array | None, rank: int | None, size: int
-) -> int | None:
-    """How many columns, or rows, the arguments ask for; None if they leave it to the selector."""
-    if count is not None:
-        count = arguments.integer(name, count, high=size, limit="the number that A has")
-    if indices is not None:
-        if count not in (None, indices.shape[-1]):
-            raise ValueError(
-                f"{name} is {count}, but {indices.shape[-1]} indices were given. Leave {name} out."
-            )
-        count = indices.shape[-1]
-    if count is not None and rank is not None and count < rank:
-        raise ValueError(
-            f"rank is {rank}, but {name} or its indices keep only {count}. "
-            f"Keep at least {rank}, or lower rank."
-        )
-    return None if count is None else int(count)
-
-
-def in_range(A: Matrix, indices: Array) -> Array:
-    """For each batch item, whether all the column `indices` exist: traced ones may not."""
-    return A.backend.xp.all((indices >= 0) & (indices < A.shape[-1]), axis=-1)
+    return number
 
 
 def run_selecting(
@@ -80,23 +39,54 @@ def run_selecting(
     return function(A, *arrays, selector=selector, **fixed)
 
 
-def select_columns(A: Matrix, random: Random, *, selector: Selector, count: int) -> Picks:
-    chosen = selector.columns(A, _useful(A, count, selector), random)
-    return _fill_up(A, chosen, count, selector, random)
+def select_columns(
+    A: Matrix, random: Random, steering: Steering | None = None, *, selector: Selector, count: int
+) -> Picks:
+    useful = _useful(A, count, selector)
+    if steering is None:
+        chosen = selector.columns(A, useful, random)
+    elif steering.n_kept >= useful:
+        chosen = steering.kept
+    else:
+        assert isinstance(selector, Steerable)
+        chosen = selector.columns(A, useful if steering.start is None else count, random, steering)
+    return _fill_up(A, chosen, count, selector, random, steering)
 
 
-def select_rows(A: Matrix, columns: Span, random: Random, selector: Selector, count: int) -> Picks:
-    chosen = selector.rows(A, columns, _useful(A, count, selector), random)
-    return _fill_up(A.T, chosen, count, selector, random)
+def select_rows(
+    A: Matrix,
+    columns: Span,
+    random: Random,
+    selector: Selector,
+    count: int,
+    steering: Steering | None = None,
+) -> Picks:
+    useful = _useful(A, count, selector)
+    if steering is None:
+        chosen = selector.rows(A, columns, useful, random)
+    elif steering.n_kept >= useful:
+        chosen = steering.kept
+    else:
+        assert isinstance(selector, Steerable)
+        size = useful if steering.start is None else count
+        chosen = selector.rows(A, columns, size, random, steering)
+    return _fill_up(A.T, chosen, count, selector, random, steering)
 
 
 def select_both(
-    A: Matrix, random: Random, selector: Selector, n_cols: int, n_rows: int
+    A: Matrix,
+    random: Random,
+    selector: Selector,
+    n_cols: int,
+    n_rows: int,
+    steering: Sides = (None, None),
 ) -> tuple[Picks, Picks]:
-    if not selector.compilable and type(selector).both is Selector.both:
-        # Check the user's columns before anything is gathered with them.
-        span = Span.of(A, select_columns(A, random, selector=selector, count=n_cols))
-        return span, select_rows(A, span, random, selector, n_rows)
+    # A user's own selector has its columns checked before anything is gathered with them.
+    unchecked = not selector.compilable and type(selector).both is Selector.both
+    if unchecked or any(side is not None for side in steering):
+        span = Span.of(A, select_columns(A, random, steering[0], selector=selector, count=n_cols))
+        span = span if unchecked else span.projected(A)
+        return span, select_rows(A, span, random, selector, n_rows, steering[1])
     counts = (_useful(A, count, selector) for count in (n_cols, n_rows))
     columns, rows = selector.both(A, next(counts), next(counts), random)
     return (
@@ -111,10 +101,14 @@ def _useful(A: Matrix, count: int, selector: Selector) -> int:
 
 
 def _fill_up(
-    A: Matrix, chosen: Array | Picks, count: int, selector: Selector, random: Random
+    A: Matrix,
+    chosen: Array | Picks,
+    count: int,
+    selector: Selector,
+    random: Random,
+    steering: Steering | None = None,
 ) -> Picks:
-    """A selector's choice, made up to `count` by the longest other columns."""
-    backend = A.backend
+    """A selector's choice, made up to `count` if A has fewer rows."""
     if not selector.compilable and not isinstance(chosen, Picks):
         chosen = _checked_choice(A, chosen, _useful(A, count, selector), selector)
     picks = as_picks(chosen, selector)
@@ -122,10 +116,8 @@ def _fill_up(
         return complete_low_rank_sample(A, Span.of(A, picks), random)
     if picks.count == count:
         return picks
-    extra = backend.largest(
-        backend.put(A.T.row_norms() * 1, picks.indices, -1.0), count - picks.count
-    )
-    indices = backend.xp.concat([picks.indices, extra], axis=-1)
+    extra = surplus_columns(A, picks.indices, count - picks.count, steering and steering.barred)
+    indices = A.backend.xp.concat([picks.indices, extra], axis=-1)
     return Picks(indices, swaps=picks.swaps, own_sizes=picks.own_sizes)
 
 

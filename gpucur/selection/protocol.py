@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 
 from gpucur.backends import Array, Random
 from gpucur.linalg.span import Picks, Span
+from gpucur.linalg.steering import Steering
 from gpucur.matrices import Matrix
 
 
@@ -80,6 +81,23 @@ class Selector(ABC):
         """Columns and rows; by default, in that order."""
         columns = Span.of(A, as_picks(self.columns(A, n_cols, random), self))
         return columns, self.rows(A, columns, n_rows, random)
+
+
+class Steerable(Selector):
+    """A selector that can add to kept picks, and leave others out. Its counts include the kept."""
+
+    #: Whether it can also improve on an earlier choice.
+    follows: ClassVar[bool] = False
+
+    @abstractmethod
+    def columns(
+        self, A: Matrix, count: int, random: Random, steering: Steering | None = None
+    ) -> Array | Picks: ...
+
+    @abstractmethod
+    def rows(
+        self, A: Matrix, columns: Span, count: int, random: Random, steering: Steering | None = None
+    ) -> Array | Picks: ...
 
 
 def as_picks(chosen: Array | Picks, selector: Selector) -> Picks:

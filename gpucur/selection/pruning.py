@@ -4,10 +4,11 @@ The spans here have triangular factors, so the first j vectors of a basis span t
 and the error after each pick is a sum of squares of A's coordinates. Nothing reads A.
 """
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from gpucur.backends import Array, Random, backend_of
+from gpucur.backends import Array, backend_of
 from gpucur.fused import abs2, adjoint, conj, householder_lq, real_part, squared_norms
 from gpucur.fused.greedy import Scores, gram_steps
 from gpucur.linalg.span import Span
@@ -48,10 +49,10 @@ class Ranking(NamedTuple):
         )
 
 
-def triangular(span: Span, random: Random) -> Span:
+def triangular(span: Span) -> Span:
     """The same picks, in an order and a basis that make the factor triangular."""
     backend = span.backend
-    inner = swept_span(DenseMatrix(span.basis.factor.mT), span.count, random)
+    inner = swept_span(DenseMatrix(span.basis.factor.mT), span.count, backend.random(0))
     turn = inner.basis.Q
     return replace(
         inner,
@@ -63,20 +64,26 @@ def triangular(span: Span, random: Random) -> Span:
 
 
 def rank_columns(
-    columns: Span, unit: Array, left: Array, goal: Any, drop: int
+    columns: Span, unit: Array, left: Array, goal: Any, drop: int, n_kept: int
 ) -> tuple[Ranking, Array]:
     """Their order of use, and the relative error with the first 1, 2, ... of them.
 
     `unit` is the norm of A, and `left` the squared relative error with all. `goal` is the size of
-    the errors that matter. Only the last `drop` places are sorted.
+    the errors that matter. Only the last `drop` places are sorted, and the first `n_kept` stay.
     """
     target = columns.coordinates / unit
-    ranking = _by_elimination(columns, target, unit, goal, drop)
+    ranking = _by_elimination(columns, target, unit, goal, drop, n_kept)
     return ranking, errors_after(squared_norms(conj(ranking.turn) @ target, -1), left)
 
 
 def rank_both(
-    columns: Span, rows: Span, unit: Array, left: Array, goal: Any, drop: int
+    columns: Span,
+    rows: Span,
+    unit: Array,
+    left: Array,
+    goal: Any,
+    drop: int,
+    n_kept: tuple[int, ...],
 ) -> tuple[Ranking, Ranking, Array]:
     """Like `rank_columns`, for as many rows as columns."""
     backend = columns.backend
@@ -86,9 +93,9 @@ def rank_both(
         _, down, errors = state
         kept = backend.arange(columns.count) < picks_for(errors, goal)[..., None, None]
         target = xp.where(kept, middle @ adjoint(down.turn), 0.0)
-        across = _by_elimination(columns, target, unit, goal, drop)
+        across = _by_elimination(columns, target, unit, goal, drop, n_kept[0])
         turned = conj(across.turn) @ middle
-        down = _by_elimination(rows, xp.where(kept, turned.mT, 0.0), unit, goal, drop)
+        down = _by_elimination(rows, xp.where(kept, turned.mT, 0.0), unit, goal, drop, n_kept[1])
         return across, down, joint_errors(turned @ adjoint(down.turn), left)
 
     unknown = xp.ones_like(columns.basis.in_span)
@@ -103,7 +110,9 @@ def joint_errors(middle: Array, left: Array) -> Array:
     return errors_after(gains, left)
 
 
-def _by_elimination(span: Span, target: Array, unit: Array, goal: Any, drop: int) -> Ranking:
+def _by_elimination(
+    span: Span, target: Array, unit: Array, goal: Any, drop: int, n_kept: int
+) -> Ranking:
     """Backward elimination, for a `target` in the span's basis. The first pick to go comes last.
 
     Row j of D, the inverse of the factor's transpose, is orthogonal to every pick but j. Dropping j
@@ -120,10 +129,21 @@ def _by_elimination(span: Span, target: Array, unit: Array, goal: Any, drop: int
     lengths = real_part(backend.diagonal(H))
     # A pick that counts for nothing has no length and no loss, and goes first.
     noise = backend.eps(double) * lengths + (1 - span.basis.in_span)
-    dropped = gram_steps(
-        H, N, Scores(real_part(backend.diagonal(N)), lengths, noise, 0 * lengths), drop
-    )
     places, turns = backend.arange(span.count), 2 * span.count - backend.arange(drop)[:, None]
+    gains = xp.where(places < n_kept, -math.inf, real_part(backend.diagonal(N)))
+    dropped = gram_steps(H, N, Scores(gains, lengths, noise, 0 * lengths), drop)
     keys = xp.max(xp.where(dropped[..., None] == places, turns, places), axis=-2)
     order = xp.argsort(keys, axis=-1)
-    return Ranking(order, *householder_lq(backend.take_rows(span.basis.factor, order)))
+    return Ranking(order, *_in_order(span, order))
+
+
+def _in_order(span: Span, order: Array) -> tuple[Array, Array]:
+    """`L` and `turn`. Picks that count for nothing go last, and so take no direction."""
+    backend = span.backend
+    xp, factor = backend.xp, backend.take_rows(span.basis.factor, order)
+    if span.counted is None:
+        return householder_lq(factor)
+    inner = xp.argsort(1 - backend.take(span.basis.in_span, order), axis=-1, stable=True)
+    turn = householder_lq(backend.take_rows(factor, inner))[1]
+    turn = backend.take_rows(turn, xp.argsort(inner, axis=-1))
+    return factor @ adjoint(turn), turn

@@ -14,7 +14,7 @@ from gpucur.linalg.roots import unit_scales
 #: and small factorisations cost more than a long shortlist.
 _ROUNDS, _GPU_ROUNDS = (16, 256), (6, 768)
 #: Up to this many columns are one shortlist.
-_ONE_ROUND = 512
+_ALL_LISTED = 512
 #: Each column's own noise, in eps of its squared length: the normal equations resolve no less.
 _NOISE = 32
 
@@ -26,19 +26,21 @@ def forward_selection(
     overlaps: Array,
     count: int,
     pursuit: Array | None = None,
+    bias: Array | None = None,
 ) -> tuple[Array, Array]:
     """`count` columns of a matrix C, for targets Y; and which stood clear of rounding error.
 
     `lengths` holds their squared norms, and `overlaps` is `C^H Y`. The two functions give rows of
     `C^H C`, and a principal block of it. With weights for `pursuit`, each step instead takes the
-    largest weighted overlap with the residual, as orthogonal matching pursuit does.
+    largest weighted overlap with the residual, as orthogonal matching pursuit does. A column
+    with an infinite `bias` comes first, or if that is negative, last.
     """
     backend = backend_of(lengths)
     xp = backend.xp
     *batch, n = lengths.shape
     most, least = _GPU_ROUNDS if backend.on_gpu else _ROUNDS
     steps = _round_length(n, count, most) if pursuit is None else 1
-    rounds, least = -(-count // steps), n if n <= _ONE_ROUND else least
+    rounds, least = -(-count // steps), n if n <= _ALL_LISTED else least
     listed = 1 if steps == 1 else min(n, max(least, 4 * steps))
     # On unit columns and a unit target, every score lies between 0 and 1.
     scales = unit_scales(lengths)
@@ -81,7 +83,7 @@ def forward_selection(
     start: tuple[Array, ...] = (
         overlaps,
         lengths * scales**2,
-        0 * lengths,
+        0 * lengths if bias is None else 0 * lengths + bias,
         backend.zeros((*batch, rounds * steps, n), overlaps.dtype),
         backend.zeros((*batch, rounds, steps), backend.default_dtype("indexing")),
         backend.zeros((*batch, rounds, steps), xp.bool),
@@ -93,5 +95,5 @@ def forward_selection(
 
 def _round_length(n: int, count: int, rounds: int) -> int:
     """Whole rounds must not take more columns than there are."""
-    steps = -(-count // rounds) if n > _ONE_ROUND else count
+    steps = -(-count // rounds)
     return steps if -(-count // steps) * steps <= n else 1

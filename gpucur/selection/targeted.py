@@ -20,6 +20,7 @@ from gpucur.fused import (
 from gpucur.fused.triangular import mixed
 from gpucur.linalg.gram import principal_block
 from gpucur.linalg.span import Picks, Solved, Span
+from gpucur.linalg.steering import Steering
 from gpucur.matrices import Matrix, require_memory
 from gpucur.selection.elimination import backward_elimination
 from gpucur.selection.regression import forward_selection
@@ -48,35 +49,47 @@ def _require_room(A: Matrix, count: int, more: int = 0) -> None:
     require_memory(A, 8 * n**2 + more, f"Choosing {count:,} of {n:,} columns")
 
 
-def weighted_columns(G: Matrix, weight: Array, *, count: int) -> Array:
+def weighted_columns(G: Matrix, weight: Array, steering: Steering | None, *, count: int) -> Array:
     """For the Gram matrix `G = A^H A`, the columns of A that best explain `A @ weight`."""
     if _eliminates(G.shape[-1], count):
         _require_room(G, count)
-        return backward_elimination(G.to_dense(), weight, count, True)
+        return _in_order(
+            backward_elimination(G.to_dense(), weight, count, True, steering), steering
+        )
     overlaps = adjoint(G.premultiply(adjoint(weight)))
-    return forward_selection(
+    lengths = at_least(real_part(G.diagonal()), 0.0)
+    picks, _ = forward_selection(
         lambda indices: promote(G.rows(indices), overlaps)[0],
         lambda indices: promote(G.submatrix(indices), overlaps)[0],
-        at_least(real_part(G.diagonal()), 0.0),
+        lengths,
         overlaps,
         count,
-    )[0]
+        bias=steering and steering.bias(lengths),
+    )
+    return _in_order(picks, steering)
 
 
-def targeted_columns(A: Matrix, values: Array, *, count: int, weighted: bool) -> Picks:
+def targeted_columns(
+    A: Matrix, values: Array, steering: Steering | None, *, count: int, weighted: bool
+) -> Picks:
     """The columns that best explain the target `values`, or if `weighted`, `A @ values`."""
     (m, n), values = A.shape[-2:], over_largest(values)
     pursuit = not weighted and values.shape[-1] < _MANY_TARGETS
     if pursuit or not _eliminates(n, count):
         target = over_largest(A.T.premultiply(values.mT).mT) if weighted else values
-        return Picks(_forward(A, target, count, pursuit))
+        return Picks(_in_order(_forward(A, target, count, pursuit, steering), steering))
     _require_room(A, count, 2 * m * n)
     # Unit columns keep every square in range, whatever the scales.
     units = as_divisor(A.T.row_norms())
     C = A.to_dense() / units[..., None, :]
     G = adjoint(C) @ C
     target = values * units[..., None] if weighted else times(adjoint(C), values)
-    return _with_coefficients(A, G, backward_elimination(G, target, count, weighted))
+    picks = backward_elimination(G, target, count, weighted, steering)
+    return _with_coefficients(A, G, _in_order(picks, steering))
+
+
+def _in_order(picks: Array, steering: Steering | None) -> Array:
+    return picks if steering is None else steering.kept_first(picks)
 
 
 def _with_coefficients(A: Matrix, G: Array, indices: Array) -> Picks:
@@ -106,7 +119,9 @@ def _with_coefficients(A: Matrix, G: Array, indices: Array) -> Picks:
     )
 
 
-def _forward(A: Matrix, target: Array, count: int, pursuit: bool) -> Array:
+def _forward(
+    A: Matrix, target: Array, count: int, pursuit: bool, steering: Steering | None
+) -> Array:
     """Forward selection, on unit columns.
 
     With `pursuit`, it is the best of that and orthogonal matching pursuit, on A and on its unit
@@ -135,7 +150,8 @@ def _forward(A: Matrix, target: Array, count: int, pursuit: bool) -> Array:
         return xp.stack([X, X], axis=axis)
 
     shares = at_least((norms / xp.max(units, axis=-1, keepdims=True)) ** 2, 1e-30)
-    best = forward_selection(gram_rows, gram_block, lengths, overlaps, count)[0]
+    bias = steering and steering.bias(lengths)
+    best = forward_selection(gram_rows, gram_block, lengths, overlaps, count, bias=bias)[0]
     if not pursuit:
         return best
     pursuits = forward_selection(
@@ -145,6 +161,7 @@ def _forward(A: Matrix, target: Array, count: int, pursuit: bool) -> Array:
         paired(overlaps, -3),
         count,
         xp.stack([shares, xp.ones_like(shares)], axis=-2),
+        None if bias is None else paired(bias, -2),
     )[0]
     choices = xp.stack([best, *xp.unstack(pursuits, axis=-2)], axis=-2)
     residuals = xp.stack([residual(choice) for choice in xp.unstack(choices, axis=-2)], axis=-1)

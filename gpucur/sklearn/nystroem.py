@@ -14,13 +14,13 @@ from gpucur.backends import backend_of
 from gpucur.decompositions.nystrom import nystrom
 from gpucur.inputs import as_matrix
 from gpucur.inputs.conversion import with_rounding
+from gpucur.inputs.indices import column_indices
 from gpucur.inputs.labels import frame_of, match_labels
 from gpucur.inputs.operands import to_backend
 from gpucur.linalg.definiteness import NotPositiveSemidefinite
 from gpucur.matrices import checked_entries
 from gpucur.matrices.frame import WHOLE
 from gpucur.selection import Selector, as_selector
-from gpucur.selection.indices import column_indices
 from gpucur.selection.landmarks.request import METHODS
 from gpucur.sklearn.arguments import as_rng, new_samples, samples, uniform_indices, with_tags
 from gpucur.sklearn.kernels import SampleKernel, rows

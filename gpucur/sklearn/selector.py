@@ -9,9 +9,13 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpucur import arguments
-from gpucur.backends import backend_of, is_array
+from gpucur.backends import Array, backend_of, is_array, on_host
 from gpucur.decompositions.interpolative import interpolative
 from gpucur.inputs import as_matrix
+from gpucur.inputs.indices import column_indices, column_mask, is_empty
+from gpucur.inputs.labels import frame_of
+from gpucur.matrices import Matrix
+from gpucur.matrices.frame import Frame
 from gpucur.selection import Selector
 from gpucur.sklearn.arguments import as_rng, following, require_as_fitted, samples, with_tags
 from gpucur.typing import Method
@@ -33,6 +37,11 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     random_state : None, int, numpy.random.RandomState or Generator
     supervised : bool
         Keep the features whose span best explains `y`, with no intercept.
+    warm_start : bool
+        Let a later `fit` keep the features that are already chosen, and only add to them.
+    keep, exclude : sequences of int or of names, or boolean masks, optional
+        Features that are always kept, and those that never are. The kept ones count among
+        `n_features_to_select`.
 
     Attributes
     ----------
@@ -49,6 +58,8 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     array([ True, False,  True])
     """
 
+    indices_: Array
+
     def __init__(
         self,
         n_features_to_select: float | None = None,
@@ -57,35 +68,47 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         method: Method | Selector = "auto",
         random_state: Any = None,
         supervised: bool = False,
+        warm_start: bool = False,
+        keep: Any = None,
+        exclude: Any = None,
     ) -> None:
         self.n_features_to_select = n_features_to_select
         self.tol = tol
         self.method = method
         self.random_state = random_state
         self.supervised = supervised
+        self.warm_start = warm_start
+        self.keep = keep
+        self.exclude = exclude
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose the features. `y` is ignored unless `supervised`."""
+        warm = arguments.flag("warm_start", self.warm_start) and hasattr(self, "indices_")
+        if warm:
+            validate_data(self, X, reset=False, skip_check_array=True)
+        frame = Frame(columns=frame_of(X).columns)
         if arguments.flag("supervised", self.supervised):
             y = following(X, y)
             X, y = samples(self, X, y=y, multi_output=True, y_numeric=True)
         else:
             X, y = samples(self, X), None
-        count = self._count(X.shape[1])
-        result = interpolative(
+        features = as_matrix(X).changed(frame=frame)
+        kept, excluded = (_positions(features, getattr(self, x), x) for x in ("keep", "exclude"))
+        if both := set(kept) & set(excluded):
+            raise ValueError(f"keep and exclude share feature {min(both)}. Pass it in only one.")
+        if warm:
+            earlier = on_host(self.indices_).tolist()
+            kept = list(dict.fromkeys([*(i for i in earlier if i not in excluded), *kept]))
+        self.indices_ = interpolative(
             X,
-            min(count, X.shape[0]),
+            self._count(X.shape[1], len(kept), len(excluded)),
             tol=self.tol,
             method=self.method,
             target=y,
+            indices=kept,
+            exclude=excluded,
             rng=as_rng(self.random_state),
-        )
-        self.indices_ = result.indices
-        if self.tol is None and count > result.rank:
-            # As many features as there are samples rebuild everything. The longest fill the rest.
-            backend, lengths = backend_of(X), as_matrix(X).T.row_norms() * 1
-            rest = backend.largest(backend.put(lengths, result.indices, -1.0), count - result.rank)
-            self.indices_ = backend.xp.concat([result.indices, rest])
+        ).indices
         return self
 
     def transform(self, X: Any) -> Any:
@@ -108,13 +131,19 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         spread = backend.xp.take(X, backend.asarray(np.maximum(kept.cumsum() - 1, 0)), axis=1)
         return backend.xp.where(backend.asarray(kept), spread, backend.xp.zeros_like(spread))
 
-    def _count(self, n: int) -> int:
+    def _count(self, n: int, n_kept: int, n_excluded: int) -> int:
         wanted, name = self.n_features_to_select, "n_features_to_select"
         if wanted is None:
-            return n if self.tol is not None else max(1, n // 2)
+            return n if self.tol is not None else max(min(n // 2, n - n_excluded), n_kept, 1)
         if isinstance(wanted, float):
-            return n if wanted == 1 else max(1, int(n * arguments.real(name, wanted, 0, 1)))
-        return arguments.integer(name, wanted, high=n, limit="n_features")
+            wanted = n if wanted == 1 else max(1, int(n * arguments.real(name, wanted, 0, 1)))
+        count = arguments.integer(name, wanted, high=n, limit="n_features")
+        if count < n_kept:
+            raise ValueError(
+                f"{name} is {count}, but keep and warm_start hold {n_kept} features. "
+                "Pass at least as many."
+            )
+        return count
 
     def _get_support_mask(self) -> Any:
         check_is_fitted(self)
@@ -126,3 +155,12 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         tags = with_tags(super().__sklearn_tags__())
         tags.target_tags.required = bool(self.supervised)
         return tags
+
+
+def _positions(X: Matrix, features: Any, name: str) -> list[int]:
+    """Distinct, and in the order given."""
+    if is_empty(features):
+        return []
+    if (mask := column_mask(X, features, name)) is not None:
+        return np.flatnonzero(on_host(mask)).tolist()
+    return list(dict.fromkeys(on_host(column_indices(X, features, name)).tolist()))

@@ -21,6 +21,8 @@ from gpucur.typing import Shaped
 
 #: What a decomposition to a tolerance adds.
 _VERDICT = {"_effective_rank": "", "_converged": ""}
+#: What one of a standardised matrix adds.
+_UNITS = {"means": "n", "scales": "n"}
 #: For each type: its arrays, with a letter for each axis after the batch's; and its other fields.
 #: In the file, names have no leading underscore.
 _LAYOUTS: dict[type, tuple[dict[str, str], tuple[str, ...]]] = {
@@ -37,12 +39,13 @@ _LAYOUTS: dict[type, tuple[dict[str, str], tuple[str, ...]]] = {
             "_row_predictor": "cq",
             "_column_predictor": "pr",
             "blocks": "g",
+            **_UNITS,
             **_VERDICT,
         },
         ("method", "core", "swaps"),
     ),
     Interpolative: (
-        {"indices": "k", "_skeleton": "mk", "_coefficients": "kn", **_VERDICT},
+        {"indices": "k", "_skeleton": "mk", "_coefficients": "kn", **_UNITS, **_VERDICT},
         ("axis", "method", "swaps"),
     ),
     LowRank: ({"_U": "mk", "S": "k", "_Vh": "kn"}, ()),
@@ -58,7 +61,7 @@ _LAYOUTS: dict[type, tuple[dict[str, str], tuple[str, ...]]] = {
         ("method", "core"),
     ),
 }
-_OPTIONAL = ("blocks", "_diagonal", "_present", *_VERDICT)
+_OPTIONAL = ("blocks", "_diagonal", "_present", *_UNITS, *_VERDICT)
 #: What zipfile, json, NumPy and pandas raise for content that they cannot take.
 _DAMAGE = (
     zipfile.BadZipFile,

@@ -1,5 +1,6 @@
 """The CUR decomposition."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -22,6 +23,7 @@ from gpucur.decompositions.tolerance.search import meet_tolerance, require_alone
 from gpucur.inputs import as_matrix
 from gpucur.linalg.functions import checked_rank
 from gpucur.linalg.span import Picks, Span
+from gpucur.linalg.steering import Sides
 from gpucur.linalg.sweep.goal import Goal
 from gpucur.matrices import (
     Matrix,
@@ -31,17 +33,20 @@ from gpucur.matrices import (
 )
 from gpucur.matrices.optional import own_threads
 from gpucur.results import CUR
+from gpucur.results.decomposition import Decomposition, with_units
 from gpucur.selection import SELECTORS, Selector, as_selector
 from gpucur.selection.cross import Cross, checked_parts
 from gpucur.selection.indices import (
-    column_indices,
-    in_range,
     requested_count,
     run_selecting,
     select_both,
     select_rows,
 )
-from gpucur.typing import ArrayLike, MatrixLike, Method, Rng
+from gpucur.selection.steering import NONE, Names, Wishes, require_honoured
+from gpucur.typing import Indices, MatrixLike, Method, Rng
+
+_COLUMNS = Names("col_indices", "exclude_cols", "columns")
+_ROWS = Names("row_indices", "exclude_rows", "rows")
 
 
 @entry_point
@@ -53,8 +58,11 @@ def cur(
     n_cols: int | None = None,
     n_rows: int | None = None,
     method: Method | Selector = "auto",
-    col_indices: ArrayLike | None = None,
-    row_indices: ArrayLike | None = None,
+    col_indices: Indices | None = None,
+    row_indices: Indices | None = None,
+    exclude_cols: Indices | None = None,
+    exclude_rows: Indices | None = None,
+    start: Decomposition | None = None,
     core: Literal["projection", "intersection"] = "projection",
     balance: bool = True,
     rng: Rng = None,
@@ -76,7 +84,7 @@ def cur(
     tol : float, optional
         Use about the smallest rank with `|A - result|_F <= tol |A|_F`. A batch gets the rank that
         its hardest item needs. Under `jit` it needs a ceiling, and the result has that size. It
-        cannot be combined with counts or indices.
+        cannot be combined with counts.
     n_cols, n_rows : int, optional
         How many columns and rows to keep. By default `rank`; twice that for "ucs" and "dual_set";
         and for "near_optimal", twice as many columns and four times as many rows.
@@ -87,8 +95,13 @@ def cur(
         sparse matrix of given rank, it chooses between "spectrum_revealing" and "greedy". "lu" is
         the fastest that is reliable. "cross" keeps seven times as many rows, and with the
         intersection core, reads little else.
-    col_indices, row_indices : sequences of int, optional
-        Columns or rows to keep, in this order. Only what is missing is chosen.
+    col_indices, row_indices : sequences of int or of labels, optional
+        Columns or rows to keep. They come first, and only what is missing is chosen.
+    exclude_cols, exclude_rows : sequences of int or of labels, or boolean masks, optional
+        Those that are never chosen. They are still approximated.
+    start : result, optional
+        An earlier result, of a matrix of this shape. Its picks stay, but for those that are worth
+        exchanging. It gives the counts, if those and the rank are left out.
     core : {"projection", "intersection"}
         "projection" is `U = pinv(C) @ A @ pinv(R)`, the best for this C and R. "intersection" is
         `U = pinv(W)`, where W is the part that C and R share. It is less accurate, but given both
@@ -116,40 +129,76 @@ def cur(
     """  # noqa: E501
     matrix = as_matrix(A)
     core = arguments.choice("core", core, ("projection", "intersection"))
-    default = "maxvol" if core == "intersection" else "greedy" if tol is None else "sweep"
-    selector = as_selector(method, default, SELECTORS)
+    wishes = (
+        Wishes.of(matrix, col_indices, exclude_cols, start, _COLUMNS),
+        Wishes.of(matrix.T, row_indices, exclude_rows, start, _ROWS),
+    )
     random, balance = matrix.backend.random(rng), arguments.flag("balance", balance)
     if tol is not None:
-        require_alone(
-            n_cols=n_cols, n_rows=n_rows, col_indices=col_indices, row_indices=row_indices
-        )
+        require_alone(n_cols=n_cols, n_rows=n_rows)
+        selector = _selector(method, core, "sweep", wishes)
         with shown(progress, "cur"):
-            return _to_tolerance(matrix, tol, rank, selector, core, random)
+            return with_units(_to_tolerance(matrix, tol, rank, selector, core, random, wishes), A)
     rank = None if rank is None else checked_rank(matrix, rank)
-    if col_indices is not None:
-        col_indices = column_indices(matrix, col_indices, "col_indices")
-    if row_indices is not None:
-        row_indices = column_indices(matrix.T, row_indices, "row_indices")
+    asked = (
+        _requested(matrix, "n_cols", n_cols, rank, wishes[0]),
+        _requested(matrix.T, "n_rows", n_rows, rank, wishes[1]),
+    )
+    unfinished = [side for side, n in zip(wishes, asked, strict=True) if not side.is_complete(n)]
+    selector, *planned = _selector(method, core, "greedy", unfinished).plan(rank, *asked)
     m, n = matrix.shape[-2:]
-    n_cols = requested_count("n_cols", n_cols, col_indices, rank, n)
-    n_rows = requested_count("n_rows", n_rows, row_indices, rank, m)
-    selector, *planned = selector.plan(rank, n_cols, n_rows)
-    counts = n_cols or min(planned[0], n), n_rows or min(planned[1], m)
+    counts = asked[0] or min(planned[0], n), asked[1] or min(planned[1], m)
+    with shown(progress, "cur"):
+        result = _of_counts(
+            matrix, counts, wishes, selector, method == "auto", core, balance, random
+        )
+    return with_units(result, A)
 
+
+def _requested(A: Matrix, name: str, count: Any, rank: int | None, wishes: Wishes) -> int | None:
+    """How many columns of A the arguments ask for; None if they leave it to the selector."""
+    count = requested_count(name, count, wishes.n_kept, rank, A.shape[-1])
+    sized = wishes.kept is not None or wishes.start is not None
+    return count or (wishes.default_count(rank) if sized else None)
+
+
+def _selector(method: Any, core: str, usual: str, unfinished: Sequence[Wishes]) -> Selector:
+    """One that honours the wishes of the sides on which it has something to choose."""
+    free = not any(side.are_given for side in unfinished)
+    selector = as_selector(
+        method, "maxvol" if core == "intersection" and free else usual, SELECTORS
+    )
+    for side in unfinished:
+        require_honoured(selector, side)
+    return selector
+
+
+def _of_counts(
+    A: Matrix,
+    counts: tuple[int, int],
+    wishes: tuple[Wishes, Wishes],
+    selector: Selector,
+    auto: bool,
+    core: str,
+    balance: bool,
+    random: Random,
+) -> CUR:
     def decompose(selector: Selector) -> CUR:
-        return _of_size(matrix, counts, col_indices, row_indices, selector, core, balance, random)
+        return _of_size(A, counts, wishes, selector, core, balance, random)
 
-    given = col_indices is not None or row_indices is not None
-    if method == "auto" and core == "projection" and not given:
-        with shown(progress, "cur"):
-            if (found := _from_gram_matrices(matrix, counts, selector, random)) is not None:
-                return found
-    with shown(progress, "cur"), own_threads(matrix, max(counts)):
-        if given or method != "auto" or not mostly_zero(matrix):
+    auto = auto and not any(side.are_given for side in wishes)
+    if (
+        auto
+        and core == "projection"
+        and (found := _from_gram_matrices(A, counts, selector, random))
+    ):
+        return found
+    with own_threads(A, max(counts)):
+        if not (auto and mostly_zero(A)):
             return decompose(selector)
         if core == "intersection":
             return decompose(SELECTORS["spectrum_revealing"])
-        return better_on_sparse(matrix, max(counts), decompose)
+        return better_on_sparse(A, max(counts), decompose)
 
 
 def _from_gram_matrices(
@@ -158,12 +207,20 @@ def _from_gram_matrices(
     found = columns_from_gram((A, counts[0]), (A.T, counts[1]), random=random)
     if found is None:
         return None
-    result = _of_size(A, counts, found[0], found[1], selector, "projection", False, random)
+    result = _of_size(
+        A, counts, (Wishes(found[0]), Wishes(found[1])), selector, "projection", False, random
+    )
     return replace(result, method=selector.name)
 
 
 def _to_tolerance(
-    A: Matrix, tol: Any, ceiling: Any, selector: Selector, core: str, random: Random
+    A: Matrix,
+    tol: Any,
+    ceiling: Any,
+    selector: Selector,
+    core: str,
+    random: Random,
+    wishes: tuple[Wishes, Wishes],
 ) -> CUR:
     backend = A.backend
 
@@ -175,45 +232,53 @@ def _to_tolerance(
         trials = crosses(backend.constant(A), goal, random, lambda cross: build(*cross[:2]))
         result = meet_tolerance(goal, trials)
         return nan_where_invalid(result, checked_parts(result._C, result._R))
-    A = read_if_small(trimmed(A, (1, 1)))
-    goal = Goal.of(A, tol, ceiling)
+    A = read_if_small(A if any(side.are_given for side in wishes) else trimmed(A, (1, 1)))
+    goal = wishes[1].narrowed(wishes[0].narrowed(Goal.of(A, tol, ceiling), A), A.T)
+    steering, sound = _steering(A, wishes, (goal.limit, goal.limit))
     require_room(A, 1, 1)
-    valid = checked_entries(A.T)
-    search = Projections(backend.constant(A), goal, selector, random, True, build)
+    valid = checked_entries(A.T) & sound
+    search = Projections(backend.constant(A), goal, selector, random, True, build, steering)
     if core == "projection" and (selector.prunable or goal.traced):
         return nan_where_invalid(search.from_one_choice(), valid)
 
     def of_rank(rank: int) -> CUR:
         options = {"counts": (rank, rank), "core": core}
-        return run_selecting(selector, _cur, A, random, None, None, **options)
+        return run_selecting(selector, _cur, A, random, (None, None), steering, **options)
 
     return nan_where_invalid(search.chosen_anew(of_rank), valid)
+
+
+def _steering(A: Matrix, wishes: Sequence[Wishes], counts: tuple[int, int]) -> tuple[Sides, Array]:
+    """Also, under `jit`, whether the wishes were sound."""
+    columns, sound = wishes[0].steering(A, counts[0])
+    rows, also = wishes[1].steering(A.T, counts[1])
+    return (columns, rows), sound & also
 
 
 def _of_size(
     A: Matrix,
     counts: tuple[int, int],
-    col_indices: Array | None,
-    row_indices: Array | None,
+    wishes: tuple[Wishes, Wishes],
     selector: Selector,
     core: str,
     balance: bool,
     random: Random,
 ) -> CUR:
-    A = trimmed(A, counts, col_indices, row_indices)
-    given = [
-        None if indices is None else axis.inner(indices)
-        for axis, indices in ((A.frame.columns, col_indices), (A.frame.rows, row_indices))
-    ]
+    complete = [side.is_complete(count) for side, count in zip(wishes, counts, strict=True)]
+    given = [side.kept if whole else None for side, whole in zip(wishes, complete, strict=True)]
+    unfinished = [NONE if whole else side for side, whole in zip(wishes, complete, strict=True)]
+    steering, sound = _steering(A, unfinished, counts)
+    if not any(side.are_given for side in unfinished):
+        A = trimmed(A, counts, *given)
+        axes = A.frame.columns, A.frame.rows
+        given = [x if x is None else axis.inner(x) for axis, x in zip(axes, given, strict=True)]
     if not (selector.stays_sparse and mostly_zero(A)):
         require_room(A, *counts, selector)
-    partly = core == "intersection" and (
-        not selector.reads_all or all(x is not None for x in given)
-    )
-    valid = _valid(A, given[0], given[1], partly)
+    partly = core == "intersection" and (not selector.reads_all or all(complete))
+    valid = _valid(A, given, partly) & sound & wishes[0].valid & wishes[1].valid
 
     def decompose(A: Matrix) -> CUR:
-        return run_selecting(selector, _cur, A, random, *given, counts=counts, core=core)
+        return run_selecting(selector, _cur, A, random, given, steering, counts=counts, core=core)
 
     # With both given, the other entries are not to be read.
     result = with_balance(
@@ -224,40 +289,41 @@ def _of_size(
     return nan_where_invalid(result, valid)
 
 
-def _valid(A: Matrix, col_indices: Array | None, row_indices: Array | None, partly: bool) -> Array:
+def _valid(A: Matrix, given: list[Array | None], partly: bool) -> Array:
     """Check the values, or `partly` only the given ones. If they are traced, return the flags."""
-    valid = True if partly else checked_entries(A)
-    for side, indices in ((A, col_indices), (A.T, row_indices)):
-        if indices is not None:
-            valid = valid & in_range(side, indices)
-            valid = valid & checked_parts(side.T.rows(indices)) if partly else valid
+    if not partly:
+        return checked_entries(A)
+    valid = True
+    for side, indices in zip((A, A.T), given, strict=True):
+        valid = valid if indices is None else valid & checked_parts(side.T.rows(indices))
     return valid
 
 
 def _cur(
     A: Matrix,
     random: Random,
-    col_indices: Array | None,
-    row_indices: Array | None,
+    given: Sequence[Array | None],
+    steering: Sides,
     *,
     selector: Selector,
     counts: tuple[int, int],
     core: str,
 ) -> CUR:
-    fixed = A.backend.constant(A)
+    """`given` holds the indices of each side on which nothing is left to choose."""
+    fixed, (col_indices, row_indices) = A.backend.constant(A), given
 
-    def given_first(A: Matrix, indices: Array, count: int) -> tuple[Picks, Picks]:
-        given = Span.of(A, indices)
-        given = given.projected(A) if core == "projection" else given
-        return given, select_rows(A, given, random, selector, count)
+    def given_first(A: Matrix, indices: Array, other: int) -> tuple[Picks, Picks]:
+        span = Span.of(A, indices)
+        span = span.projected(A) if core == "projection" else span
+        return span, select_rows(A, span, random, selector, counts[other], steering[other])
 
     method = selector.name
     if col_indices is None and row_indices is None:
-        columns, rows = select_both(fixed, random, selector, *counts)
+        columns, rows = select_both(fixed, random, selector, *counts, steering)
     elif row_indices is None:
-        columns, rows = given_first(fixed, col_indices, counts[1])
+        columns, rows = given_first(fixed, col_indices, 1)
     elif col_indices is None:
-        rows, columns = given_first(fixed.T, row_indices, counts[0])
+        rows, columns = given_first(fixed.T, row_indices, 0)
     else:
         columns, rows, method = Picks(col_indices), Picks(row_indices), "given"
     return assemble_locally(A, columns, rows, method=method, core=core)

@@ -9,6 +9,7 @@ from gpucur.backends.progress import shown
 from gpucur.decompositions.cur.cores import assemble_locally, nan_where_invalid, require_room
 from gpucur.fused import squared_norms
 from gpucur.inputs import as_matrix
+from gpucur.inputs.indices import column_indices, in_range
 from gpucur.linalg.blocks import Blocks
 from gpucur.linalg.converged import converged_svd
 from gpucur.linalg.functions import AXES, checked_rank, require_svd_room
@@ -18,8 +19,9 @@ from gpucur.linalg.singular import SVD
 from gpucur.linalg.span import Picks, Span
 from gpucur.matrices import DenseMatrix, Matrix, checked_entries, require_finite
 from gpucur.results import CUR
+from gpucur.results.decomposition import with_units
 from gpucur.selection.greedy.blocks import greedy_blocks
-from gpucur.selection.indices import column_indices, in_range, requested_count
+from gpucur.selection.indices import requested_count
 from gpucur.selection.uniform import Uniform
 from gpucur.typing import ArrayLike, AxisName, MatrixLike, Rng
 
@@ -108,9 +110,16 @@ def block_cur(
     partition, m = Blocks.of(oriented, block_size, blocks), oriented.shape[-2]
     most = None if replace else partition.count
     n_blocks = arguments.integer("n_blocks", n_blocks, high=most, limit="the number of blocks")
+    n_rows = requested_count("n_rows", n_rows, 0, rank, m)
     if row_indices is not None:
         row_indices = column_indices(oriented.T, row_indices, "row_indices")
-    n_rows = requested_count("n_rows", n_rows, row_indices, rank, m) or min(2 * rank, m)
+        given = row_indices.shape[-1]
+        if n_rows not in (None, given) or given < rank:
+            raise ValueError(
+                f"{given} row_indices were given. Pass at least rank of them, and leave n_rows out."
+            )
+        n_rows = given
+    n_rows = n_rows or min(2 * rank, m)
     require_room(oriented, n_blocks * partition.table.shape[-1], n_rows)
     if method == "exact":
         require_svd_room(oriented, 2 * rank + 30)
@@ -126,7 +135,7 @@ def block_cur(
         )
         result, read = task.built(*task.best(trials, random))
     result = nan_where_invalid(result, valid & read)
-    return result if by_columns else result._transposed()
+    return with_units(result if by_columns else result._transposed(), A)
 
 
 @dataclass(frozen=True)

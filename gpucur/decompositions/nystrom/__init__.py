@@ -15,17 +15,18 @@ from gpucur.inputs.operator import Operator
 from gpucur.inputs.outputs import as_outputs
 from gpucur.kernel_matrices.landmarks import Factor, Landmarks, features_of, is_distributed
 from gpucur.linalg import definiteness
-from gpucur.linalg.functions import checked_rank
 from gpucur.linalg.sweep.goal import Goal
 from gpucur.matrices import Matrix, nan_unless, present, require_memory
 from gpucur.results import Nystrom
+from gpucur.results.decomposition import Decomposition
 from gpucur.results.remote import RemoteNystrom
 from gpucur.selection import Selector
 from gpucur.selection.landmarks import choose_landmarks
 from gpucur.selection.landmarks.request import Request, as_chooser, as_square
 from gpucur.selection.landmarks.tolerance import require_room
+from gpucur.selection.steering import Names, Wishes
 from gpucur.selection.targeted import Weighted
-from gpucur.typing import ArrayLike, MatrixLike, NystromMethod, Rng
+from gpucur.typing import ArrayLike, Indices, MatrixLike, NystromMethod, Rng
 
 #: In eps, the relative trace error at which more landmarks may only add rounding error.
 _ROUNDING = 100
@@ -39,7 +40,9 @@ def nystrom(
     tol: float | None = None,
     n_cols: int | None = None,
     method: NystromMethod | Literal["sketch"] | Selector = "auto",
-    indices: ArrayLike | None = None,
+    indices: Indices | None = None,
+    exclude: Indices | None = None,
+    start: Decomposition | None = None,
     landmarks: MatrixLike | None = None,
     weight: ArrayLike | None = None,
     core: Literal["standard", "modified"] = "standard",
@@ -60,15 +63,21 @@ def nystrom(
         How many columns to keep. With `tol`, it is a ceiling.
     tol : float, optional
         Use about the smallest rank with `trace(K - result) <= tol * trace(K)`. Under `jit` it needs
-        a ceiling, and the result has that size. It cannot be combined with `n_cols` or `indices`.
+        a ceiling, and the result has that size. It cannot be combined with `n_cols`.
     n_cols : int, optional
         How many columns to keep. By default `rank`, or twice that for a selector that oversamples.
     method : str or Selector
         "greedy_cholesky" (which "auto" means), "rpcholesky", "pivoted_cholesky" or "uniform"; or a
         selector of `cur`, which reads all of K several times. "sketch" keeps no columns, but takes
         `rank` random products. It is the only method for an `Operator`.
-    indices : sequence of int, optional
-        The columns to keep, in place of a method.
+    indices : sequence of int or of labels, optional
+        Columns to keep. They come first, and any more that `rank` or `tol` asks for are chosen to
+        suit them.
+    exclude : sequence of int or of labels, or boolean mask, optional
+        Columns that are never chosen. They are still approximated.
+    start : result, optional
+        An earlier result, of a matrix of this shape. Its landmarks stay, but for those that are
+        worth exchanging. It gives the rank, if that is left out.
     landmarks : array, shape (..., k, d), optional
         Points to use instead, such as cluster centres. They need not be among those of `K`.
     weight : array, shape (..., n) or (..., n, p), optional
@@ -93,9 +102,10 @@ def nystrom(
     >>> f.factor.shape, bool(f.trace_error < 1e-4 * 2000)
     ((2000, 100), True)
     """
-    sizes = {"tol": tol, "n_cols": n_cols, "indices": indices, "landmarks": landmarks}
+    sizes = {"tol": tol, "n_cols": n_cols, "start": start, "landmarks": landmarks}
+    steers = {"indices": indices, "exclude": exclude}
     if isinstance(K, Operator) or (isinstance(method, str) and method == "sketch"):
-        others = sizes | {"weight": weight, "core": None if core == "standard" else core}
+        others = sizes | steers | {"weight": weight, "core": None if core == "standard" else core}
         _require_only_rank("A sketch", rank, None if method == "sketch" else method, others)
         with shown(progress, "nystrom"):
             if isinstance(K, Operator):
@@ -111,26 +121,25 @@ def nystrom(
     finite = True
     if weight is not None:
         _require_only_rank("weight", rank, method, sizes)
-        (weight, finite), count = as_outputs(matrix, weight, "weight"), checked_rank(matrix, rank)
-        request = Request(Weighted(weight), count, matrix.backend.random(rng))
+        weight, finite = as_outputs(matrix, weight, "weight")
+        request = Request.of(matrix, Weighted(weight), rng, rank=rank, **steers)
     elif tol is not None:
-        require_alone(n_cols=n_cols, indices=indices)
-        goal = Goal.of(matrix, tol, rank, _ROUNDING)
+        require_alone(n_cols=n_cols)
+        wishes = Wishes.of(matrix, indices, exclude, start, Names())
+        goal = wishes.narrowed(Goal.of(matrix, tol, rank, _ROUNDING), matrix)
+        request = Request(chooser, goal.limit, matrix.backend.random(rng)).steered(matrix, wishes)
         with shown(progress, "nystrom"):
-            return _to_tolerance(
-                matrix, Request(chooser, 1, matrix.backend.random(rng)), core, goal
-            )
-    elif any(size is not None for size in (rank, n_cols, indices, landmarks)):
-        request = Request.of(
-            matrix, chooser, rng, rank=rank, n_cols=n_cols, indices=indices, landmarks=landmarks
-        )
+            return _to_tolerance(matrix, request._replace(count=goal.least), core, goal)
+    elif any(size is not None for size in (rank, indices, *sizes.values())):
+        others = {"n_cols": n_cols, "start": start, "landmarks": landmarks}
+        request = Request.of(matrix, chooser, rng, rank=rank, **steers, **others)
     else:
         raise ValueError("Say how large the result should be: pass rank, tol or indices.")
     _require_room(matrix, request, core)
     with shown(progress, "nystrom"):
         diagonal, valid = definiteness.checked_diagonal(matrix)
         chosen, factor = _factorise(matrix, diagonal, request)
-        valid = valid & finite & request.is_valid(matrix)
+        valid = valid & finite & request.valid
         return _as_result(matrix, chosen, factor, diagonal, valid, request.name, core)
 
 
@@ -165,7 +174,7 @@ def _to_tolerance(K: Matrix, request: Request, core: str, goal: Goal) -> Nystrom
         return chosen, factor
 
     def build(chosen: Landmarks, factor: Factor) -> Nystrom:
-        return _as_result(K, chosen, factor, diagonal, valid, request.name, core)
+        return _as_result(K, chosen, factor, diagonal, valid & request.valid, request.name, core)
 
     return meet_tolerance(
         goal,
@@ -180,7 +189,7 @@ def _with_core(K: Matrix, diagonal: Array, chosen: Landmarks, core: str) -> Fact
 
 
 def _require_room(K: Matrix, request: Request, core: str) -> None:
-    n, (source, count, _) = K.shape[-1], request
+    n, source, count = K.shape[-1], request.source, request.count
     if is_distributed(K):  # The factor is never held, but the landmarks' block is factorised here.
         require_memory(K, 7 * count**2, f"The block of {count:,} landmarks")
     else:

@@ -20,6 +20,7 @@ from gpucur.decompositions.tolerance.search import (
 )
 from gpucur.fused import as_divisor, at_least, squared_norms
 from gpucur.linalg.span import Span
+from gpucur.linalg.steering import Sides, Steering, count_kept
 from gpucur.linalg.sweep import rounds
 from gpucur.linalg.sweep.bounds import (
     confirmed,
@@ -32,11 +33,12 @@ from gpucur.linalg.sweep.bounds import (
 from gpucur.linalg.sweep.errors import Reach, errors_after, most, picks_for
 from gpucur.linalg.sweep.goal import Goal
 from gpucur.linalg.sweep.pool import GREEDY, QUICK
-from gpucur.linalg.sweep.spans import span_in_order, span_of
+from gpucur.linalg.sweep.spans import nested_span, span_in_order, span_of
 from gpucur.matrices import Matrix, exact_norms, require_memory
 from gpucur.matrices.finite import largest_of
 from gpucur.selection import Greedy, Selector, Sweep
-from gpucur.selection.indices import run_selecting, select_both, select_columns
+from gpucur.selection.indices import run_selecting, select_both, select_columns, select_rows
+from gpucur.selection.protocol import Steerable
 from gpucur.selection.pruning import Ranking, joint_errors, rank_both, rank_columns, triangular
 
 #: Up to this many eps, the result's own rounding errors count, and so its error is measured.
@@ -66,6 +68,7 @@ class Projections(Generic[Result]):
     random: Random
     two_sided: bool
     build: Callable[..., Result]
+    steering: Sides = (None, None)
 
     def from_one_choice(self) -> Result:
         """The most useful picks of a choice that is too large; under `jit`, all that it has."""
@@ -84,7 +87,12 @@ class Projections(Generic[Result]):
     def _trials(self) -> Iterable[Trial[Result]]:
         limit = self.goal.limit
         if self.selector.prunable and not self.goal.traced:
-            limit = min(limit + self.goal.spare, *self.A.shape[-2:])
+            rooms = (
+                int(self.A.backend.xp.min(side.room()))
+                for side in self.steering
+                if side is not None
+            )
+            limit = min(limit + self.goal.spare, *self.A.shape[-2:], *rooms)
         if not isinstance(self.selector, Sweep):
             return growing(self.goal, limit, self._by_selector)
         return [self._by_whole_sweep()] if self.goal.traced else self._by_sweeping(limit)
@@ -93,10 +101,13 @@ class Projections(Generic[Result]):
         """Up to the ceiling: there is no second try, and the result has that shape in any case."""
         A, goal = self.A, self.goal
         rounds.require_room(A, goal.limit)
-        state = rounds.swept(A, self.random, count=goal.limit)
+        state = rounds.swept(A, self.random, self.steering[0], count=goal.limit)
         errors = error_bounds(A, state, measure=must_measure(A, goal.aim))
         rows = Sweep() if self.two_sided else None
-        choice = _swept(A, state, errors, None, self.random, size=goal.limit, row_selector=rows)
+        options = {"size": goal.limit, "row_selector": rows}
+        choice = A.backend.run(
+            _swept, A, state, errors, None, self.random, self.steering[1], **options
+        )
         return self._trial(choice, None)
 
     def _by_sweeping(self, limit: int) -> Iterator[Trial[Result]]:
@@ -104,14 +115,16 @@ class Projections(Generic[Result]):
         A, goal, backend = self.A, self.goal, self.A.backend
         # An operator pays a product for each column of a greedy round's large pool.
         rule = GREEDY if exact_norms(A) else QUICK
-        state = rounds.begin(A, limit, rule)
-        reach = Reach(goal.aim, *(_BOTH_REACH if self.two_sided else _COLUMN_REACH))
+        state = rounds.begin(A, limit, rule, self.steering[0])
+        reach = Reach(goal.aim, *(_BOTH_REACH if self.two_sided else _COLUMN_REACH), goal.least)
         while True:
             state, errors = confirmed_sweep(A, state, self.random, reach, limit, rule)
-            counts = backend.run(_worth_ranking, errors, state.done, reach.goal, reach.percent)
+            counts = backend.run(_worth_ranking, errors, state.done, reach)
             size = most(counts)
             options = {"size": size, "row_selector": Greedy() if self.two_sided else None}
-            choice = backend.run(_swept, A, state, errors, counts, self.random, **options)
+            choice = backend.run(
+                _swept, A, state, errors, counts, self.random, self.steering[1], **options
+            )
             yield self._trial(choice, errors)
             if size == limit or (state.exhausted and size >= int(state.done)):
                 return
@@ -124,7 +137,8 @@ class Projections(Generic[Result]):
         require_memory(A, entries, f"A decomposition of rank {size}")
         measure = must_measure(A, self.goal.aim)
         options = {"size": size, "two_sided": self.two_sided, "measure": measure}
-        return self._trial(run_selecting(self.selector, _selected, A, self.random, **options), None)
+        choice = run_selecting(self.selector, _selected, A, self.random, self.steering, **options)
+        return self._trial(choice, None)
 
     def _trial(self, choice: Choice, unsorted: Array | None) -> Trial[Result]:
         """`unsorted` may hold the columns' errors in their own order, which bound the work."""
@@ -138,8 +152,9 @@ class Projections(Generic[Result]):
         def by_use() -> tuple[Array, Callable[[int], Result]]:
             # No subset of the picks is twice as good as their first ones.
             kept = 1 if unsorted is None else int(backend.xp.min(picks_for(unsorted, 2 * goal.aim)))
-            drop = max(choice.columns.count - min(kept, goal.limit), 0)
-            *rankings, errors = backend.run(_rankings, choice, goal.aim, drop=drop)
+            drop = max(choice.columns.count - max(min(kept, goal.limit), goal.least), 0)
+            options = {"drop": drop, "n_kept": tuple(map(count_kept, self.steering))}
+            *rankings, errors = backend.run(_rankings, choice, goal.aim, **options)
             return errors, lambda rank: self.build(
                 *backend.run(_leading, spans, rankings, rank=rank)
             )
@@ -151,10 +166,10 @@ class Projections(Generic[Result]):
         return backend.run(measured_error, self.A, *backend.constant(result._two_factors()))
 
 
-def _worth_ranking(errors: Array, done: Array, goal: float, percent: int) -> Array:
+def _worth_ranking(errors: Array, done: Array, reach: Reach) -> Array:
     """How many of a sweep's picks are near enough to the goal to choose from."""
-    counts = Reach(goal, 0.4, percent, 64).picks(errors)
-    return backend_of(errors).xp.minimum(counts, at_least(done, 1))
+    counts = reach._replace(share=0.4, more=64).picks(errors)
+    return backend_of(errors).xp.minimum(counts, at_least(done, reach.least))
 
 
 def _swept(
@@ -163,9 +178,10 @@ def _swept(
     errors: Array,
     counts: Array | None,
     random: Random,
+    row_steering: Steering | None,
     *,
     size: int,
-    row_selector: Selector | None,
+    row_selector: Steerable | None,
 ) -> Choice:
     """The first `size` pivots, or each item's own `counts`; and maybe as many rows."""
     backend, columns = A.backend, span_of(A, state, size, counts)
@@ -173,26 +189,38 @@ def _swept(
     choice = _of_columns(A, columns, left[..., 0] ** 2)
     if row_selector is None:
         return choice
-    rows = span_in_order(A.T, row_selector.rows(A, columns, size, random))
-    return _with_rows(choice, rows)
+    rows = select_rows(A, columns, random, row_selector, size, row_steering).indices
+    spanned = nested_span if count_kept(row_steering) else span_in_order
+    return _with_rows(choice, spanned(A.T, rows))
 
 
 def _selected(
-    A: Matrix, random: Random, *, selector: Selector, size: int, two_sided: bool, measure: bool
+    A: Matrix,
+    random: Random,
+    steering: Sides,
+    *,
+    selector: Selector,
+    size: int,
+    two_sided: bool,
+    measure: bool,
 ) -> Choice:
     if two_sided:
-        picks, others = select_both(A, random, selector, size, size)
+        picks, others = select_both(A, random, selector, size, size, steering)
     else:
-        picks, others = select_columns(A, random, selector=selector, count=size), None
-    columns = triangular(Span.of(A, picks).projected(A), random)
+        picks, others = select_columns(A, random, steering[0], selector=selector, count=size), None
+    if count_kept(steering[0]):
+        columns = nested_span(A, picks.indices).projected(A)
+    else:
+        columns = triangular(Span.of(A, picks).projected(A))
     gains = squared_norms(columns.coordinates / rounds.unit_of(A), -1)
     left = at_least(A.norm() / as_divisor(A.norm()) - A.backend.xp.sum(gains, axis=-1), 0.0)
     left = confirmed(A, columns.basis.Q, columns.coordinates, gains, left, measure)[1]
     choice = _of_columns(A, columns, left)
     if others is None:
         return choice
-    rows = replace(Span.of(A.T, others), coordinates=None)
-    return _with_rows(choice, triangular(rows, random))
+    if count_kept(steering[1]):
+        return _with_rows(choice, nested_span(A.T, others.indices))
+    return _with_rows(choice, triangular(replace(Span.of(A.T, others), coordinates=None)))
 
 
 def _of_columns(A: Matrix, columns: Span, left: Array) -> Choice:
@@ -207,12 +235,12 @@ def _with_rows(choice: Choice, rows: Span) -> Choice:
     return choice._replace(rows=rows, left=left)
 
 
-def _rankings(choice: Choice, aim: float, *, drop: int) -> tuple[Any, ...]:
+def _rankings(choice: Choice, aim: float, *, drop: int, n_kept: tuple[int, ...]) -> tuple[Any, ...]:
     """One for each side, and then the errors."""
     columns, rows, left, unit = choice
     if rows is None:
-        return rank_columns(columns, unit, left, aim, drop)
-    return rank_both(columns, rows, unit, left, aim, drop)
+        return rank_columns(columns, unit, left, aim, drop, n_kept[0])
+    return rank_both(columns, rows, unit, left, aim, drop, n_kept)
 
 
 def _errors_as_chosen(choice: Choice) -> Array:

@@ -84,7 +84,7 @@ def _needed_picks(errors: Array, *, goal: Goal) -> tuple[Array, Array]:
     settled = (best > goal.tol) & (best < _STALLED * goal.rounding)
     settled = settled & (errors.shape[-1] != goal.ceiling)
     within = at_least(backend.xp.where(settled, 1.05 * best, best), goal.tol)
-    counts = picks_for(errors, within)
+    counts = at_least(picks_for(errors, within), goal.least)
     return counts, backend.take(errors, at_most(counts, errors.shape[-1])[..., None] - 1)[..., 0]
 
 
@@ -92,7 +92,7 @@ def growing(
     goal: Goal, limit: int, attempt: Callable[[int], Trial[Result]]
 ) -> Iterator[Trial[Result]]:
     """Trials of sizes up to `limit`, which grow as fast as their errors suggest."""
-    size = limit if goal.traced else min(_FIRST_RANK, limit)
+    size = limit if goal.traced else min(_FIRST_RANK + goal.least - 1, limit)
     history: list[tuple[int, float]] = []
     while True:
         yield (trial := attempt(size))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from gpucur.backends import Array, backend_of
-from gpucur.fused.entrywise import adjoint, as_divisor, conj
+from gpucur.fused.entrywise import adjoint, as_divisor, at_least, conj
 from gpucur.fused.norms import scaled_norms
 
 
@@ -15,6 +15,8 @@ def batched_lq(X: Array) -> tuple[Array, Array]:
     *batch, rows, n = X.shape
     count = min(rows, n)
     places = backend.arange(n)
+    # Complex division inverts the divisor, which overflows for a smaller one.
+    tiny = float(xp.finfo(X.dtype).smallest_normal)
 
     def reflected(M: Array, v: Array) -> Array:
         return M - 2 * (M @ adjoint(v)) * v
@@ -23,8 +25,9 @@ def batched_lq(X: Array) -> tuple[Array, Array]:
         L, mirrors = state
         row = xp.where(places >= i, backend.slice(L, i, 1, -2), 0.0)
         # Scaling first keeps the mirror a unit vector even if the row is subnormal.
-        row = row / as_divisor(xp.max(xp.abs(row), axis=-1, keepdims=True))
-        head = as_divisor(backend.slice(row, i, 1, -1))
+        row = row / at_least(xp.max(xp.abs(row), axis=-1, keepdims=True), tiny)
+        head = backend.slice(row, i, 1, -1)
+        head = xp.where(xp.abs(head) < tiny, 1.0, head)
         length = scaled_norms(row, -1)[..., None]
         v = xp.where(places == i, row + head / xp.abs(head) * length, row)
         v = v / as_divisor(scaled_norms(v, -1))[..., None]

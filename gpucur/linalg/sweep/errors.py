@@ -37,10 +37,13 @@ class Reach(NamedTuple):
     #: But on a flat spectrum they end at this `percent` of those that the goal needs, and `more`.
     percent: int
     more: int
+    #: The picks that are needed whatever the error.
+    least: int = 1
 
     def picks(self, errors: Array) -> Array:
         cap = self.percent * picks_for(errors, self.goal) // 100 + self.more
-        return backend_of(errors).xp.minimum(picks_for(errors, self.share * self.goal), cap)
+        picks = backend_of(errors).xp.minimum(picks_for(errors, self.share * self.goal), cap)
+        return at_least(picks, self.least)
 
     def wanted(self, gains: Array, squares: Array) -> Array:
         """The picks that a sweep needs, by its gains and its columns' squared residuals.
@@ -56,6 +59,7 @@ class ColumnReach(NamedTuple):
     """On until no column's residual, relative to the norm of the matrix, is above `goal`."""
 
     goal: Array
+    least: int = 1
 
     def wanted(self, gains: Array, squares: Array) -> Array:
         backend = backend_of(gains)

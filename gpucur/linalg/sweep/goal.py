@@ -20,6 +20,10 @@ class Goal(NamedTuple):
     traced: bool
     #: The relative error that cannot be told from rounding.
     rounding: float
+    #: The least rank, which given indices set.
+    least: int = 1
+    #: Whether an exclusion may put `tol` out of reach.
+    hindered: bool = False
 
     @classmethod
     def of(cls, A: Matrix, tol: Any, ceiling: Any, rounding: float = 8) -> Self:
@@ -36,6 +40,19 @@ class Goal(NamedTuple):
         limit = min(ceiling or A.shape[-1], *A.shape[-2:])
         return cls(tol, ceiling, limit, traced, rounding * A.backend.eps(A.dtype))
 
+    def between(self, n_kept: int, most: int, hindered: bool) -> Self:
+        """For a choice that begins with `n_kept` picks, and that can have at `most` so many."""
+        if n_kept > self.limit:
+            raise ValueError(
+                f"{n_kept} indices were given, but with tol the rank is at most {self.limit}. "
+                "Pass fewer, or a higher ceiling, or leave tol out."
+            )
+        return self._replace(
+            limit=max(min(self.limit, most), 1),
+            least=max(self.least, n_kept),
+            hindered=self.hindered or hindered,
+        )
+
     @property
     def aim(self) -> float:
         """`tol`, unless that is out of reach."""
@@ -49,9 +66,12 @@ class Goal(NamedTuple):
     def warn_if_unmet(self, error: Array, rank: int, dtype: Any) -> None:
         """Unless it was the user's own ceiling that came first."""
         if not self.traced and rank != self.ceiling and (worst := largest_of(error)) > self.tol:
+            cause, cure = f"is below the rounding error of {dtype}", "a matrix of higher precision"
+            if self.hindered:
+                cause, cure = "is out of reach of what is not excluded", "fewer exclusions"
             warnings.warn(
-                f"tol={self.tol:g} is below the rounding error of {dtype}, and the relative error "
-                f"is {worst:.1e}. Pass a larger tol, or a matrix of higher precision.",
+                f"tol={self.tol:g} {cause}, and the relative error is {worst:.1e}. "
+                f"Pass a larger tol, or {cure}.",
                 RuntimeWarning,
                 stacklevel=4,
             )

@@ -3,13 +3,23 @@
 import math
 from typing import Any, NamedTuple
 
-from gpucur.backends import Array, Backend, Random, progress
-from gpucur.fused import abs2, adjoint, as_divisor, at_least, at_most, conj, squared_norms
+from gpucur.backends import Array, Backend, Random, backend_of, progress
+from gpucur.fused import (
+    abs2,
+    adjoint,
+    as_divisor,
+    at_least,
+    at_most,
+    conj,
+    householder_lq,
+    squared_norms,
+)
 from gpucur.fused.pivoted import direct_sweep
 from gpucur.linalg.sketches import fixed_probes
+from gpucur.linalg.steering import Steering, flags_at
 from gpucur.linalg.sweep.errors import ColumnReach, Reach, errors_after
 from gpucur.linalg.sweep.pool import QUICK, Pool, Rule, orthonormal_prefix, pivots_among
-from gpucur.matrices import Matrix, exact_norms, mostly_zero, require_memory
+from gpucur.matrices import DenseMatrix, Matrix, exact_norms, mostly_zero, require_memory
 from gpucur.matrices.optional import is_one_array
 
 #: A residual within this many eps of its column's length is rounding error, and no pivot.
@@ -49,6 +59,8 @@ class State(NamedTuple):
     sketch: Array | None
     #: Whether there is no more to find above rounding error.
     exhausted: Array
+    #: The kept columns take the first places. One that adds nothing to the others is no pivot.
+    steering: Steering | None = None
 
 
 def is_small(A: Matrix, rule: Rule) -> bool:
@@ -60,9 +72,11 @@ def is_small(A: Matrix, rule: Rule) -> bool:
     return exact_norms(A) and not mostly_zero(A)
 
 
-def begin(A: Matrix, count: int, rule: Rule) -> State:
-    """The factorisation with no pivots; or with `count`, if one native call is quicker."""
+def begin(A: Matrix, count: int, rule: Rule, steering: Steering | None = None) -> State:
+    """The factorisation with only the kept pivots; or with `count`, if a native call is quicker."""
     backend = A.backend
+    if steering is not None:
+        return backend.run(_with_kept, A, steering)
     if is_small(A, rule):
         lengths, unit = A.T.row_norms(), unit_of(A)
         noise = _noise(A, (lengths / unit[..., 0]) ** 2)
@@ -73,9 +87,27 @@ def begin(A: Matrix, count: int, rule: Rule) -> State:
     return backend.run(_without_pivots, A)
 
 
-def swept(A: Matrix, random: Random, *, count: int, rule: Rule = QUICK) -> State:
+def swept(
+    A: Matrix, random: Random, steering: Steering | None = None, *, count: int, rule: Rule = QUICK
+) -> State:
     """With `count` pivots, or as many as stand above rounding error."""
-    return extend(A, begin(A, count, rule), random, capacity=count, rule=rule)
+    return extend(A, begin(A, count, rule, steering), random, capacity=count, rule=rule)
+
+
+def nested_basis(vectors: Array) -> tuple[Array, Array]:
+    """Orthonormal rows for the `vectors` in their order; and flags for those that have one.
+
+    A vector gets a zero row if a sweep among them all finds it to be rounding error.
+    """
+    backend, count = backend_of(vectors), vectors.shape[-2]
+    xp = backend.xp
+    pivots = swept(DenseMatrix(vectors.mT), backend.random(0), count=count).pivots[..., 0]
+    counted = flags_at(pivots, count + 1)[..., 1:]
+    order = xp.argsort(backend.cast(~counted, xp.float32), axis=-1, stable=True)
+    Q = householder_lq(backend.take_rows(vectors, order))[1]
+    return xp.where(
+        counted[..., None], backend.take_rows(Q, xp.argsort(order, axis=-1)), 0.0
+    ), counted
 
 
 def extend_until(
@@ -83,7 +115,7 @@ def extend_until(
 ) -> State:
     """`extend`, into buffers that double up to `limit`."""
     backend = A.backend
-    capacity = max(state.Q.shape[-2], _FIRST_CAPACITY)
+    capacity = max(state.Q.shape[-2], reach.least, _FIRST_CAPACITY)
     while state.sketch is not None:
         capacity = min(capacity, limit)
         require_room(A, capacity)
@@ -136,7 +168,10 @@ def extend(
         if own_rule.greedy and is_one_array(A):
             own_rule = own_rule._replace(floor=_GREEDY_FLOOR)
         steps, size = _sizes(A, done, own_rule.greedy)
-        pool = Pool.drawn(residuals(state), noise, size, random.branch(state.done))
+        free = residuals(state)
+        if state.steering is not None:
+            free = xp.where(state.steering.barred, -math.inf, free)
+        pool = Pool.drawn(free, noise, size, random.branch(state.done))
         steps = min(steps, int(last_pick(state)) - done if isinstance(done, int) else capacity)
         block = _next_block(A, state, done, pool, steps, own_rule, unit)
         state = _append(A, state, done, block, probes, unit)
@@ -193,6 +228,17 @@ def _without_pivots(A: Matrix) -> State:
     )
 
 
+def _with_kept(A: Matrix, steering: Steering) -> State:
+    state = _without_pivots(A)._replace(steering=steering)
+    if steering.kept is None:
+        return state
+    vectors = A.T.rows(steering.kept)
+    Q, counted = nested_basis(vectors)
+    block = _Block(steering.n_kept, steering.kept, counted, vectors, Q)
+    room = _enlarged(A.backend, state, steering.n_kept)
+    return _append(A, room, 0, block, _probes(A), unit_of(A))._replace(exhausted=state.exhausted)
+
+
 class _Block(NamedTuple):
     """A round's pivots. The first `count` stand, and in a batch, only those `accepted`."""
 
@@ -242,6 +288,7 @@ def _append(A: Matrix, state: State, done: Any, block: _Block, probes: Array, un
         squares=backend.put(state.squares - xp.sum(explained, axis=-2), pivots, -math.inf),
         sketch=state.sketch - (probes @ block.Q.mT) @ relative,
         exhausted=~xp.any(block.accepted),
+        steering=state.steering,
     )
 
 

@@ -1,19 +1,28 @@
 """A sweep's pivots as a span, whose factor is triangular."""
 
 from gpucur.backends import Array, Random, backend_of
-from gpucur.fused import abs2, at_least, householder_lq, scaled_norms
+from gpucur.fused import abs2, adjoint, at_least, householder_lq, scaled_norms
 from gpucur.linalg.orthogonal import RowBasis
 from gpucur.linalg.sampling import distinct_pivots
 from gpucur.linalg.span import Span
+from gpucur.linalg.steering import Steering
 from gpucur.linalg.sweep.errors import ColumnReach, errors_after, picks_for
 from gpucur.linalg.sweep.pool import FAITHFUL
-from gpucur.linalg.sweep.rounds import State, begin, extend_until, residual_squares, swept, unit_of
+from gpucur.linalg.sweep.rounds import (
+    State,
+    begin,
+    extend_until,
+    nested_basis,
+    residual_squares,
+    swept,
+    unit_of,
+)
 from gpucur.matrices import Matrix
 
 
-def swept_span(A: Matrix, count: int, random: Random) -> Span:
+def swept_span(A: Matrix, count: int, random: Random, steering: Steering | None = None) -> Span:
     """The span of `count` pivots, with A's coordinates."""
-    return span_of(A, swept(A, random, count=count), count)
+    return span_of(A, swept(A, random, steering, count=count), count)
 
 
 def span_within(A: Matrix, share: float, random: Random) -> Span:
@@ -45,10 +54,20 @@ def span_in_order(A: Matrix, indices: Array) -> Span:
     return Span(indices, vectors, basis, counted=counted)
 
 
+def nested_span(A: Matrix, indices: Array) -> Span:
+    """Like `span_in_order`, for columns of which even the first may add nothing."""
+    vectors = A.T.rows(indices)
+    Q, counted = nested_basis(vectors)
+    basis = triangular_basis(Q, vectors @ adjoint(Q), counted)
+    return Span(indices, vectors, basis, counted=counted)
+
+
 def indices_of(state: State, size: int) -> tuple[Array, Array]:
     """The first `size` pivots, with unused columns in any gaps; and which are pivots."""
     pivots = state.pivots[..., :size, 0] - 1
     backend, real = backend_of(pivots), pivots >= 0
+    if state.steering is not None:
+        return state.steering.mended(pivots), real
     indices = backend.shortcut(
         lambda: backend.xp.all(real), lambda: pivots, lambda: distinct_pivots(backend, pivots)
     )

@@ -3,72 +3,82 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gpucur.backends import Array, Backend, Random, backend_of
-from gpucur.fused import abs2, as_divisor, real_part, squared_norms
-from gpucur.linalg.projection import projected
-from gpucur.linalg.singular import after_mixing, rough_basis, rough_svd
-from gpucur.linalg.sketches import row_space_sketch
+from gpucur import arguments
+from gpucur.backends import Array, Random, backend_of
+from gpucur.fused import adjoint, squared_norms
+from gpucur.linalg.orthogonal import lq
+from gpucur.linalg.singular import rough_svd
 from gpucur.linalg.span import Picks, Span
+from gpucur.linalg.steering import Steering, count_kept
+from gpucur.linalg.sweep.rounds import unit_of
 from gpucur.matrices import Matrix
+from gpucur.selection.exchange import Pool, exchanged, pool_size
 from gpucur.selection.greedy.backward import by_importance
-from gpucur.selection.greedy.forward import Candidates, forward_steps
-from gpucur.selection.protocol import Selector
-
-#: Squared singular values are capped, softly, at this share of the best squared error.
-_RIDGE_SHARE = 0.15
+from gpucur.selection.greedy.candidates import column_candidates, row_candidates
+from gpucur.selection.greedy.forward import forward_steps
+from gpucur.selection.protocol import Steerable
 
 
 @dataclass(frozen=True)
-class Greedy(Selector):
+class Greedy(Steerable):
     """Take the columns that lower the Frobenius error most, then rows that suit them.
 
-    It picks a few too many on a sketch, and drops the least useful by their exact effect.
+    It picks a few too many on a sketch, and drops the least useful by their exact effect. The rule
+    is that of Farahat, Ghodsi and Kamel (2011).
+
+    Parameters
+    ----------
+    exact : bool
+        Use the whole matrix in place of a sketch. That costs O(m n min(m, n)), and the choice does
+        not depend on `rng`.
+
+    Examples
+    --------
+    >>> import gpucur, numpy as np
+    >>> A = np.random.default_rng(0).normal(size=(80, 60))
+    >>> f, g = (gpucur.interpolative(A, 5, method=gpucur.Greedy(exact=True)) for _ in range(2))
+    >>> np.array_equal(f.indices, g.indices)
+    True
     """
+
+    exact: bool = False
 
     compilable = True
     may_rescale = True
     prunable = True
+    follows = True
+
+    def __post_init__(self) -> None:
+        arguments.flag("exact", self.exact)
 
     def workspace(self, m: int, n: int, count: int) -> int:
         return count * (5 * max(m, n) + 7 * min(m, n) + 14 * count)
 
-    def columns(self, A: Matrix, count: int, random: Random) -> Span:
-        backend = A.backend
-        limit = min(A.shape[-2:])
-        size = min(count + max(8 if count <= 8 else 12, count // 5), limit)
-        whole = size >= A.shape[-2]
-        # Before the scale, so that a streamed matrix measures itself in the same pass.
-        Y = A.to_dense() if whole else row_space_sketch(A.T, size, random)
-        scale = _scale(A)
-        Y = Y / scale
-        if whole:
-            outside = backend.xp.zeros_like(real_part(Y[..., 0, :]))
-        else:
-            sketch, Q = Y, rough_basis(backend, Y)
-            Y, outside = projected(A, Q, lambda: _last_novelty(sketch, Q))
-        _, s, W, V = rough_svd(backend, Y)
-        candidates, error = _whiten_candidates(backend, s[..., None] * W, V, s, outside, count)
-        pool_size = min(count + 4 + count // 12, limit)
-        indices = forward_steps(backend, candidates, pool_size, True, random)
-        if pool_size == count:
-            return Span.of(A, Picks(indices, own_sizes=False)).projected(A)
-        pool = Span.pool(A, indices, scale)
-        assert pool.factored is not None
-        order = by_importance(
-            backend, pool.basis.factor / scale, pool.factored, error, pool_size - count
-        )
+    def columns(
+        self, A: Matrix, count: int, random: Random, steering: Steering | None = None
+    ) -> Span:
+        if steering is not None and steering.start is not None:
+            return self._follow_columns(A, count, random, steering)
+        more = count - count_kept(steering)
+        spare = min(4 + more // 12, min(A.shape[-2:]) - count)
+        new, error, kept = self._forward(A, more, spare, random, steering)
+        if kept is None and not spare:
+            return Span.of(A, Picks(new, own_sizes=False)).projected(A)
+        pool = Span.pool(A, new, unit_of(A)) if kept is None else kept.widened(A, new)
+        order = _by_use(A, pool, kept, error, spare)
+        if steering is not None:
+            order = _allowed_first(order, steering.has_room(pool.count))
         return pool.subset(order[..., :count])
 
-    def rows(self, A: Matrix, columns: Span, count: int, random: Random) -> Array:
-        # The error is |A - Pc A|^2 + |Pc A - Pc A Pr|^2, so the rows need only span Pc A.
-        backend = A.backend
-        if columns.factored is None:
-            _, s, W, Q = rough_svd(backend, columns.projected(A).coordinates / _scale(A))
-        else:
-            _, s, W, Q = after_mixing(backend, columns.factored)
-        Y, outside = projected(A.T, W @ Q, lambda: 1 - backend.xp.sum(s**2, axis=-1))
-        candidates, _ = _whiten_candidates(backend, None, Y, s, outside, count)
-        return forward_steps(backend, candidates, count, False, random)
+    def rows(
+        self, A: Matrix, columns: Span, count: int, random: Random, steering: Steering | None = None
+    ) -> Array:
+        if steering is not None and steering.start is not None:
+            return self._follow_rows(A, columns.projected(A), count, random, steering)
+        more, barred = count - count_kept(steering), steering and steering.barred
+        candidates = row_candidates(A, columns, _kept_span(A.T, steering), more)
+        new = forward_steps(A.backend, candidates, more, False, self._stream(A, random), barred)
+        return new if steering is None else steering.after_kept(new)
 
     def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Any, Any]:
         # The first count sets the size of every product. Between similar counts, it is more
@@ -80,35 +90,76 @@ class Greedy(Selector):
         rows = self.columns(A.T, n_rows, random)
         return self.rows(A.T, rows, n_cols, random), rows
 
+    def _stream(self, A: Matrix, random: Random) -> Random:
+        """Long shortlists are drawn, even from an exact basis."""
+        return A.backend.random(0) if self.exact else random
 
-def _scale(A: Matrix) -> Array:
-    return as_divisor(A.norm())[..., None, None]
+    def _forward(
+        self, A: Matrix, more: int, spare: int, random: Random, steering: Steering | None
+    ) -> tuple[Array, Array, Span | None]:
+        """`more + spare` new columns, about the error with them, and the kept ones' span."""
+        candidates, error, kept = column_candidates(
+            A, _kept_span(A, steering), more, random, self.exact
+        )
+        barred, stream = steering and steering.barred, self._stream(A, random)
+        return forward_steps(A.backend, candidates, more + spare, True, stream, barred), error, kept
+
+    def _follow_columns(self, A: Matrix, count: int, random: Random, steering: Steering) -> Span:
+        old = steering.keeping(steering.start)
+        more = pool_size(steering, count) - old.n_kept
+        new, error, kept = self._forward(A, max(more, 1), 0, random, old)
+        assert kept is not None
+        pool = kept.widened(A, new)
+        places = _exchange(A, pool, pool.coordinates / unit_of(A), error**2, count, steering)
+        return pool.subset(places)
+
+    def _follow_rows(
+        self, A: Matrix, columns: Span, count: int, random: Random, steering: Steering
+    ) -> Array:
+        backend, old = A.backend, steering.keeping(steering.start)
+        more = pool_size(steering, count) - old.n_kept
+        indices = self.rows(A, columns, old.n_kept + max(more, 1), random, old)
+        pool, target = (
+            Span.of(A.T, Picks(indices, own_sizes=False)),
+            columns.coordinates / unit_of(A),
+        )
+        inside = pool.projector() @ target.mT
+        missed = squared_norms(target.mT - adjoint(pool.projector()) @ inside, -1)
+        left = backend.xp.sum(missed, axis=-1)
+        return backend.take(indices, _exchange(A.T, pool, inside, left, count, steering))
 
 
-def _last_novelty(sketch: Array, Q: Array) -> Array:
-    """What the last row adds to the others estimates the share of A that the sketch misses."""
-    last, xp = sketch[..., -1, :], backend_of(sketch).xp
-    mean = xp.mean(squared_norms(sketch, -1), axis=-1)
-    return abs2(xp.vecdot(Q[..., -1, :], last)) / as_divisor(mean)
+def _kept_span(A: Matrix, steering: Steering | None) -> Span | None:
+    if steering is None or steering.kept is None:
+        return None
+    return Span.of(A, Picks(steering.kept, own_sizes=False))
 
 
-def _whiten_candidates(
-    backend: Backend, T: Array, Y: Array, s: Array, outside: Array, count: int
-) -> tuple[Candidates, Array]:
-    """The candidates, and an estimate of the best relative error at rank `count`.
+def _by_use(A: Matrix, pool: Span, kept: Span | None, error: Array, drop: int) -> Array:
+    """The pool's places: the kept ones, the other useful ones, and then `drop` more."""
+    backend, factor = A.backend, pool.basis.factor / unit_of(A)
+    if kept is None:
+        assert pool.factored is not None
+        return by_importance(backend, factor, pool.factored, error, drop)
+    k, known = kept.count, kept.basis.Q.shape[-2]
+    first = backend.xp.broadcast_to(backend.arange(pool.count), pool.indices.shape)
+    if not drop:
+        return first
+    assert pool.coordinates is not None
+    target = rough_svd(backend, pool.coordinates[..., known:, :] / unit_of(A))
+    order = by_importance(backend, factor[..., k:, known:], target, error, drop)
+    return backend.xp.concat([first[..., :k], k + order], axis=-1)
 
-    `T @ Y`, or `Y` if `T` is None, holds the columns of `A / |A|` on the target's principal axes.
-    `s` holds the target's singular values.
-    """
-    xp = backend.xp
-    tail = xp.sum(outside, axis=-1, keepdims=True) + (4 * backend.eps(Y.dtype)) ** 2
-    tail = tail + xp.sum(s[..., min(count, s.shape[-1] - 1) :] ** 2, axis=-1, keepdims=True)
-    ridge = _RIDGE_SHARE * tail
-    shrink = 1 / xp.sqrt(ridge + s**2)
-    column = backend.cast(shrink, backend.real_dtype(Y.dtype))[..., None]
-    candidates = Candidates(
-        backend.cast(Y * column if T is None else (T * column) @ Y, backend.single_dtype(Y.dtype)),
-        backend.cast((s * shrink) ** 2, xp.float32),
-        backend.cast(outside / ridge, xp.float32),
-    )
-    return candidates, xp.sqrt(tail[..., 0])
+
+def _allowed_first(order: Array, allowed: Array) -> Array:
+    backend = backend_of(order)
+    late = backend.cast(~backend.take(allowed, order), backend.xp.float32)
+    return backend.take(order, backend.xp.argsort(late, axis=-1, stable=True))
+
+
+def _exchange(
+    A: Matrix, span: Span, target: Array, left: Array, count: int, steering: Steering
+) -> Array:
+    root = lq(A.backend, target)[0]
+    pool = Pool.of(span.basis.factor, root, left, 4 * A.backend.eps(A.dtype))
+    return exchanged(pool, steering, count)

@@ -42,14 +42,24 @@ class Candidates(NamedTuple):
 
 
 def forward_steps(
-    backend: Backend, candidates: Candidates, count: int, own: bool, random: Random
+    backend: Backend,
+    candidates: Candidates,
+    count: int,
+    own: bool,
+    random: Random,
+    barred: Array | None = None,
 ) -> Array:
-    """`count` distinct columns. `own` says whether the columns are themselves the target."""
+    """`count` distinct columns. `own` says whether the columns are themselves the target.
+
+    Those flagged as `barred` are not taken, as long as any other is left.
+    """
     Y, weights, t = candidates
     g = squared_norms(Y, -2)
     f = (weights[..., None, :] @ abs2(Y))[..., 0, :]
     noise = t + _ROUNDING_SHARE * g + _EVEN_NOISE / Y.shape[-1]
     scores = Scores(f + t * (2 * g + t), g, noise, 2 * t) if own else Scores(f, g, noise, 0 * t)
+    if barred is not None:
+        scores = scores._replace(f=backend.xp.where(barred, -math.inf, scores.f))
     size = max(_SHORTLIST, 32 * count)
     if Y.shape[-1] < 2 * size:
         return _steps(backend, Y, weights, scores, count, random)

@@ -5,13 +5,15 @@ import math
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Random, backend_of, progress
-from gpucur.fused import as_divisor, at_least, conj, squared_norms
+from gpucur.fused import as_divisor, at_least, at_most, conj, squared_norms
 from gpucur.fused.elimination import eliminate
 from gpucur.fused.triangular import set_mixed, times_window
 from gpucur.kernel_matrices.landmarks import Factor
+from gpucur.linalg.definiteness import whitening
 from gpucur.linalg.gram import principal_block
 from gpucur.linalg.sampling import distinct_pivots
-from gpucur.matrices import Matrix
+from gpucur.linalg.steering import Steering
+from gpucur.matrices import Matrix, mixed_rows
 from gpucur.matrices.finite import entry_noise
 from gpucur.matrices.protocol import workers
 from gpucur.selection.cholesky import PivotRule
@@ -45,28 +47,39 @@ class Partial(NamedTuple):
     #: K's diagonal, but infinite at the pivots.
     diagonal: Array
     trace: Array
+    steering: Steering | None = None
 
 
 def by_pivoting(
-    K: Matrix, diagonal: Array, random: Random, *, rule: PivotRule, count: int
+    K: Matrix,
+    diagonal: Array,
+    random: Random,
+    steering: Steering | None = None,
+    *,
+    rule: PivotRule,
+    count: int,
 ) -> tuple[Array, Factor]:
     """`count` pivots, and their factor."""
     goal = K.backend.zeros(diagonal.shape[:-1], diagonal.dtype)
-    return finish(K, extend(K, begin(K, diagonal), random, goal, rule=rule, capacity=count))
+    state = begin(K, diagonal, steering)
+    return finish(K, extend(K, state, random, goal, rule=rule, capacity=count))
 
 
 def finish(K: Matrix, state: Partial) -> tuple[Array, Factor]:
     xp, residual = K.backend.xp, state.residual
     factor = Factor(state.R, state.mixer, xp.sum(residual, axis=-1), xp.min(residual, axis=-1))
-    return distinct_pivots(K.backend, state.pivots[..., 0] - 1), factor
+    pivots = state.pivots[..., 0] - 1
+    if state.steering is None:
+        return distinct_pivots(K.backend, pivots), factor
+    return state.steering.mended(pivots), factor
 
 
-def begin(K: Matrix, diagonal: Array) -> Partial:
-    """The factorisation with no pivots, and no room for any."""
+def begin(K: Matrix, diagonal: Array, steering: Steering | None = None) -> Partial:
+    """The factorisation with no pivots but the kept ones, and no room for more."""
     backend = K.backend
     *batch, n = diagonal.shape
     index = backend.default_dtype("indexing")
-    return Partial(
+    state = Partial(
         backend.zeros((), index),
         backend.zeros((), index),
         backend.zeros((*batch, 0, 1), index),
@@ -75,6 +88,20 @@ def begin(K: Matrix, diagonal: Array) -> Partial:
         diagonal,
         diagonal * 1,
         backend.xp.sum(diagonal, axis=-1, keepdims=True),
+        steering,
+    )
+    if steering is None or steering.kept is None:
+        return state
+    mixer, lowest = whitening(K, K.submatrix(steering.kept), diagonal, jitter=1)
+    R = mixed_rows(K, steering.kept, mixer, True)
+    return state._replace(
+        done=state.done + steering.n_kept,
+        pivots=steering.kept[..., None] + 1,
+        R=R,
+        mixer=mixer,
+        # If the block has no root, that shows as a negative residual.
+        residual=diagonal - squared_norms(R, -2) + lowest[..., None],
+        diagonal=backend.put(state.diagonal, steering.kept, math.inf),
     )
 
 
@@ -87,19 +114,22 @@ def extend(
     *batch, _, n = K.shape
     proposed, most = rule.sizes(n, capacity)
     proposed, most = min(proposed, n), min(most, capacity, n)
+    barred = None if state.steering is None else state.steering.barred
 
     def enlarge(buffer: Array, width: int) -> Array:
         empty = workers(K).buffer((*batch, capacity, width), buffer.dtype)
         return backend.set_block(empty, 0, 0, buffer) if buffer.shape[-2] else empty
 
     def unfinished(state: Partial) -> Array:
-        left = xp.any(state.residual > _floor(K, state), axis=-1)
+        left = state.residual > _floor(K, state)
+        left = xp.any(left if barred is None else left & ~barred, axis=-1)
         return (state.done < capacity) & xp.any(left & (xp.sum(state.residual, axis=-1) > goal))
 
     def one_round(state: Partial) -> Partial:
         done, floor, weights = backend.known(state.done), _floor(K, state), _weights(K, state)
         usable = xp.where(state.residual > floor, state.residual * weights, 0.0)
-        candidates, numbers = rule.propose(backend, usable, proposed, random.branch(state.rounds))
+        chances = usable if barred is None else chances_to_propose(usable, barred, rule)
+        candidates, numbers = rule.propose(backend, chances, proposed, random.branch(state.rounds))
         known = backend.take_columns(backend.filled(state.R, done), candidates)
         roots = xp.sqrt(xp.abs(backend.take(weights, candidates)))
         block = (
@@ -108,7 +138,9 @@ def extend(
             * roots[..., None, :]
         )
         floor, start = backend.take(floor, candidates) * roots**2, backend.take(usable, candidates)
-        kept, thresholds = rule.screen(block, numbers, floor, most)
+        unfit = None if barred is None else backend.take(barred, candidates)
+        kept, thresholds = rule.screen(block, numbers, floor, most, unfit)
+        floor = floor if unfit is None else xp.where(unfit, math.inf, floor)
         if kept is not None:
             candidates, roots, floor, start = (
                 backend.take(x, kept) for x in (candidates, roots, floor, start)
@@ -147,6 +179,19 @@ def extend(
     threads = workers(K).in_place_of_blas() if large else contextlib.nullcontext()
     with threads, progress.claimed(capacity, "pivots") as bar:
         return backend.while_loop(unfinished, one_round, state)
+
+
+def chances_to_propose(usable: Array, barred: Array, rule: PivotRule) -> Array:
+    """The `barred` get at most half of the chances, and none if the rule has no use for them."""
+    xp = backend_of(usable).xp
+    free = xp.where(barred, 0.0, usable)
+    if not rule.weighs_others:
+        return free
+    others = usable - free
+    share = xp.sum(free, axis=-1, keepdims=True) / as_divisor(
+        xp.sum(others, axis=-1, keepdims=True)
+    )
+    return free + others * at_most(share, 1.0)
 
 
 def _shift(K: Matrix, count: Array) -> Array:

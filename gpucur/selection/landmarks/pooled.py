@@ -15,6 +15,7 @@ from gpucur.fused import adjoint, as_divisor
 from gpucur.kernel_matrices.landmarks import Factor, PointLandmarks
 from gpucur.linalg import definiteness
 from gpucur.linalg.roots import inverse_root
+from gpucur.linalg.steering import Steering
 from gpucur.matrices import DenseMatrix
 from gpucur.selection.cholesky import GreedyCholesky
 from gpucur.selection.landmarks import partial_cholesky
@@ -27,11 +28,21 @@ _ROUNDING = 100
 
 
 def by_pivoting(
-    K: Any, diagonal: Array, random: Random, rule: Any, limit: int, goal: Any
+    K: Any,
+    diagonal: Array,
+    random: Random,
+    rule: Any,
+    limit: int,
+    goal: Any,
+    steering: Steering | None = None,
 ) -> tuple[Array, Factor]:
     """`limit` pivots, and all of their factor but R; with a `goal`, only as many as reach it."""
     indices, X = np.zeros(0, np.intp), np.zeros((0, K.centre.shape[-1]), K.centre.dtype)
     mixer, residual, rounding = np.zeros((0, 0)), diagonal, _ROUNDING * NUMPY.eps(K.dtype)
+    barred = np.zeros(len(diagonal), bool) if steering is None else steering.barred
+    if steering is not None and steering.kept is not None:
+        indices, X = steering.kept, K.down.take(steering.kept)
+        mixer, residual = _on_landmarks(K, diagonal, indices, X)
     while (count := len(indices)) < limit:
         floor = partial_cholesky.noise_floor(residual, diagonal, rounding)
         # Near rounding level, each point counts by its own size.
@@ -39,23 +50,28 @@ def by_pivoting(
         usable = np.where(
             residual > floor, residual / as_divisor(diagonal) if settled else residual, 0
         )
-        usable[indices] = 0
+        usable[indices] = usable[barred] = 0
         if goal is not None and count and (residual.sum() <= goal or not usable.any()):
             break
         if usable.any():
             step = min(max(_FEWEST, count) if goal is None else max(4, count // 4), _MOST)
             more, points = _next_pivots(K, X, mixer, usable, min(step, limit - count), random, rule)
         else:
-            more = np.setdiff1d(np.arange(limit), indices)[
-                : 1 if goal is not None else limit - count
-            ]
+            unused = np.setdiff1d(np.flatnonzero(~barred)[:limit], indices)
+            more = unused[: 1 if goal is not None else limit - count]
             points = K.down.take(more)
         indices, X = np.concatenate([indices, more]), np.concatenate([X, points])
-        landmarks = PointLandmarks(indices, K.on(X))
-        mixer, lowest = definiteness.whitening(K, landmarks.block(), diagonal)
-        residual = diagonal - explained(K, landmarks, mixer)
-        definiteness.after(K, diagonal, np.minimum(lowest, residual.min())).require()
+        mixer, residual = _on_landmarks(K, diagonal, indices, X)
     return indices, Factor(None, mixer, residual.sum(), residual.min())
+
+
+def _on_landmarks(K: Any, diagonal: Array, indices: Array, X: Array) -> tuple[Array, Array]:
+    """Their mixer, and from one pass, the residual diagonal."""
+    landmarks = PointLandmarks(indices, K.on(X))
+    mixer, lowest = definiteness.whitening(K, landmarks.block(), diagonal)
+    residual = diagonal - explained(K, landmarks, mixer)
+    definiteness.after(K, diagonal, np.minimum(lowest, residual.min())).require()
+    return mixer, residual
 
 
 def _next_pivots(

@@ -13,10 +13,12 @@ from gpucur.inputs.labels import frame_of, match_labels
 from gpucur.inputs.operands import from_host
 from gpucur.kernel_matrices.landmarks import Landmarks, PointLandmarks, has_points, landmarks_at
 from gpucur.linalg.functions import checked_rank
+from gpucur.linalg.steering import Steering
 from gpucur.matrices import Matrix
 from gpucur.selection import SELECTORS, Selector, as_selector
 from gpucur.selection.cholesky import GreedyCholesky, PivotedCholesky, PivotRule, RPCholesky
-from gpucur.selection.indices import column_indices, in_range, requested_count
+from gpucur.selection.indices import requested_count
+from gpucur.selection.steering import Names, Wishes, require_honoured
 from gpucur.selection.targeted import Weighted
 
 METHODS: dict[str, Selector | PivotRule] = {
@@ -43,48 +45,55 @@ class Request(NamedTuple):
     #: How many; or with a goal, the most.
     count: int  # type: ignore[assignment]
     random: Random
+    steering: Steering | None = None
+    #: For each batch item, whether traced arguments were sound.
+    valid: Array = True
 
     @staticmethod
     def of(
         K: Matrix,
-        chooser: Selector | PivotRule,
+        chooser: Selector | PivotRule | Weighted,
         rng: Any,
         *,
         rank: Any = None,
         n_cols: Any = None,
         indices: Any = None,
+        exclude: Any = None,
+        start: Any = None,
         landmarks: Any = None,
     ) -> "Request":
-        """One of the keywords must be given."""
+        """From the public arguments."""
         n, random = K.shape[-1], K.backend.random(rng)
+        wishes = Wishes.of(K, indices, exclude, start, Names())
         if landmarks is not None:
-            if indices is not None or n_cols is not None:
+            if wishes.are_given or n_cols is not None:
                 raise ValueError(
-                    "landmarks are the points to use, so they cannot be combined with n_cols or "
-                    "indices. Leave those out."
+                    "landmarks are the points to use, so they cannot be combined with n_cols, "
+                    "indices, exclude or start. Leave those out."
                 )
             given = _as_landmarks(K, landmarks, rank)
             return Request(given, given.count, random)
         rank = None if rank is None else checked_rank(K, rank)
-        indices = None if indices is None else column_indices(K, indices, "indices")
-        count = requested_count("n_cols", n_cols, indices, rank, n) or rank
-        assert count is not None
-        if indices is not None:
-            return Request(landmarks_at(K, indices), count, random)
+        count = requested_count("n_cols", n_cols, wishes.n_kept, rank, n)
+        if (count := count or wishes.default_count(rank)) is None:
+            raise ValueError("Say how large the result should be: pass rank or indices.")
+        if wishes.is_complete(count):
+            return Request(landmarks_at(K, wishes.kept), count, random, valid=wishes.valid)
         if isinstance(chooser, Selector):
-            chooser, count, _ = chooser.plan(rank, n_cols and count, n_cols and count)
-        return Request(chooser, min(count, n), random)
+            chooser, count, _ = chooser.plan(
+                rank if n_cols else count, n_cols and count, n_cols and count
+            )
+        return Request(chooser, min(count, n), random).steered(K, wishes)
+
+    def steered(self, K: Matrix, wishes: Wishes) -> "Request":
+        if isinstance(self.source, Selector):
+            require_honoured(self.source, wishes)
+        steering, valid = wishes.steering(K, self.count)
+        return self._replace(steering=steering, valid=valid)
 
     @property
     def name(self) -> str:
         return "given" if isinstance(self.source, Landmarks) else self.source.name
-
-    def is_valid(self, K: Matrix) -> Array:
-        """For each batch item, whether the given indices exist: traced ones may not."""
-        indices = self.source.indices if isinstance(self.source, Landmarks) else None
-        return (
-            in_range(K, indices) if indices is not None and K.backend.is_traced(indices) else True
-        )
 
 
 def as_chooser(

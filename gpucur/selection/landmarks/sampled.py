@@ -6,6 +6,7 @@ from gpucur.backends import Array, Random
 from gpucur.fused import safe_sqrt
 from gpucur.kernel_matrices.landmarks import has_points
 from gpucur.linalg.sampling import chances_of, priorities
+from gpucur.linalg.steering import Steering
 from gpucur.matrices import Matrix
 from gpucur.matrices.scaled import scaled
 from gpucur.selection.cholesky import PivotRule
@@ -25,8 +26,11 @@ def draw_sample(K: Matrix, size: int, weights: Array, random: Random) -> Array |
     """The indices of `size` points; None if such a sample is not worth it."""
     if not is_worth_sampling(K, size):
         return None
-    draws = random.uniform(K.shape[-1:], K.backend.xp.float32)
-    return K.backend.largest(priorities(K.backend, weights, draws), size)
+    return K.backend.largest(_order(K, weights, random), size)
+
+
+def _order(K: Matrix, weights: Array, random: Random) -> Array:
+    return priorities(K.backend, weights, random.uniform(K.shape[-1:], K.backend.xp.float32))
 
 
 def pivots_on_a_sample(
@@ -34,18 +38,25 @@ def pivots_on_a_sample(
     diagonal: Array,
     importance: Array | None,
     random: Random,
+    steering: Steering | None,
     *,
     rule: PivotRule,
     count: int,
 ) -> Array:
     take, size = K.backend.take, max(_FACTOR_ENTRIES // count, 6 * count)
     part, own, weights = K, diagonal, importance
-    if (sample := draw_sample(K, size, chances_of(diagonal, importance), random)) is not None:
+    sample, chances = None, chances_of(diagonal, importance)
+    if steering is None:
+        sample = draw_sample(K, size, chances, random)
+    elif is_worth_sampling(K, size):
+        sample, steering = steering.sample(_order(K, chances, random), size)
+    if sample is not None:
         part, own = K.on(K.down.take(sample)), take(diagonal, sample)
         weights = None if importance is None else take(importance, sample)
     if weights is not None:
         part, own = scaled(part, *[safe_sqrt(weights)] * 2), own * weights
-    indices = by_pivoting(part, own, random, rule=rule, count=count)[0]
+    indices = by_pivoting(part, own, random, steering, rule=rule, count=count)[0]
     if sample is None:
         return indices
-    return complete(K, diagonal, take(sample, indices), random, importance)
+    indices = take(sample, indices)
+    return complete(K, diagonal, indices, random, importance) if steering is None else indices

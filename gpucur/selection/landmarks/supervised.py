@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-from gpucur.backends import Array, Random
+from gpucur.backends import Array, Random, backend_of
 from gpucur.fused import abs2, as_divisor, promote, real_part, safe_sqrt
 from gpucur.kernel_matrices.landmarks import is_distributed, landmarks_at
 from gpucur.linalg.gram import normal_equations, principal_block
 from gpucur.linalg.sampling import chances_of, priorities
+from gpucur.linalg.steering import Steering
 from gpucur.selection.cholesky import RPCholesky
 from gpucur.selection.landmarks import pooled
 from gpucur.selection.landmarks.completion import complete
@@ -53,24 +54,43 @@ def pool_size(count: int) -> int:
 
 
 def supervised_indices(
-    K: Any, diagonal: Array, targets: Targets, random: Random, *, count: int
+    K: Any,
+    diagonal: Array,
+    targets: Targets,
+    random: Random,
+    steering: Steering | None,
+    *,
+    count: int,
 ) -> Array:
     backend, pool = K.backend, _pool(K, diagonal, targets.importance, random, count)
+    if steering is not None:
+        pool, steering = _steered_pool(pool, diagonal, targets.importance, random, steering)
     H, overlaps, repeats = _normal_equations(K, pool, diagonal, targets, random, count)
-    places, clear = forward_selection(
-        partial(backend.take_rows, H),
-        partial(principal_block, H),
-        real_part(backend.diagonal(H)),
-        overlaps,
-        count,
-    )
+    lengths = real_part(backend.diagonal(H))
+    bias = steering and steering.bias(lengths)
+    gram = partial(backend.take_rows, H), partial(principal_block, H)
+    places, clear = forward_selection(*gram, lengths, overlaps, count, bias=bias)
     # Where rounding error decided, the pool's own order is better: it has the far points first.
     xp, size = backend.xp, pool.shape[-1]
     order = backend.arange(size)
     kept = xp.any((places[..., None] == order) & clear[..., None], axis=-2)
     merits = xp.where(kept, size - order, xp.where(repeats, -size - order, -order))
-    indices = backend.take(pool, backend.largest(backend.cast(merits, xp.float32), count))
+    merits = backend.cast(merits, xp.float32)
+    if steering is not None:
+        return backend.take(pool, steering.sample(merits, count)[0])
+    indices = backend.take(pool, backend.largest(merits, count))
     return complete(K, diagonal, indices, random, targets.importance)
+
+
+def _steered_pool(
+    pool: Array, diagonal: Array, importance: Array, random: Random, steering: Steering
+) -> tuple[Array, Steering]:
+    """The kept points, the free ones among the far points that lead `pool`, and uniform draws."""
+    backend, size = backend_of(pool), pool.shape[-1]
+    draws = random.uniform(diagonal.shape[-1:], backend.xp.float32)
+    order = priorities(backend, chances_of(diagonal, importance), draws)
+    far = backend.put(order, pool[..., : max(size // 4, 1)], math.inf)
+    return steering.sample(far, size)
 
 
 def _pool(K: Any, diagonal: Array, importance: Array, random: Random, count: int) -> Array:

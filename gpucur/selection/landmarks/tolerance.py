@@ -2,6 +2,7 @@
 
 from gpucur.backends import Array, Random
 from gpucur.kernel_matrices.landmarks import Factor
+from gpucur.linalg.steering import Steering, count_kept
 from gpucur.matrices import Matrix, require_memory
 from gpucur.selection.cholesky import PivotRule
 from gpucur.selection.landmarks import partial_cholesky
@@ -15,12 +16,19 @@ def require_room(K: Matrix, count: int) -> None:
 
 
 def pivot_until(
-    K: Matrix, diagonal: Array, random: Random, rule: PivotRule, goal: Array, limit: int
+    K: Matrix,
+    diagonal: Array,
+    random: Random,
+    rule: PivotRule,
+    goal: Array,
+    limit: int,
+    steering: Steering | None,
 ) -> tuple[Array, Factor]:
     """Pivot into buffers that double, until the round that meets `goal`. Later rows are zero."""
     backend = K.backend
     xp = backend.xp
-    state, capacity = partial_cholesky.begin(K, diagonal), 0
+    state = backend.run(partial_cholesky.begin, K, diagonal, steering)
+    capacity = count_kept(steering)
     while True:
         larger = limit if backend.is_traced(goal) else max(2 * capacity, _FIRST_CAPACITY)
         larger = min(larger, limit)
