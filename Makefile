@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BACKEND ?= numpy
 ifeq ($(BACKEND),numpy)
-BENCHMARKS ?= dense sweep accuracy peers nystrom regression gaussian_process cross training layers kernels launches sparse blocks disk papers
+BENCHMARKS ?= dense sweep steering accuracy peers nystrom regression gaussian_process cross training layers kernels launches sparse blocks disk papers
 else
 BENCHMARKS ?= device
 endif

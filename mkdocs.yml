@@ -30,7 +30,7 @@ plugins:
 nav:
   - Home: index.md
   - Notebooks: [examples/kernel_matrix.md, examples/explain_a_table.md, examples/training_loop.md]
-  - Manual: [cur.md, nystrom.md, tolerance.md, regression.md, kernels.md, training.md, choosing.md, inputs.md, troubleshooting.md]
+  - Manual: [cur.md, nystrom.md, tolerance.md, steering.md, regression.md, kernels.md, training.md, choosing.md, inputs.md, troubleshooting.md]
   - Topics: [selectors.md, sparse.md, blocks.md, large.md, analysis.md, ecosystem.md, storage.md]
   - Reference: [api.md, support.md, backends.md, benchmarks.md, papers.md, architecture.md]
 not_in_nav: examples/*

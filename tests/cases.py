@@ -145,3 +145,9 @@ def assert_sound_cur(f, A, n_cols, n_rows=None):
     np.testing.assert_array_equal(host(f.C), A[:, host(f.col_indices)])
     np.testing.assert_array_equal(host(f.R), A[host(f.row_indices)])
     assert np.isfinite(host(f.U)).all()
+
+
+def drifting(step, n=300):
+    """An RBF kernel of points that each move a little in a step."""
+    X = gaussian((n, 2)) + 0.01 * step * gaussian((n, 2), seed=1)
+    return np.exp(-(np.linalg.norm(X[:, None] - X, axis=-1) ** 2) / 2)

@@ -45,7 +45,13 @@ def test_every_link_leads_somewhere(page):
             ]
 
 
-@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+EXAMPLES = [
+    *sorted(ROOT.glob("examples/*.py")),
+    *(pytest.param(p, marks=pytest.mark.large) for p in ROOT.glob("examples/with_pytorch/*.py")),
+]
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
 def test_the_examples_run(example, capsys):
     runpy.run_path(str(example), run_name="__main__")
     printed = capsys.readouterr().out
@@ -73,7 +79,7 @@ def test_the_api_reference_has_every_public_name_and_every_type_returned():
     public = [getattr(module, name) for module in modules for name in module.__all__]
     assert [x for x in public if x not in listed] == []
     for result in (gpucur.CUR, gpucur.Interpolative, gpucur.Nystrom, gpucur.Regression):
-        public += [getattr(result, name) for name in dir(result) if not name.startswith("_")]
+        public += [member for name, member in inspect.getmembers(result) if name[0] != "_"]
     hints = [typing.get_type_hints(f).get("return") for f in public if inspect.isfunction(f)]
     returned = {kind for hint in hints for kind in typing.get_args(hint) or [hint]}
     ours = [kind for kind in returned if getattr(kind, "__module__", "").startswith("gpucur")]
@@ -98,6 +104,10 @@ CALLS = [
     "interpolative(A, 9, tol=0.1)",
     "linalg.pivoted_qr(A, 3)",
     "cur(A, 3, method=UCS(exact=True))",
+    "cur(A, 3, method=Greedy(exact=True))",
+    "cur(A, 3, col_indices=[1], exclude_rows=[0])",
+    "nystrom(A, 3, indices=[1], start=nystrom(A, 2))",
+    "Standardized(A).means",
     "interpolative(A, 3)",
     "interpolative(A, 3, target=[1.0] * 12)",
     "regress(A, [1.0] * 12, 3, shift=0.1, exact=True)",

@@ -39,6 +39,12 @@ def test_the_error_curve_stands_beside_the_svds(ax):
     assert svd.get_ydata()[5] == pytest.approx(best_error(A, 6) / norm)
 
 
+def test_the_error_curve_never_cuts_below_the_svds(ax):
+    """A flat spectrum's curve bends outwards, so a straight line between two ranks would."""
+    ours, svd = plot.error_curve(np.eye(30), [1, 29], rng=0, ax=ax).lines
+    assert (np.interp(svd.get_xdata(), *ours.get_data()) >= svd.get_ydata() - 1e-12).all()
+
+
 @pytest.mark.parametrize(
     "matrix",
     [

@@ -149,6 +149,20 @@ def test_the_selector_drops_copies_and_fills_a_count_above_the_samples():
     assert CURSelector(5).fit(X[:2]).get_support().sum() == 5
 
 
+def test_the_selector_keeps_excludes_and_adds_to_an_earlier_fit():
+    table = pd.DataFrame(gaussian((50, 12))).add_prefix("x")
+    selector = CURSelector(3, keep=["x5"], exclude=[0, 1, 2, 3], warm_start=True, random_state=0)
+    first = selector.fit(table).indices_.tolist()
+    more = selector.set_params(n_features_to_select=6, random_state=1).fit(table).indices_.tolist()
+    assert first[0] == 5
+    assert more[:3] == first
+    assert len(set(more) - {0, 1, 2, 3}) == 6
+    with pytest.raises(ValueError, match="at least as many"):
+        selector.set_params(n_features_to_select=2).fit(table)
+    with pytest.raises(ValueError, match="share feature 5"):
+        CURSelector(3, keep=["x5"], exclude=[5]).fit(table)
+
+
 def test_the_global_random_state_is_left_alone():
     before = np.random.get_state()[1:3]  # noqa: NPY002
     Nystroem(n_components=5).fit(X)

@@ -41,7 +41,7 @@ class Remark:
     def __get__(self, node: Any, owner: Any = None) -> Any:
         if node is None:
             if self.default is _NO_DEFAULT:
-                raise AttributeError(self.name)
+                raise AttributeError(self.name)  # That tells a dataclass that there is none.
             return self.default
         held = vars(node).get(self.name, self.default)
         if node._hints is None or isinstance(held, str):

@@ -116,7 +116,7 @@ def interpolative(
     chooser = _sole_chooser(rank, method, target=target, weight=weight, tol=tol, start=start)
     count = None if tol is not None else _count(oriented, rank, wishes, method)
     if not wishes.is_complete(count):
-        require_honoured(selector, wishes)
+        require_honoured(selector, wishes, tol is not None)
     with shown(progress, "interpolative"):
         if count is None:
             result = _to_tolerance(oriented, tol, rank, selector, random, wishes)

@@ -49,11 +49,15 @@ class Entries(View):
         m, n = (arguments.integer("shape", size) for size in shape)
         first = checked_block(function, np.zeros(1, np.intp), np.zeros(1, np.intp))
         backend = backend_of(first)
-        if backend.is_differentiated(first):
-            raise ValueError(
-                "The function of Entries cannot be differentiated. Pass an array, or a "
-                "gpucur.KernelMatrix with your function as its kernel."
-            )
-        first = first if dtype is None else backend.zeros((1, 1), dtype)
-        like = backend.cast(first, working_dtype(first, "The function's result"))
+        given = backend.with_derivative(first, _refuse_derivatives, first)
+        example = given if dtype is None else backend.zeros((1, 1), dtype)
+        dtype = working_dtype(example, "The function's result")
+        like = backend.cast(backend.xp.abs(given * 1), dtype)
         vars(self).update(_matrix=EntryMatrix(like, function, (m, n)))
+
+
+def _refuse_derivatives(block: Array) -> Array:
+    raise ValueError(
+        "The function of Entries cannot be differentiated. Pass an array, or a "
+        "gpucur.KernelMatrix with your function as its kernel."
+    )

@@ -1,7 +1,7 @@
 """A matrix with its columns centred and scaled."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from gpucur import arguments
 from gpucur.backends import Array, backend_of, entry_point
@@ -51,7 +51,6 @@ class Standardized(View):
     means: Array
     scales: Array
 
-    @entry_point
     def __init__(
         self,
         A: MatrixLike,
@@ -61,17 +60,21 @@ class Standardized(View):
     ) -> None:
         center, scale = arguments.flag("center", center), arguments.flag("scale", scale)
         fills = arguments.choice("missing", missing, ("raise", "mean")) == "mean"
-        matrix = as_matrix(A, missing=fills)
-        if isinstance(matrix, OperatorMatrix):
-            raise ValueError("Standardized needs the entries. Pass the matrix, and no operator.")
-        backend = matrix.backend
-        moments = backend.run(_moments, matrix)
-        if not backend.is_traced(moments):
-            _require_sound(matrix, moments, fills)
-        change, means, scales = backend.run(
-            _change, moments, center=center, scale=scale, fills=fills
-        )
-        vars(self).update(_matrix=changed_columns(matrix, change), means=means, scales=scales)
+        matrix, means, scales = _standardized(A, center, scale, fills)
+        vars(self).update(_matrix=matrix, means=means, scales=scales)
+
+
+@entry_point
+def _standardized(A: Any, center: bool, scale: bool, fills: bool) -> tuple[Matrix, Array, Array]:
+    matrix = as_matrix(A, missing=fills)
+    if isinstance(matrix, OperatorMatrix):
+        raise ValueError("Standardized needs the entries. Pass the matrix, and no operator.")
+    backend = matrix.backend
+    moments = backend.run(_moments, matrix)
+    if not backend.is_traced(moments):
+        _require_sound(matrix, moments, fills)
+    change, means, scales = backend.run(_change, moments, center=center, scale=scale, fills=fills)
+    return changed_columns(matrix, change), means, scales
 
 
 def _moments(A: Matrix) -> Moments:

@@ -13,6 +13,8 @@ class _Node(NamedTuple):
     kind: Any
     keys: tuple[Any, ...] | None
     children: tuple[Any, ...]
+    #: A dict's keys in its own order. The children lie in the order of the sorted `keys`, as in JAX.
+    own_order: tuple[Any, ...] = ()
 
 
 class _Leaf(NamedTuple):
@@ -72,8 +74,8 @@ def _structure(tree: Any) -> Any:
     if is_array(tree):
         return _Leaf(tuple(tree.shape), tree.dtype)
     if isinstance(tree, Mapping):
-        keys = tuple(tree)
-        return _Node(type(tree), keys, tuple(_structure(tree[key]) for key in keys))
+        keys = tuple(sorted(tree, key=str))
+        return _Node(type(tree), keys, tuple(_structure(tree[key]) for key in keys), tuple(tree))
     if isinstance(tree, list | tuple):
         return _Node(type(tree), None, tuple(map(_structure, tree)))
     if "jax" in sys.modules:
@@ -101,5 +103,6 @@ def _join(node: _Node, children: list[Any]) -> Any:
     if not isinstance(node.kind, type):
         return node.kind.unflatten(children)
     if node.keys is not None:
-        return node.kind(dict(zip(node.keys, children, strict=True)))
+        found = dict(zip(node.keys, children, strict=True))
+        return node.kind({key: found[key] for key in node.own_order})
     return getattr(node.kind, "_make", node.kind)(children)

@@ -8,6 +8,7 @@ from gpucur.backends import Array, Backend, PyTree, backend_of
 from gpucur.fused import adjoint, as_divisor, conj, guarded_or_robust, householder_lq
 from gpucur.linalg.orthogonal import RowBasis, basis_beyond, lq, row_basis
 from gpucur.linalg.singular import RoughSVD, rough_svd
+from gpucur.linalg.steering import repeats
 from gpucur.matrices import Matrix
 
 _REMARKS = ("scales", "swaps", "fitted_on", "counted", "own_sizes")
@@ -178,9 +179,8 @@ def coefficients_of(A: Matrix, picks: Picks) -> Array:
     """`pinv(C) @ A`, with exactly the identity on the chosen columns. A repeat gets a zero."""
     backend = A.backend
     solved = picks.coefficients if isinstance(picks, Solved) else Span.of(A, picks).solve(A)
-    xp, indices, places = backend.xp, picks.indices[..., None], backend.arange(picks.count)
-    repeats = xp.any((indices == indices.mT) & (places < places[:, None]), axis=-1, keepdims=True)
-    chosen = xp.where(repeats, -1, indices) == backend.arange(A.shape[-1])
+    xp, indices = backend.xp, picks.indices
+    chosen = xp.where(repeats(indices), -1, indices)[..., None] == backend.arange(A.shape[-1])
     return xp.where(xp.any(chosen, axis=-2, keepdims=True), backend.cast(chosen, A.dtype), solved)
 
 

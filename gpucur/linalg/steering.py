@@ -43,6 +43,11 @@ class Steering(PyTree):
             return indices
         return backend_of(indices).xp.concat([self.kept, indices], axis=-1)
 
+    def usable(self, picks: Array) -> Array:
+        """`picks`, with a gap, which is -1, for each that is barred or repeats an earlier one."""
+        backend = backend_of(picks)
+        return backend.xp.where(repeats(picks) | backend.take(self.barred, picks), -1, picks)
+
     def mended(self, picks: Array) -> Array:
         """The kept ones, then the later `picks`, with free columns for any negative or barred."""
         backend, n = backend_of(picks), self.barred.shape[-1]
@@ -72,9 +77,7 @@ class Steering(PyTree):
 
     def kept_first(self, picks: Array) -> Array:
         """`picks`, which hold the kept ones anywhere, with those in front."""
-        backend = backend_of(picks)
-        free = backend.cast(~backend.take(self.barred, picks), backend.xp.float32)
-        new = backend.take(picks, backend.xp.argsort(-free, axis=-1, stable=True))
+        new = gaps_last(self.usable(picks))
         return self.mended(self.after_kept(new[..., : picks.shape[-1] - self.n_kept]))
 
 
@@ -86,6 +89,19 @@ def flags_at(indices: Array, size: int) -> Array:
     backend = backend_of(indices)
     marks = backend.zeros((*indices.shape[:-1], size), backend.xp.float32)
     return backend.put(marks, indices, 1.0) > 0
+
+
+def repeats(indices: Array) -> Array:
+    """Flags for those that also come earlier."""
+    backend = backend_of(indices)
+    places, same = backend.arange(indices.shape[-1]), indices[..., None] == indices[..., None, :]
+    return backend.xp.any(same & (places < places[:, None]), axis=-1)
+
+
+def gaps_last(picks: Array) -> Array:
+    backend = backend_of(picks)
+    gaps = backend.cast(picks < 0, backend.xp.float32)
+    return backend.take(picks, backend.xp.argsort(gaps, axis=-1, stable=True))
 
 
 def count_kept(steering: Steering | None) -> int:

@@ -16,7 +16,7 @@ from gpucur.matrices.protocol import Matrix, overrides
 class EntryMatrix(Matrix):
     """Every block is checked as it comes."""
 
-    #: Its first entry, whose library, device and dtype all blocks get.
+    #: An array whose library, device and dtype all blocks get. It is traced if they are.
     like: Array
     function: Callable[[Array, Array], Array] = static()
     sizes: tuple[int, int] = static()

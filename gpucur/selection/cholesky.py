@@ -150,4 +150,9 @@ class GreedyCholesky(PivotRule):
         f = f if barred is None else xp.where(barred, -math.inf, f)
         noise = xp.where(usable, resolved * g, 1.0)
         places = gram_steps(H, N, Scores(f, xp.abs(g), noise, 0 * g, quadratic), steps)
-        return places, backend.take(resolved * own, places)
+        thresholds = backend.take(resolved * own, places)
+        if barred is None:
+            return places, thresholds
+        # Once no free candidate is left, the steps repeat one.
+        free = xp.count_nonzero(~barred, axis=-1, keepdims=True)
+        return places, xp.where(backend.arange(steps) < free, thresholds, math.inf)

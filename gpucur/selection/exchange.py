@@ -6,6 +6,7 @@ of the other rows. Nothing here reads the matrix.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, backend_of
@@ -15,7 +16,9 @@ from gpucur.linalg.sweep.errors import errors_after
 
 #: An exchange must lower the squared error by this much of one pick's share in it. Less follows a
 #: changing matrix more closely, and more changes fewer picks.
-_WORTH = 0.25
+_WORTH = 0.1
+#: At most one pick in so many is exchanged at a time.
+_CHANGES = 8
 #: An exchange sees this share of the error in each column as noise, so it leans on no tiny one.
 _NOISE = 0.01
 #: A ranking factorises the pool this many times, since the rows of D lose digits as they shrink.
@@ -79,8 +82,13 @@ def exchanged(pool: Pool, steering: Steering, count: int) -> Array:
     before = pool.factorised(old)[2]
     price = (_WORTH / count * before)[..., None]
     bias = xp.where(places < n_kept, math.inf, xp.where(old, price, 0.0))
-    everything = xp.ones_like(allowed)
-    stays = _eliminate(pool, everything, xp.where(allowed, bias, -math.inf), pool.size - count)[0]
+    least = min(n_old, count) - steering.stand_ins - max(count // _CHANGES, 1)
+
+    def bias_of(used: Array) -> Array:
+        spent = xp.count_nonzero(used & old, axis=-1, keepdims=True) <= least
+        return xp.where(allowed, xp.where(old & spent, math.inf, bias), -math.inf)
+
+    stays = _eliminate(pool, xp.ones_like(allowed), bias_of, pool.size - count)[0]
     if count == n_old:
         paid = xp.sum(xp.where(stays & ~old, price, 0.0), axis=-1)
         stays = xp.where((pool.factorised(stays)[2] + paid < before)[..., None], stays, old)
@@ -98,7 +106,7 @@ def ranked(pool: Pool) -> tuple[Array, Array]:
     stages, even = -(-size // steps), backend.zeros((*batch, size), pool.left.dtype)
 
     def stage(i: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        used, dropped = _eliminate(pool, state[0], even, steps)
+        used, dropped = _eliminate(pool, state[0], lambda used: even, steps)
         return used, backend.set_rows(state[1], i, dropped[..., None, :])
 
     start = even == 0, backend.zeros((*batch, stages, steps), backend.default_dtype("indexing"))
@@ -109,7 +117,9 @@ def ranked(pool: Pool) -> tuple[Array, Array]:
     return order, errors_after(xp.concat([even[..., :1], squared_norms(inside, -1)], axis=-1), left)
 
 
-def _eliminate(pool: Pool, used: Array, bias: Array, steps: int) -> tuple[Array, Array]:
+def _eliminate(
+    pool: Pool, used: Array, bias: Callable[[Array], Array], steps: int
+) -> tuple[Array, Array]:
     """Which are still `used`, and those dropped in turn. Each has the least loss plus `bias`."""
     backend = backend_of(pool.factor)
     xp, size = backend.xp, pool.size
@@ -120,7 +130,7 @@ def _eliminate(pool: Pool, used: Array, bias: Array, steps: int) -> tuple[Array,
         D, T, used, dropped = state
         lengths = as_divisor(squared_norms(D, -1))
         losses = squared_norms(T, -1) / lengths
-        losses = xp.where(xp.isfinite(losses), losses, 0.0) + bias
+        losses = xp.where(xp.isfinite(losses), losses, 0.0) + bias(used)
         pivot = xp.argmin(xp.where(used, losses, math.inf), axis=-1, keepdims=True)
         lost = backend.take_rows(D, pivot)
         overlap = D @ adjoint(lost) / backend.take(lengths, pivot)[..., None]

@@ -81,12 +81,17 @@ def select_both(
     n_rows: int,
     steering: Sides = (None, None),
 ) -> tuple[Picks, Picks]:
+    def in_turn(A: Matrix, counts: tuple[int, int], sides: Sides) -> tuple[Picks, Picks]:
+        span = Span.of(A, select_columns(A, random, sides[0], selector=selector, count=counts[0]))
+        span = span.projected(A) if selector.compilable else span
+        return span, select_rows(A, span, random, selector, counts[1], sides[1])
+
+    steered = any(side is not None for side in steering)
+    if steered and isinstance(selector, Steerable) and selector.begins_with_rows(A, n_cols, n_rows):
+        return in_turn(A.T, (n_rows, n_cols), steering[::-1])[::-1]
     # A user's own selector has its columns checked before anything is gathered with them.
-    unchecked = not selector.compilable and type(selector).both is Selector.both
-    if unchecked or any(side is not None for side in steering):
-        span = Span.of(A, select_columns(A, random, steering[0], selector=selector, count=n_cols))
-        span = span if unchecked else span.projected(A)
-        return span, select_rows(A, span, random, selector, n_rows, steering[1])
+    if steered or (not selector.compilable and type(selector).both is Selector.both):
+        return in_turn(A, (n_cols, n_rows), steering)
     counts = (_useful(A, count, selector) for count in (n_cols, n_rows))
     columns, rows = selector.both(A, next(counts), next(counts), random)
     return (

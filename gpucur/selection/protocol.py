@@ -89,6 +89,10 @@ class Steerable(Selector):
     #: Whether it can also improve on an earlier choice.
     follows: ClassVar[bool] = False
 
+    def begins_with_rows(self, A: Matrix, n_cols: int, n_rows: int) -> bool:
+        """Whether it is better to choose the rows, and then columns that suit them."""
+        return False
+
     @abstractmethod
     def columns(
         self, A: Matrix, count: int, random: Random, steering: Steering | None = None

@@ -3,10 +3,10 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from gpucur.backends import Array, backend_of
+from gpucur.backends import Array
 from gpucur.inputs.indices import column_indices, column_mask, in_range, is_empty
 from gpucur.inputs.labels import label_order
-from gpucur.linalg.steering import Steering, flags_at
+from gpucur.linalg.steering import Steering, flags_at, gaps_last
 from gpucur.linalg.sweep.goal import Goal
 from gpucur.matrices import Matrix
 from gpucur.results import Approximation
@@ -79,11 +79,6 @@ class Wishes(NamedTuple):
 
     def narrowed(self, goal: Goal, A: Matrix) -> Goal:
         """`goal`, for the ranks that these wishes allow."""
-        if self.start is not None:
-            raise ValueError(
-                "start keeps its size, so it cannot be combined with tol. Pass a rank; or to add "
-                "to the earlier picks, pass them as indices."
-            )
         return goal.between(self.n_kept, self.most(A), self.excluded is not None)
 
     def steering(self, A: Matrix, count: int) -> tuple[Steering | None, Array]:
@@ -122,9 +117,17 @@ class Wishes(NamedTuple):
 NONE = Wishes()
 
 
-def require_honoured(selector: Selector, wishes: Wishes) -> None:
-    """Refuse what this method cannot do."""
-    able, follows = isinstance(selector, Steerable), getattr(selector, "follows", False)
+def require_honoured(selector: object, wishes: Wishes, to_tolerance: bool) -> None:
+    """Refuse what this method cannot do. Any rule for landmarks can do all."""
+    if to_tolerance and wishes.start is not None:
+        raise ValueError(
+            "start keeps its size, so it cannot be combined with tol. Pass a rank; or to add to "
+            "the earlier picks, pass them as indices."
+        )
+    if not isinstance(selector, Selector):
+        return
+    able = isinstance(selector, Steerable)
+    follows = isinstance(selector, Steerable) and selector.follows
     refused = {
         "start": wishes.start is not None and not follows,
         wishes.names.excluded: wishes.excluded is not None and not able,
@@ -138,15 +141,9 @@ def require_honoured(selector: Selector, wishes: Wishes) -> None:
 
 def _merged(steering: Steering, start: Array, *, size: int) -> Array:
     """The kept ones, and then the others of `start`. Without kept ones, those keep their places."""
-    backend = backend_of(start)
-    xp, places = backend.xp, backend.arange(start.shape[-1])
-    repeated = xp.any(
-        (start[..., None] == start[..., None, :]) & (places < places[:, None]), axis=-1
-    )
-    start = xp.where(repeated | backend.take(steering.barred, start), -1, start)
+    start = steering.usable(start)
     if steering.kept is not None or size < start.shape[-1]:
-        gaps = backend.cast(start < 0, xp.float32)
-        start = backend.take(start, xp.argsort(gaps, axis=-1, stable=True))
+        start = gaps_last(start)
     return steering.mended(steering.after_kept(start[..., : size - steering.n_kept]))
 
 

@@ -168,7 +168,7 @@ def test_misuse_gets_a_clear_error():
     f = gpucur.cur(A, 4, core="intersection", rng=0)
     with pytest.raises(ValueError, match="core='projection'"):
         analysis.spectral_gap_bounds(f, A)
-    with pytest.raises(TypeError, match="result, and then the matrix"):
+    with pytest.raises(TypeError, match="the result and the matrix in the order"):
         analysis.quality(A, f)
     with pytest.raises(ValueError, match="result's rank = 4"):
         analysis.quality(f, A, 5)

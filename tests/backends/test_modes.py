@@ -183,8 +183,8 @@ def test_sharding_on_four_devices(part):
 PROGRAMS = {
     "cur": (lambda A: gpucur.cur(A, 50, rng=0), 2120),
     "unbalanced": (lambda A: gpucur.cur(A, 50, balance=False, rng=0), 1520),
-    "interpolative": (lambda A: gpucur.interpolative(A, 50, rng=0), 1620),
-    "sweep": (lambda A: gpucur.interpolative(A, 50, tol=1e-3, rng=0), 1130),
+    "interpolative": (lambda A: gpucur.interpolative(A, 50, rng=0), 1660),
+    "sweep": (lambda A: gpucur.interpolative(A, 50, tol=1e-3, rng=0), 1140),
     "nystrom": (lambda A: gpucur.nystrom(gpucur.KernelMatrix(A[..., :8]), 50, rng=0), 1200),
     "regress": (
         lambda A: gpucur.regress(gpucur.KernelMatrix(A[..., :8]), A[..., 9], 50, shift=0.1, rng=0),

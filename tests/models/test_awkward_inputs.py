@@ -212,3 +212,12 @@ def test_landmarks_that_single_precision_cannot_tell_apart_spoil_no_likelihood(c
         for P in (QUIET, QUIET.astype(float))
     )
     assert found.log_likelihood() == pytest.approx(right.log_likelihood(), abs=0.03 * 600, rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_default_landmarks_serve_a_small_term_beside_a_trend(seed):
+    t = np.random.default_rng(0).uniform(0, 10, (1000, 1))
+    truth = t[:, 0] + np.sin(1.7 * t[:, 0])
+    K = KernelMatrix(t, kernel=kernels.Linear() + 3.0 * kernels.Matern(3.0))
+    model = regress(K, truth + 0.1 * gaussian(1000), 60, shift=0.01, rng=seed)
+    assert np.std(model.predict(t) - truth) < 0.04

@@ -83,3 +83,15 @@ def test_coefficients_are_as_accurate_as_qr_at_any_condition_number(dtype, noise
     best = np.linalg.norm(wide - Q @ (Q.conj().T @ wide), axis=0)
     errors = np.linalg.norm(wide - f.skeleton.astype(complex) @ f.coefficients / units, axis=0)
     assert np.all(errors <= 1.001 * best + 100 * np.finfo(dtype).eps * np.linalg.norm(wide, axis=0))
+
+
+@pytest.mark.parametrize("n", [300, 600])
+@pytest.mark.parametrize("name", ["weight", "target"])
+def test_in_single_precision_steering_by_the_output_does_no_harm(name, n):
+    H = np.tanh(0.5 * gaussian((400, 2)) @ gaussian((2, n), seed=1) + gaussian(n, seed=2))
+    H, W = H.astype(np.float32), gaussian((n, 40), np.float32, seed=3)
+    steered = interpolative(H, 60, **{name: W if name == "weight" else H @ W})
+    errors = [
+        np.linalg.norm((g.to_dense() - H) @ W) for g in (steered, interpolative(H, 60, rng=0))
+    ]
+    assert errors[0] < 4 * errors[1]

@@ -136,7 +136,7 @@ def cur(
     random, balance = matrix.backend.random(rng), arguments.flag("balance", balance)
     if tol is not None:
         require_alone(n_cols=n_cols, n_rows=n_rows)
-        selector = _selector(method, core, "sweep", wishes)
+        selector = _selector(method, core, True, wishes)
         with shown(progress, "cur"):
             return with_units(_to_tolerance(matrix, tol, rank, selector, core, random, wishes), A)
     rank = None if rank is None else checked_rank(matrix, rank)
@@ -145,7 +145,7 @@ def cur(
         _requested(matrix.T, "n_rows", n_rows, rank, wishes[1]),
     )
     unfinished = [side for side, n in zip(wishes, asked, strict=True) if not side.is_complete(n)]
-    selector, *planned = _selector(method, core, "greedy", unfinished).plan(rank, *asked)
+    selector, *planned = _selector(method, core, False, unfinished).plan(rank, *asked)
     m, n = matrix.shape[-2:]
     counts = asked[0] or min(planned[0], n), asked[1] or min(planned[1], m)
     with shown(progress, "cur"):
@@ -162,14 +162,15 @@ def _requested(A: Matrix, name: str, count: Any, rank: int | None, wishes: Wishe
     return count or (wishes.default_count(rank) if sized else None)
 
 
-def _selector(method: Any, core: str, usual: str, unfinished: Sequence[Wishes]) -> Selector:
+def _selector(method: Any, core: str, to_tolerance: bool, unfinished: Sequence[Wishes]) -> Selector:
     """One that honours the wishes of the sides on which it has something to choose."""
+    usual = "sweep" if to_tolerance else "greedy"
     free = not any(side.are_given for side in unfinished)
     selector = as_selector(
         method, "maxvol" if core == "intersection" and free else usual, SELECTORS
     )
     for side in unfinished:
-        require_honoured(selector, side)
+        require_honoured(selector, side, to_tolerance)
     return selector
 
 

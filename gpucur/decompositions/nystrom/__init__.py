@@ -127,7 +127,9 @@ def nystrom(
         require_alone(n_cols=n_cols)
         wishes = Wishes.of(matrix, indices, exclude, start, Names())
         goal = wishes.narrowed(Goal.of(matrix, tol, rank, _ROUNDING), matrix)
-        request = Request(chooser, goal.limit, matrix.backend.random(rng)).steered(matrix, wishes)
+        request = Request(chooser, goal.limit, matrix.backend.random(rng)).steered(
+            matrix, wishes, True
+        )
         with shown(progress, "nystrom"):
             return _to_tolerance(matrix, request._replace(count=goal.least), core, goal)
     elif any(size is not None for size in (rank, indices, *sizes.values())):

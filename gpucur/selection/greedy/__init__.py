@@ -1,6 +1,6 @@
 """The default selector: greedy steps on a whitened sketch. docs/selectors.md gives the reasons."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from gpucur import arguments
@@ -9,13 +9,18 @@ from gpucur.fused import adjoint, squared_norms
 from gpucur.linalg.orthogonal import lq
 from gpucur.linalg.singular import rough_svd
 from gpucur.linalg.span import Picks, Span
-from gpucur.linalg.steering import Steering, count_kept
+from gpucur.linalg.steering import Steering, count_kept, gaps_last
 from gpucur.linalg.sweep.rounds import unit_of
 from gpucur.matrices import Matrix
 from gpucur.selection.exchange import Pool, exchanged, pool_size
 from gpucur.selection.greedy.backward import by_importance
-from gpucur.selection.greedy.candidates import column_candidates, row_candidates
-from gpucur.selection.greedy.forward import forward_steps
+from gpucur.selection.greedy.candidates import (
+    column_candidates,
+    row_candidates,
+    row_candidates_beyond,
+)
+from gpucur.selection.greedy.forward import Candidates, forward_steps
+from gpucur.selection.greedy.swaps import Sketched, best_swaps
 from gpucur.selection.protocol import Steerable
 
 
@@ -61,10 +66,12 @@ class Greedy(Steerable):
             return self._follow_columns(A, count, random, steering)
         more = count - count_kept(steering)
         spare = min(4 + more // 12, min(A.shape[-2:]) - count)
-        new, error, kept = self._forward(A, more, spare, random, steering)
+        kept = _kept_span(A, steering)
+        candidates, error, sketched = column_candidates(A, kept, more, random, self.exact)
+        new = self._forward(A, candidates, more + spare, True, random, steering)
         if kept is None and not spare:
             return Span.of(A, Picks(new, own_sizes=False)).projected(A)
-        pool = Span.pool(A, new, unit_of(A)) if kept is None else kept.widened(A, new)
+        pool = Span.pool(A, new, unit_of(A)) if kept is None else _widened(A, kept, sketched, new)
         order = _by_use(A, pool, kept, error, spare)
         if steering is not None:
             order = _allowed_first(order, steering.has_room(pool.count))
@@ -75,41 +82,50 @@ class Greedy(Steerable):
     ) -> Array:
         if steering is not None and steering.start is not None:
             return self._follow_rows(A, columns.projected(A), count, random, steering)
-        more, barred = count - count_kept(steering), steering and steering.barred
-        candidates = row_candidates(A, columns, _kept_span(A.T, steering), more)
-        new = forward_steps(A.backend, candidates, more, False, self._stream(A, random), barred)
+        more, kept = count - count_kept(steering), _kept_span(A.T, steering)
+        if kept is None:
+            candidates = row_candidates(A, columns, more)
+        else:
+            candidates = row_candidates_beyond(A, columns, kept, more)[0]
+        new = self._forward(A, candidates, more, False, random, steering)
         return new if steering is None else steering.after_kept(new)
 
-    def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Any, Any]:
+    def begins_with_rows(self, A: Matrix, n_cols: int, n_rows: int) -> bool:
         # The first count sets the size of every product. Between similar counts, it is more
         # accurate to begin with a side that is short. Otherwise the rows go first, because their
         # sparse sketch reads a row-major array in order.
         m, n = A.shape[-2:]
-        if n_rows >= 2 * n_cols or (m >= 3 * n and n < 32 * n_cols and n_cols < 2 * n_rows):
+        narrow = m >= 3 * n and n < 32 * n_cols and n_cols < 2 * n_rows
+        return not (n_rows >= 2 * n_cols or narrow)
+
+    def both(self, A: Matrix, n_cols: int, n_rows: int, random: Random) -> tuple[Any, Any]:
+        if not self.begins_with_rows(A, n_cols, n_rows):
             return super().both(A, n_cols, n_rows, random)
         rows = self.columns(A.T, n_rows, random)
         return self.rows(A.T, rows, n_cols, random), rows
 
-    def _stream(self, A: Matrix, random: Random) -> Random:
-        """Long shortlists are drawn, even from an exact basis."""
-        return A.backend.random(0) if self.exact else random
-
     def _forward(
-        self, A: Matrix, more: int, spare: int, random: Random, steering: Steering | None
-    ) -> tuple[Array, Array, Span | None]:
-        """`more + spare` new columns, about the error with them, and the kept ones' span."""
-        candidates, error, kept = column_candidates(
-            A, _kept_span(A, steering), more, random, self.exact
+        self,
+        A: Matrix,
+        candidates: Candidates,
+        count: int,
+        own: bool,
+        random: Random,
+        steering: Steering | None,
+    ) -> Array:
+        # Long shortlists are drawn, even from an exact basis.
+        stream = A.backend.random(0) if self.exact else random
+        return forward_steps(
+            A.backend, candidates, count, own, stream, steering and steering.barred
         )
-        barred, stream = steering and steering.barred, self._stream(A, random)
-        return forward_steps(A.backend, candidates, more + spare, True, stream, barred), error, kept
 
     def _follow_columns(self, A: Matrix, count: int, random: Random, steering: Steering) -> Span:
-        old = steering.keeping(steering.start)
-        more = pool_size(steering, count) - old.n_kept
-        new, error, kept = self._forward(A, max(more, 1), 0, random, old)
-        assert kept is not None
-        pool = kept.widened(A, new)
+        old, (more, swaps) = steering.keeping(steering.start), _newcomers(steering, count)
+        span = Span.of(A, Picks(steering.start, own_sizes=False))
+        candidates, error, sketched = column_candidates(A, span, more, random, self.exact)
+        assert sketched is not None
+        new = self._forward(A, candidates, more, True, random, old)
+        pool = _widened(A, span, sketched, _with_swaps(new, span, sketched, steering, swaps))
         places = _exchange(A, pool, pool.coordinates / unit_of(A), error**2, count, steering)
         return pool.subset(places)
 
@@ -117,16 +133,38 @@ class Greedy(Steerable):
         self, A: Matrix, columns: Span, count: int, random: Random, steering: Steering
     ) -> Array:
         backend, old = A.backend, steering.keeping(steering.start)
-        more = pool_size(steering, count) - old.n_kept
-        indices = self.rows(A, columns, old.n_kept + max(more, 1), random, old)
-        pool, target = (
-            Span.of(A.T, Picks(indices, own_sizes=False)),
-            columns.coordinates / unit_of(A),
-        )
-        inside = pool.projector() @ target.mT
-        missed = squared_norms(target.mT - adjoint(pool.projector()) @ inside, -1)
+        more, swaps = _newcomers(steering, count)
+        span = Span.of(A.T, Picks(steering.start, own_sizes=False))
+        candidates, sketched = row_candidates_beyond(A, columns, span, more)
+        new = self._forward(A, candidates, more, False, random, old)
+        indices = old.after_kept(_with_swaps(new, span, sketched, steering, swaps))
+        pool = Span.of(A.T, Picks(indices, own_sizes=False))
+        target = (columns.coordinates / unit_of(A)).mT
+        inside = pool.projector() @ target
+        missed = squared_norms(target - adjoint(pool.projector()) @ inside, -1)
         left = backend.xp.sum(missed, axis=-1)
         return backend.take(indices, _exchange(A.T, pool, inside, left, count, steering))
+
+
+def _newcomers(steering: Steering, count: int) -> tuple[int, int]:
+    """How many to propose by forward steps, and how many as swaps."""
+    total = max(pool_size(steering, count) - steering.n_start, 1)
+    swaps = min(max(count // 6, 1), total - 1, steering.n_start)
+    return total - swaps, swaps
+
+
+def _with_swaps(new: Array, old: Span, sketched: Sketched, steering: Steering, count: int) -> Array:
+    if not count:
+        return new
+    new = old.backend.xp.concat([new, best_swaps(old, sketched, steering, count)], axis=-1)
+    steering = steering.keeping(old.indices)
+    return steering.mended(steering.after_kept(gaps_last(steering.usable(new))))[..., old.count :]
+
+
+def _widened(A: Matrix, kept: Span, sketched: Sketched | None, new: Array) -> Span:
+    assert sketched is not None
+    coordinates = sketched.columns[..., : kept.basis.Q.shape[-2], :] * unit_of(A)
+    return replace(kept, coordinates=coordinates).widened(A, new)
 
 
 def _kept_span(A: Matrix, steering: Steering | None) -> Span | None:

@@ -1,7 +1,5 @@
 """What the forward steps choose among: columns or rows, whitened, less what the kept ones span."""
 
-from dataclasses import replace
-
 from gpucur.backends import Array, Backend, Random, backend_of
 from gpucur.fused import abs2, adjoint, as_divisor, conj, householder_lq, real_part, squared_norms
 from gpucur.linalg.orthogonal import basis_beyond
@@ -12,6 +10,7 @@ from gpucur.linalg.span import Span
 from gpucur.linalg.sweep.rounds import unit_of
 from gpucur.matrices import Matrix, whole
 from gpucur.selection.greedy.forward import Candidates
+from gpucur.selection.greedy.swaps import Sketched
 
 #: Squared singular values are capped, softly, at this share of the best squared error.
 _RIDGE_SHARE = 0.15
@@ -19,8 +18,8 @@ _RIDGE_SHARE = 0.15
 
 def column_candidates(
     A: Matrix, kept: Span | None, count: int, random: Random, exact: bool
-) -> tuple[Candidates, Array, Span | None]:
-    """For `count` more. Also about the best relative error then, and `kept`, now projected."""
+) -> tuple[Candidates, Array, Sketched | None]:
+    """For `count` more. Also about the best relative error then, and what lies beyond `kept`."""
     backend = A.backend
     size = min(count + max(8 if count <= 8 else 12, count // 5), *A.shape[-2:])
     if exact or size >= A.shape[-2]:
@@ -32,18 +31,29 @@ def column_candidates(
         Y, outside, known = _on_sketch(A, sketch / unit_of(A), kept)
     _, s, W, V = rough_svd(backend, Y)
     candidates, error = _whitened(backend, s[..., None] * W, V, s, outside, count)
-    return candidates, error, kept and replace(kept, coordinates=known * unit_of(A))
+    if known is None:
+        return candidates, error, None
+    Y = backend.xp.concat([known, Y], axis=-2)
+    return candidates, error, Sketched(Y, Y, outside)
 
 
-def row_candidates(A: Matrix, columns: Span, kept: Span | None, count: int) -> Candidates:
+def row_candidates_beyond(
+    A: Matrix, columns: Span, kept: Span, count: int
+) -> tuple[Candidates, Sketched]:
+    """`row_candidates`, less what the `kept` rows span."""
+    backend, known = A.backend, conj(kept.projector())
+    target = columns.projected(A).coordinates / unit_of(A)
+    basis = basis_beyond(known, target)
+    _, s, W, Q = rough_svd(backend, target @ adjoint(basis))
+    basis = backend.xp.concat([known, W @ Q @ basis], axis=-2)
+    Y, outside = projected(A.T, basis)
+    candidates = _whitened(backend, None, Y[..., known.shape[-2] :, :], s, outside, count)[0]
+    return candidates, Sketched(Y, conj(basis) @ target.mT, outside)
+
+
+def row_candidates(A: Matrix, columns: Span, count: int) -> Candidates:
     """The error is `|A - Pc A|^2 + |Pc A - Pc A Pr|^2`, so the rows need only span `Pc A`."""
     backend = A.backend
-    if kept is not None:
-        known, target = conj(kept.projector()), columns.projected(A).coordinates / unit_of(A)
-        basis = basis_beyond(known, target)
-        _, s, W, Q = rough_svd(backend, target @ adjoint(basis))
-        Y, outside = projected(A.T, backend.xp.concat([known, W @ Q @ basis], axis=-2))
-        return _whitened(backend, None, Y[..., known.shape[-2] :, :], s, outside, count)[0]
     if columns.factored is None:
         _, s, W, Q = rough_svd(backend, columns.projected(A).coordinates / unit_of(A))
     else:

@@ -85,9 +85,8 @@ class Request(NamedTuple):
             )
         return Request(chooser, min(count, n), random).steered(K, wishes)
 
-    def steered(self, K: Matrix, wishes: Wishes) -> "Request":
-        if isinstance(self.source, Selector):
-            require_honoured(self.source, wishes)
+    def steered(self, K: Matrix, wishes: Wishes, to_tolerance: bool = False) -> "Request":
+        require_honoured(self.source, wishes, to_tolerance)
         steering, valid = wishes.steering(K, self.count)
         return self._replace(steering=steering, valid=valid)
 

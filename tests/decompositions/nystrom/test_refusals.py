@@ -46,9 +46,9 @@ def test_a_matrix_of_the_wrong_kind_is_refused(A, message, method):
         ({"rank": 201}, "200, got 201"),
         ({"rank": 2, "method": "best"}, "'rpcholesky'"),
         ({"rank": 2, "core": "projection"}, "'modified'"),
-        ({"rank": 5, "n_cols": 4}, "keep only 4"),
+        ({"rank": 5, "n_cols": 4}, "keeps only 4"),
         ({"indices": [200]}, "out of range"),
-        ({"indices": [1], "tol": 0.1}, "cannot be combined"),
+        ({"n_cols": 3, "tol": 0.1}, "cannot be combined"),
     ],
 )
 def test_bad_options_get_a_clear_error(options, message):

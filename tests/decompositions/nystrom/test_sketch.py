@@ -19,6 +19,7 @@ def operator(lib, A, calls=None):
     matrix, xp = lib.array(A), gpucur.backends.backend_of(lib.array(A)).xp
 
     def matvec(v):
+        assert list(v) == ["w", "b"]
         if calls is not None:
             calls.append(1)
         y = matrix @ xp.concat([v["b"], xp.reshape(v["w"][0], (-1,))])
@@ -34,6 +35,7 @@ def test_an_operator_of_low_rank_is_found_and_inverted_on_its_own_trees(lib):
     assert (f.indices, f.method) == (None, "sketch")
     assert len(calls) <= 9
     x = f.preconditioner(0.5)({"b": lib.array(b[:10]), "w": (lib.array(b[10:].reshape(5, 10)),)})
+    assert list(x) == ["w", "b"]
     right = np.linalg.solve(LOW + 0.5 * np.eye(60), b)
     assert_close(np.r_[host(x["b"]), host(x["w"][0]).ravel()], right, 1e-9)
 
