@@ -13,7 +13,7 @@ class _Node(NamedTuple):
     kind: Any
     keys: tuple[Any, ...] | None
     children: tuple[Any, ...]
-    #: A dict's keys in its own order. The children lie in the order of the sorted `keys`, as in JAX.
+    #: A dict's keys in its own order. The children follow the sorted `keys`, as in JAX.
     own_order: tuple[Any, ...] = ()
 
 
