@@ -17,7 +17,7 @@ from sklearn.svm import SVC
 import gpucur
 from benchmarks import datasets
 from benchmarks.harness import peak_bytes, race, table
-from gpucur.models import exact
+from gpucur.models import conjugate
 from gpucur.sklearn import GPClassifier, GPRegressor
 
 
@@ -114,7 +114,7 @@ def exact_steps():
     K, rows = gpucur.KernelMatrix(X[:20_000], kernel=t.kernel), []
     for neighbors in (0, 30):
         fit = partial(gpucur.regress, K, y[:20_000] - y.mean(), 500, shift=t.shift, rng=0)
-        with mock.patch.object(exact, "times_rows", wraps=exact.times_rows) as products:
+        with mock.patch.object(conjugate, "times_rows", wraps=conjugate.times_rows) as products:
             model, seconds = timed(partial(fit, neighbors=neighbors, exact=True, tol=1e-2))
         error = scores(model.predict(new) + y.mean(), None, truth)[0]
         rows.append([neighbors, products.call_count - 1, seconds, error])  # One checks the result.

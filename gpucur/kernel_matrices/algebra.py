@@ -9,8 +9,9 @@ from gpucur.fused.inner import take_features
 from gpucur.inputs.labels import join_labels
 from gpucur.kernel_matrices.layout import Layout
 from gpucur.kernel_matrices.points import Points
-from gpucur.kernels.base import Combination, Kernel, both
-from gpucur.kernels.single import Single
+from gpucur.kernels.base import Combination, Kernel
+from gpucur.kernels.columns import gated, move_columns, move_gates, pin_columns, unbound
+from gpucur.kernels.protocol import both
 
 
 class Parts(NamedTuple):
@@ -31,8 +32,7 @@ def with_mask(parts: Parts, masks: list[Array]) -> Parts:
         filler = _first_real_point(side, mask)
         flag = partial(_fill_and_flag, layout.features, filler)
         sides.append(side.pair(flag, mask, layout.features + layout.masks + 1))
-    kernel = pin_columns(parts.kernel, layout.features)
-    kernel = kernel._with(_gates=(*kernel._gates, -1 - layout.masks))
+    kernel = gated(pin_columns(parts.kernel, layout.features), -1 - layout.masks)
     return parts._replace(
         sides=tuple(sides), kernel=kernel, layout=replace(layout, masks=layout.masks + 1)
     )
@@ -73,51 +73,15 @@ def combine(kind: type[Combination], first: Parts, second: Parts) -> Parts:
         names = join_labels(one.names, two.names)
         layout = Layout(d + e, names, masks, _sources(one, two, twins))
     sides = tuple(own.pair(join, other.array, start + e + masks) for own, other in pairs)
-    terms = pin_columns(first.kernel, d), move_columns(second.kernel, range(start, start + e))
-    shifted = terms[1]._map(lambda k: k._with(_gates=tuple(g - one.masks for g in k._gates)))
-    return Parts(sides, kind.of(terms[0], shifted), layout, origins)
-
-
-def pin_columns(kernel: Kernel, features: int) -> Kernel:
-    """`kernel`, reading the same columns of points that have gained some more."""
-    if all(node._places for node in kernel._nodes() if isinstance(node, Single)):
-        return kernel
-    return move_columns(kernel, range(features))
-
-
-def move_columns(kernel: Kernel, places: Any) -> Kernel:
-    """`kernel`, for points in which its column i stands at `places[i]`."""
-
-    def move(node: Kernel) -> Kernel:
-        if not isinstance(node, Single):
-            return node
-        return node._with(_places=tuple(places[i] for i in node._places or range(len(places))))
-
-    moved: Kernel = kernel._map(move)
-    return moved
+    moved = move_gates(move_columns(second.kernel, range(start, start + e)), -one.masks)
+    return Parts(sides, kind.of(pin_columns(first.kernel, d), moved), layout, origins)
 
 
 def free_kernel(kernel: Kernel, layout: Layout) -> Kernel:
     """A matrix's kernel as the user gets it: between real points, on their distinct features."""
     distinct, labels = layout.distinct, layout.names.labels
-    names = [None] * len(distinct) if labels is None else labels[distinct].tolist()
-    named = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
-
-    def free(node: Any) -> Any:
-        node = node._with(_gates=())
-        if not isinstance(node, Single):
-            return node
-        node = node._with(_is_default=False)
-        if node._places is None:
-            return node
-        places = tuple(layout.sources[i] for i in node._places) if layout.sources else node._places
-        if node.columns is None and places == tuple(range(len(distinct))):
-            return node._with(_places=None)
-        columns = tuple(names[i] for i in places) if named else places
-        return node._with(columns=columns, _places=places)
-
-    freed: Kernel = kernel._map(free)
-    return freed
+    labels = None if labels is None else labels[distinct]
+    return unbound(kernel, layout.sources, len(distinct), labels)
 
 
 def _same_origins(first: Parts, second: Parts) -> bool:
@@ -159,7 +123,7 @@ def _equal_columns(
 
 
 def _differ(first: Kernel, second: Kernel, own: Any, other: Any, P: Array, Q: Array) -> Array:
-    backend, real = backend_of(P), both(first._present(P), second._present(Q))
+    backend, real = backend_of(P), both(first.present(P), second.present(Q))
     X, Y = take_features(P, own), take_features(Q, other)
     differs = (X != Y) & ((X == X) | (Y == Y))
     return backend.cast(differs if real is None else differs & real[..., None], P.dtype)
@@ -180,7 +144,7 @@ def _sources(one: Layout, two: Layout, twins: dict[int, int]) -> tuple[int, ...]
 
 
 def _overlay(d: int, first: Kernel, P: Array, Q: Array) -> Array:
-    xp, real = backend_of(P).xp, first._present(P)
+    xp, real = backend_of(P).xp, first.present(P)
     features = P[..., :d] if real is None else xp.where(real[..., None], P[..., :d], Q[..., :d])
     return xp.concat([features, Q[..., d:], P[..., d:]], axis=-1)
 

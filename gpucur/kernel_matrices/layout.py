@@ -8,7 +8,9 @@ from array_api_compat import is_dask_array
 
 from gpucur.backends import Array, backend_of
 from gpucur.fused.inner import take_features
+from gpucur.inputs.conversion import as_array, fetch
 from gpucur.inputs.labels import features_last, match_labels, unwrap
+from gpucur.inputs.operands import to_backend
 from gpucur.inputs.points import partners
 from gpucur.kernel_matrices.points import Points, dask_forms, point_set
 from gpucur.matrices.frame import Axis
@@ -30,14 +32,19 @@ class Layout:
         sources = self.sources or range(self.features)
         return [sources.index(source) for source in range(max(sources) + 1)]
 
-    def conform(self, points: Any, like: Array, name: str) -> Points:
-        """A user's new `points`, checked, with these columns. A Dask array stays one."""
+    def conform(self, points: Any, like: Array, name: str, real: Array = None) -> Points:
+        """A user's new `points`, checked, with these columns. A Dask array stays one.
+
+        Rows that are not `real` may hold anything.
+        """
         labels, width, sources = self.names.labels, self.features, None
         points = features_last(points, labels)
         if self.sources is not None and _width(points) != width:
             sources, width = self.sources, len(self.distinct)
             labels = None if labels is None else labels[self.distinct]
         points = unwrap(match_labels(points, -1, labels, name))
+        if real is not None:
+            points = _without_holes(points, real, name)
         if is_dask_array(points):
             found = point_set(dask_forms().as_lazy_points(points, name, width)).astype(like.dtype)
         else:
@@ -46,6 +53,14 @@ class Layout:
             return found
         widen = partial(_widen, sources, self.masks)
         return found.pair(widen, found.array, self.features + self.masks)
+
+
+def _without_holes(points: Any, real: Array, name: str) -> Any:
+    backend = backend_of(real)
+    X = to_backend(as_array(fetch(points), name, missing=True), backend, name)
+    if X.shape[-2:-1] != real.shape[-1:]:
+        return points
+    return backend.xp.where(real[..., None] | backend.xp.isfinite(X), X, backend.xp.zeros_like(X))
 
 
 def _width(points: Any) -> int:

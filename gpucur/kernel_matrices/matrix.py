@@ -31,7 +31,6 @@ from gpucur.kernel_matrices.released import ReleasedMembers
 from gpucur.kernels.base import Combination, Kernel, Product, Sum
 from gpucur.kernels.function import functions_in, refresh_functions
 from gpucur.kernels.named import as_kernel
-from gpucur.kernels.single import map_parameters
 from gpucur.matrices import Matrix, optional, overrides, present, require_memory, workers
 from gpucur.matrices.frame import WHOLE, Frame
 from gpucur.typing import ArrayLike, KernelName, MatrixLike
@@ -152,7 +151,7 @@ class KernelMatrix(ReleasedMembers, Matrix):
         if not (isinstance(other, numbers.Number) or is_array(other)):
             return NotImplemented
         factor = as_parameter(other, self.centre, "The factor", False, 0, self.shape[:-2])
-        return self._rebuild(self._parts._replace(kernel=self.bound._times(factor)), self.holes)
+        return self._rebuild(self._parts._replace(kernel=self.bound.scaled(factor)), self.holes)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -248,13 +247,13 @@ class KernelMatrix(ReleasedMembers, Matrix):
 
     @overrides(present)
     def present(self) -> Array | None:
-        if not self.layout.masks or self.bound._present(self.centre) is None:
+        if not self.layout.masks or self.bound.present(self.centre) is None:
             return None
         return self.down.collect(partial(_present, self.bound))
 
     @overrides(optional.known_definite)
     def known_definite(self) -> bool:
-        return self.is_symmetric and self.bound._is_definite
+        return self.is_symmetric and self.bound.is_definite
 
     @overrides(workers)
     def workers(self) -> Workers:
@@ -276,7 +275,7 @@ class KernelMatrix(ReleasedMembers, Matrix):
             self.down.array,
             self.across.array,
         )
-        if (product := self.bound._product(down, across, self.centre, rows)) is not None:
+        if (product := self.bound.product(down, across, self.centre, rows)) is not None:
             return product
         height = team.block_length(self.shape, max(128, rows.shape[-2]))
         width = team.block_length((*self.shape[:-2], 1, min(height, self.shape[-2])), least=256)
@@ -313,8 +312,8 @@ class KernelMatrix(ReleasedMembers, Matrix):
         """The block for some points in the form of the rows', and some in that of the columns'."""
         self._require_no_holes()
         if self.transposed:
-            return self.bound._block(across, down, self.centre).mT
-        return self.bound._block(down, across, self.centre)
+            return self.bound.block(across, down, self.centre).mT
+        return self.bound.block(down, across, self.centre)
 
     def on(self, X: Points | Array, Y: Points | Array | None = None) -> "KernelMatrix":
         """The same kernel on one or two other sets of points in this form. They are not checked."""
@@ -325,7 +324,7 @@ class KernelMatrix(ReleasedMembers, Matrix):
     def astype(self, dtype: Any) -> "KernelMatrix":
         """The same matrix, computed in another precision."""
         backend, sides = self.backend, tuple(side.astype(dtype) for side in self.sides)
-        bound = map_parameters(self.bound, lambda X: backend.cast(X, dtype))
+        bound = self.bound.map_values(lambda X: backend.cast(X, dtype))
         parts = Parts(sides, bound, self.layout)
         return self._rebuild(parts, self.holes, backend.cast(self.centre, dtype))
 
@@ -368,7 +367,7 @@ def _build(as_pair: Any, X: Any, Y: Any, kernel: Any, parameters: dict[str, Any]
     sides = tuple(point_set(array) for array in arrays if array is not None)
     sample = sides[0].sample()
     layout = Layout(sample.shape[-1], down.columns)
-    bound, centre = _settle(function._bind(sample, layout.names.labels), sample)
+    bound, centre = _settle(function.bind(sample, layout.names.labels), sample)
     frame = Frame(down.rows, across.rows, plain=down != WHOLE)
     return assemble(Parts(sides, bound, layout, origins), centre, frame, holes)
 
@@ -394,19 +393,19 @@ def _settle(kernel: Kernel, X: Array) -> tuple[Kernel, Array]:
 
 
 def _defaults_and_centre(kernel: Kernel, X: Array) -> tuple[Kernel, Array]:
-    return kernel._fill_defaults(X, None), mean_point(backend_of(X).constant(X))
+    return kernel.with_defaults(X, None), mean_point(backend_of(X).constant(X))
 
 
 def _diagonal(kernel: Kernel, P: Array) -> Array:
-    return kernel._diagonal(P)
+    return kernel.block_diagonal(P)
 
 
 def _present(kernel: Kernel, P: Array) -> Array:
-    return kernel._present(P)
+    return kernel.present(P)
 
 
 def _nested_parameters(kernel: Kernel) -> dict[str, Any]:
-    own = kernel._own_parameters
+    own = {name: value for name, value in kernel.parameters.items() if name != "amplitude"}
     if isinstance(kernel, Combination):
         own = {"terms": [_nested_parameters(term) for term in kernel.terms]}
     return own if kernel.amplitude is None else {"weight": kernel.amplitude, "terms": [own]}

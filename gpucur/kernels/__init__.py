@@ -5,6 +5,8 @@ Add and multiply kernels, or scale one by a positive number, and pass the result
 """
 
 from gpucur.kernels.base import Kernel
+from gpucur.kernels.custom import Custom
+from gpucur.kernels.parameters import parameter
 from gpucur.kernels.periodic import Periodic
 from gpucur.kernels.products import Constant, Cosine, Linear, Polynomial
 from gpucur.kernels.stationary import RBF, Laplacian, Matern, RationalQuadratic
@@ -13,6 +15,7 @@ __all__ = [
     "RBF",
     "Constant",
     "Cosine",
+    "Custom",
     "Kernel",
     "Laplacian",
     "Linear",
@@ -20,4 +23,5 @@ __all__ = [
     "Periodic",
     "Polynomial",
     "RationalQuadratic",
+    "parameter",
 ]

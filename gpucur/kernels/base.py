@@ -3,24 +3,25 @@
 import functools
 import numbers
 import operator
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-from gpucur.backends import Array, PyTree, backend_of, entry_point, is_array
+from gpucur.backends import Array, backend_of, entry_point, is_array
 from gpucur.fused import promote
 from gpucur.fused.inner import mean_point
-from gpucur.inputs import as_parameter
 from gpucur.inputs.labels import frame_of
 from gpucur.inputs.operands import to_backend
 from gpucur.inputs.points import as_point_pair
-from gpucur.kernels.values import describe, own_value, sum_like
+from gpucur.kernels.parameters import Parameter
+from gpucur.kernels.protocol import KernelProtocol, both
+from gpucur.kernels.slopes import require_true_slopes
+from gpucur.kernels.values import describe, own_value
 from gpucur.typing import ArrayLike, MatrixLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Kernel(PyTree, ABC):
+class Kernel(KernelProtocol):
     """A function of two points. It is immutable, and a JAX pytree of its parameters.
 
     `k1 + k2`, `k1 * k2` and `c * k`, for a positive number c, are kernels too.
@@ -40,29 +41,20 @@ class Kernel(PyTree, ABC):
     {'0.amplitude': 2.0, '0.length_scale': 4.0}
     """
 
-    # The private methods serve the rest of the package. All but `_bind` need a kernel that has been
-    # bound, and a `centre`: a point amid the others.
-
     # Makes NumPy and CuPy leave `c * kernel` to __rmul__.
     __array_ufunc__ = None
-
-    amplitude: Any = field(default=None, init=False)
-    #: Columns of the points, counted from the end, that hold masks. A zero there gives zero.
-    _gates: tuple[int, ...] = field(default=(), init=False, metadata={"static": True})
-
-    name: ClassVar[str]
 
     @entry_point
     def __call__(self, P: MatrixLike, Q: MatrixLike | None = None) -> Array:
         """The kernel between each row of `P` and each row of `Q`, which is `P` by default."""
         kernel, P, Q = self._on_users_points(P, Q)
-        return kernel._block(P, Q, backend_of(P).constant(mean_point(P)))
+        return kernel.block(P, Q, backend_of(P).constant(mean_point(P)))
 
     @entry_point
     def diagonal(self, P: MatrixLike) -> Array:
         """The kernel between each row of `P` and itself."""
         kernel, P, _ = self._on_users_points(P, None)
-        return kernel._diagonal(P)
+        return kernel.block_diagonal(P)
 
     @entry_point
     def gradient(
@@ -74,7 +66,8 @@ class Kernel(PyTree, ABC):
         G = backend.cast(to_backend(G, backend, "G"), P.dtype)
         if tuple(G.shape) != shape:
             raise ValueError(f"G has shape {tuple(G.shape)}. Pass the kernel's shape, {shape}.")
-        return kernel._gradient(G, P, Q, mean_point(P))
+        require_true_slopes(kernel, P)
+        return kernel.slopes(G, P, Q, mean_point(P))
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -100,7 +93,7 @@ class Kernel(PyTree, ABC):
             return Product.of(self, other)
         if not (isinstance(other, numbers.Number) or is_array(other)):
             return NotImplemented
-        return self._times(own_value(other, "A kernel's factor"))
+        return self.scaled(own_value(other, "A kernel's factor"))
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -110,126 +103,12 @@ class Kernel(PyTree, ABC):
         text = f"({self._text()})" if isinstance(self, Sum) else self._text()
         return f"{describe(self.amplitude)} * {text}"
 
-    # What each kind of kernel supplies. It leaves out the amplitude and the gates.
-
-    @property
-    @abstractmethod
-    def _own_parameters(self) -> dict[str, Any]: ...
-
-    @abstractmethod
-    def _replace_own(self, changes: dict[str, Any]) -> Self: ...
-
-    @abstractmethod
-    def _text(self) -> str: ...
-
-    @abstractmethod
-    def _bind_own(self, X: Array, labels: Any) -> Self: ...
-
-    @abstractmethod
-    def _own_block(self, P: Array, Q: Array, centre: Array) -> Array: ...
-
-    @abstractmethod
-    def _own_diagonal(self, P: Array) -> Array: ...
-
-    @abstractmethod
-    def _own_product(self, P: Array, Q: Array, centre: Array, rows: Array) -> Array | None: ...
-
-    @abstractmethod
-    def _own_gradient(self, G: Array, P: Array, Q: Array, centre: Array) -> dict[str, Array]: ...
-
-    @abstractmethod
-    def _own_coordinates(self, P: Array, centre: Array) -> list[Array]: ...
-
-    @abstractmethod
-    def _fill_defaults(self, X: Array, mask: Array | None) -> Self:
-        """With the length scales that were left out set by the rows of `X` in `mask`."""
-
-    # What the package uses.
-
-    def _bind(self, X: Array, labels: Any) -> Self:
-        """For points like `X`: with its columns found, and its parameters as arrays beside them."""
-        kernel = self._bind_own(X, labels)
-        if self.amplitude is None:
-            return kernel
-        batch = tuple(X.shape[:-2])
-        return kernel._with(amplitude=as_parameter(self.amplitude, X, "amplitude", False, 0, batch))
-
-    def _block(self, P: Array, Q: Array, centre: Array) -> Array:
-        return self._weigh(self._own_block(P, Q, centre), P, Q)
-
-    def _diagonal(self, P: Array) -> Array:
-        return self._weigh(self._own_diagonal(P)[..., None], P, None)[..., 0]
-
-    def _product(self, P: Array, Q: Array, centre: Array, rows: Array) -> Array | None:
-        """`rows @ kernel(P, Q).T`, if there is a better way than forming blocks of the kernel."""
-        for gate in self._gates:
-            rows = rows * Q[..., gate][..., None, :]
-        product = self._own_product(P, Q, centre, rows)
-        return None if product is None else self._weigh(product.mT, P, None).mT
-
-    def _gradient(
-        self, G: Array, P: Array, Q: Array, centre: Array, block: Array = None
-    ) -> dict[str, Array]:
-        """The kernel's own `block`, if it is at hand, saves computing it again."""
-        found = self._own_gradient(self._weigh(G, P, Q), P, Q, centre)
-        if self.amplitude is None:
-            return found
-        block = self._block(P, Q, centre) if block is None else block
-        return {"amplitude": sum_like(G * block, self.amplitude) / self.amplitude} | found
-
-    def _coordinates(self, P: Array, centre: Array) -> list[Array]:
-        """For each stationary term, the points in a space where the near ones are alike."""
-        found = self._own_coordinates(P, centre)
-        return found if self.amplitude is None else [X * abs(self.amplitude) ** 0.5 for X in found]
-
-    def _present(self, P: Array) -> Array | None:
-        """Which rows of `P` are no padding; None if all."""
-        return both(*(P[..., gate] != 0 for gate in self._gates))
-
-    def _nodes(self) -> Iterator[Any]:
-        """This kernel, and all that it is made of."""
-        yield self
-
-    def _map(self, function: Callable[[Any], Any]) -> Any:
-        """With `function` of each of the `_nodes` in its place."""
-        return function(self)
-
-    @property
-    def _is_definite(self) -> bool:
-        """Whether it is positive semidefinite as long as its diagonal is not negative."""
-        return False
-
-    def _times(self, factor: Any) -> Self:
-        return self._with(amplitude=factor if self.amplitude is None else self.amplitude * factor)
-
-    def _with(self, **fields: Any) -> Self:
-        """A copy with other values in some fields, which are not checked."""
-        other = object.__new__(type(self))
-        vars(other).update(vars(self), **fields)
-        return other
-
-    @property
-    def _amplitude_entry(self) -> dict[str, Any]:
-        return {} if self.amplitude is None else {"amplitude": self.amplitude}
-
-    def _weigh(self, X: Array, P: Array, Q: Array | None) -> Array:
-        for gate in self._gates:
-            X = X * P[..., gate][..., None]
-            X = X if Q is None else X * Q[..., gate][..., None, :]
-        return X if self.amplitude is None else X * self.amplitude
-
     def _on_users_points(self, P: Any, Q: Any) -> tuple[Self, Array, Array]:
         names = frame_of(P).columns
         P, Q, holes = as_point_pair(P, Q, names)
         if holes:
             raise ValueError(holes)
-        return self._bind(P, names.labels)._fill_defaults(P, None), P, P if Q is None else Q
-
-
-def both(*masks: Array | None) -> Array | None:
-    """Where all are true. None stands for a mask that is true everywhere."""
-    known = [mask for mask in masks if mask is not None]
-    return functools.reduce(operator.and_, known) if known else None
+        return self.bind(P, names.labels).with_defaults(P, None), P, P if Q is None else Q
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -249,6 +128,25 @@ class Combination(Kernel):
     def _join(self, parts: Iterator[Array]) -> Array:
         return functools.reduce(lambda X, Y: self._operator(*promote(X, Y)), parts)
 
+    def declared(self) -> dict[str, Parameter]:
+        found = super().declared()
+        for place, term in enumerate(self.terms):
+            for name, own in term.declared().items():
+                found[f"{place}.{name}"] = own._replace(term=f"{place}.{own.term}")
+        return found
+
+    def with_values(self, values: Mapping[str, Any], term: str = "") -> Self:
+        terms = [own.with_values(values, f"{term}{i}.") for i, own in enumerate(self.terms)]
+        return super().with_values(values, term).with_terms(terms)
+
+    @property
+    def is_radial(self) -> bool:
+        varying = [term for term in self.terms if term.name != "constant"]
+        return len(varying) == 1 and varying[0].is_radial
+
+    def with_terms(self, terms: Iterable[Kernel]) -> Self:
+        return self._with(terms=tuple(terms))
+
     def _numbered(self, entries: Iterator[dict[str, Any]]) -> dict[str, Any]:
         return {f"{i}.{name}": x for i, own in enumerate(entries) for name, x in own.items()}
 
@@ -267,25 +165,26 @@ class Combination(Kernel):
         return self._with(terms=tuple(term.replace(share) for term, share in pairs))
 
     def _bind_own(self, X: Array, labels: Any) -> Self:
-        return self._with(terms=tuple(term._bind(X, labels) for term in self.terms))
+        return self._with(terms=tuple(term.bind(X, labels) for term in self.terms))
 
-    def _fill_defaults(self, X: Array, mask: Array | None) -> Self:
-        mask = both(mask, Kernel._present(self, X))
-        return self._with(terms=tuple(term._fill_defaults(X, mask) for term in self.terms))
+    def with_defaults(self, X: Array, mask: Array | None) -> Self:
+        mask = both(mask, Kernel.present(self, X))
+        return self._with(terms=tuple(term.with_defaults(X, mask) for term in self.terms))
 
     def _own_block(self, P: Array, Q: Array, centre: Array) -> Array:
-        return self._join(term._block(P, Q, centre) for term in self.terms)
+        return self._join(term.block(P, Q, centre) for term in self.terms)
 
     def _own_diagonal(self, P: Array) -> Array:
-        return self._join(term._diagonal(P) for term in self.terms)
+        return self._join(term.block_diagonal(P) for term in self.terms)
 
-    def _nodes(self) -> Iterator[Any]:
+    def nodes(self) -> Iterator[Kernel]:
         yield self
         for term in self.terms:
-            yield from term._nodes()
+            yield from term.nodes()
 
-    def _map(self, function: Callable[[Any], Any]) -> Any:
-        return function(self._with(terms=tuple(term._map(function) for term in self.terms)))
+    def map_nodes(self, function: Callable[[Any], Any]) -> Self:
+        mapped: Self = function(self.with_terms(term.map_nodes(function) for term in self.terms))
+        return mapped
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -298,22 +197,22 @@ class Sum(Combination):
     def _own_product(self, P: Array, Q: Array, centre: Array, rows: Array) -> Array | None:
         total = 0
         for term in self.terms:
-            if (part := term._product(P, Q, centre, rows)) is None:
+            if (part := term.product(P, Q, centre, rows)) is None:
                 return None
             total = total + part
         return total
 
     def _own_gradient(self, G: Array, P: Array, Q: Array, centre: Array) -> dict[str, Array]:
-        return self._numbered(term._gradient(G, P, Q, centre) for term in self.terms)
+        return self._numbered(term.slopes(G, P, Q, centre) for term in self.terms)
 
     def _own_coordinates(self, P: Array, centre: Array) -> list[Array]:
-        return [X for term in self.terms for X in term._coordinates(P, centre)]
+        return [X for term in self.terms for X in term.coordinates(P, centre)]
 
-    def _present(self, P: Array) -> Array | None:
-        masks = [term._present(P) for term in self.terms]
+    def present(self, P: Array) -> Array | None:
+        masks = [term.present(P) for term in self.terms]
         everywhere = any(mask is None for mask in masks)
         return both(
-            super()._present(P), None if everywhere else functools.reduce(operator.or_, masks)
+            super().present(P), None if everywhere else functools.reduce(operator.or_, masks)
         )
 
 
@@ -326,18 +225,16 @@ class Product(Combination):
 
     def _own_product(self, P: Array, Q: Array, centre: Array, rows: Array) -> Array | None:
         varying = [term for term in self.terms if term.name != "constant" or term._gates]
-        if len(varying) != 1 or (product := varying[0]._product(P, Q, centre, rows)) is None:
+        if len(varying) != 1 or (product := varying[0].product(P, Q, centre, rows)) is None:
             return None
         point = P[..., :1, :]
-        constants = (
-            term._block(point, point, centre) for term in self.terms if term not in varying
-        )
+        constants = (term.block(point, point, centre) for term in self.terms if term not in varying)
         return product * self._join(constants)
 
     def _own_gradient(self, G: Array, P: Array, Q: Array, centre: Array) -> dict[str, Array]:
-        blocks = [term._block(P, Q, centre) for term in self.terms]
+        blocks = [term.block(P, Q, centre) for term in self.terms]
         return self._numbered(
-            term._gradient(
+            term.slopes(
                 self._join(iter([G, *blocks[:i], *blocks[i + 1 :]])), P, Q, centre, blocks[i]
             )
             for i, term in enumerate(self.terms)
@@ -347,14 +244,14 @@ class Product(Combination):
         # Each factor counts relative to its own size, and their product sets that of the whole.
         xp, parts, size = backend_of(P).xp, list[Array](), 1.0
         for term in self.terms:
-            if found := term._coordinates(P, centre):
-                own = xp.abs(term._block(centre, centre, centre)) ** 0.5 + 1e-30
+            if found := term.coordinates(P, centre):
+                own = xp.abs(term.block(centre, centre, centre)) ** 0.5 + 1e-30
                 parts, size = [*parts, *(X / own for X in found)], size * own
         return [xp.concat(parts, axis=-1) * size] if parts else []
 
-    def _present(self, P: Array) -> Array | None:
-        return both(super()._present(P), *(term._present(P) for term in self.terms))
+    def present(self, P: Array) -> Array | None:
+        return both(super().present(P), *(term.present(P) for term in self.terms))
 
     @property
-    def _is_definite(self) -> bool:
-        return all(term._is_definite for term in self.terms)
+    def is_definite(self) -> bool:
+        return all(term.is_definite for term in self.terms)

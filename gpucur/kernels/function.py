@@ -8,7 +8,8 @@ from gpucur.backends import Array, backend_of, is_array, is_sparse, static
 from gpucur.inputs import as_operand
 from gpucur.inputs.conversion import with_rounding
 from gpucur.kernels.base import Kernel
-from gpucur.kernels.single import Single
+from gpucur.kernels.parameters import Parameter
+from gpucur.kernels.single import Single, diagonal_by_blocks
 from gpucur.matrices.frame import WHOLE
 
 
@@ -67,6 +68,11 @@ class Function(Single):
         return self.arrays
 
     @property
+    def _own_declared(self) -> dict[str, Parameter]:
+        """Its parameters are its own affair."""
+        return {}
+
+    @property
     def _options(self) -> dict[str, Any]:
         return self.source.options
 
@@ -98,17 +104,9 @@ class Function(Single):
         return backend_of(P).cast(self.captured(P, Q, self.arrays), self.dtype)
 
     def _formula_diagonal(self, P: Array) -> Array:
-        backend = backend_of(P)
-
-        def block(start: Any, length: int) -> Array:
-            points = backend.slice(P, start, length, -2)
-            return backend.diagonal(self._formula(points, points, None))
-
         if (paired := getattr(self.captured, "diagonal", None)) is not None:
-            return backend.cast(paired(P, self.arrays), self.dtype)
-        # Small blocks waste few entries; the cap on their number bounds the calls.
-        size = max(self.least_block, min(P.shape[-2] // 4096, 64))
-        return backend.serial.map_blocks(block, P.shape[-2], size)
+            return backend_of(P).cast(paired(P, self.arrays), self.dtype)
+        return diagonal_by_blocks(self._formula, P, self.least_block)
 
     def _formula_gradient(self, G: Array, P: Array, Q: Array, centre: Array) -> dict[str, Array]:
         raise ValueError(
@@ -127,7 +125,12 @@ class Function(Single):
 
 
 def functions_in(kernel: Kernel) -> list[Function]:
-    return [node for node in kernel._nodes() if isinstance(node, Function)]
+    return [node for node in kernel.nodes() if isinstance(node, Function)]
+
+
+def in_large_blocks(kernel: Kernel) -> Kernel:
+    """For a function that is dear to call."""
+    return kernel._with(least_block=256)
 
 
 def refresh_functions(kernel: Kernel, X: Array) -> Kernel:
@@ -135,7 +138,7 @@ def refresh_functions(kernel: Kernel, X: Array) -> Kernel:
     if not functions_in(kernel):
         return kernel
     # A copy that JAX made has lost the mark. Its arrays may be traced, and must be kept.
-    fresh: Kernel = kernel._map(
+    fresh: Kernel = kernel.map_nodes(
         lambda node: node._capture(X) if "_original" in vars(node) else node
     )
     return fresh

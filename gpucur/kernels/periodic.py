@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any, Self
 
-from gpucur.backends import Array, backend_of, is_sparse, static
+from gpucur.backends import Array, backend_of, is_sparse
 from gpucur.fused.stationary import Radial, stationary, stationary_product, sum_over_features
+from gpucur.kernels.parameters import Parameter, declare
 from gpucur.kernels.single import Single, ones_for
 from gpucur.kernels.stationary import RBF
 from gpucur.kernels.values import sum_like
@@ -31,17 +32,16 @@ class Periodic(Single):
     array([[0.135, 1.   ]])
     """
 
-    length_scale: Any = None
-    period: Any = 1.0
-    _is_default: bool = static(default=False, init=False)
+    length_scale: Any = declare(None, Parameter("shape", per_feature=True))
+    period: Any = declare(1.0, Parameter("period", per_feature=True))
 
-    name, _per_feature = "periodic", ("length_scale", "period")
+    name = "periodic"
 
     def _bind_own(self, X: Array, labels: Any) -> Self:
         if is_sparse(X):
             raise ValueError("A periodic kernel needs dense points. Pass X.toarray().")
         unset = self.length_scale is None
-        kernel = self._with(length_scale=1.0, _is_default=True) if unset else self
+        kernel = self._with(length_scale=1.0, _defaults=("length_scale",)) if unset else self
         return super(Periodic, kernel)._bind_own(X, labels)
 
     def _on_circles(self, P: Array) -> Array:
@@ -96,9 +96,7 @@ class Periodic(Single):
     def _formula_coordinates(self, P: Array, centre: Array) -> list[Array]:
         return [self._on_circles(P)]
 
-    @property
-    def _is_definite(self) -> bool:
-        return True
+    _definite = is_radial = True
 
 
 def _angles(differences: Array, period: Array) -> Array:

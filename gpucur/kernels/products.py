@@ -6,6 +6,7 @@ from typing import Any, Self
 from gpucur import arguments
 from gpucur.backends import Array, backend_of, static
 from gpucur.fused.inner import inner_product_times, inner_products, squared_lengths, unit_rows
+from gpucur.kernels.parameters import Parameter, declare
 from gpucur.kernels.single import Single, ones_for
 from gpucur.kernels.values import sum_like
 
@@ -25,9 +26,7 @@ class Linear(Single):
     def _formula_product(self, P: Array, Q: Array, centre: Array, rows: Array) -> Array:
         return inner_product_times(P, Q, rows)
 
-    @property
-    def _is_definite(self) -> bool:
-        return True
+    _definite = True
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +40,9 @@ class Cosine(Single):
 
     def _formula_diagonal(self, P: Array) -> Array:
         return squared_lengths(unit_rows(P))
+
+    def _formula_coordinates(self, P: Array, centre: Array) -> list[Array]:
+        return [unit_rows(P)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,10 +59,10 @@ class Polynomial(Single):
     """
 
     degree: int = static(default=3)
-    gamma: Any = None
-    coef0: Any = 1.0
+    gamma: Any = declare(None, Parameter("scale", power=-2, centred=False))
+    coef0: Any = declare(1.0, Parameter(signed=True))
 
-    name, _signed = "polynomial", ("coef0",)
+    name = "polynomial"
 
     def __post_init__(self) -> None:
         whole = isinstance(self.degree, float) and self.degree % 1 == 0
@@ -91,7 +93,7 @@ class Polynomial(Single):
 class Constant(Single):
     """`value` for every pair of points: the variance of an unknown offset."""
 
-    value: Any = 1.0
+    value: Any = declare(1.0, Parameter("amplitude"))
 
     name = "constant"
 
@@ -108,9 +110,7 @@ class Constant(Single):
     def _formula_gradient(self, G: Array, P: Array, Q: Array, centre: Array) -> dict[str, Array]:
         return {"value": sum_like(G, self.value)}
 
-    @property
-    def _is_definite(self) -> bool:
-        return True
+    _definite = True
 
 
 def _power(X: Array, degree: int) -> Array:

@@ -3,18 +3,20 @@
 import dataclasses
 import functools
 import numbers
+import warnings
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
 from gpucur.backends import Array, backend_of, is_array, static
 from gpucur.fused.inner import take_features
 from gpucur.inputs import as_parameter
-from gpucur.inputs.labels import are_names, label_order, labels_of
+from gpucur.inputs.labels import are_names, label_order, labels_of, match_labels
 from gpucur.kernels.base import Kernel
+from gpucur.kernels.parameters import Parameter
 from gpucur.kernels.values import describe, own_value
 
 
@@ -31,18 +33,18 @@ class Single(Kernel):
     _places: tuple[int, ...] | None = static(default=None, init=False)
     #: The names of the features, if some parameter has a value for each.
     _labels: tuple[Any, ...] | None = static(default=None, init=False)
-
-    #: The parameters that may have a value for each feature, and those that may be zero or less.
-    _per_feature: ClassVar[tuple[str, ...]] = ()
-    _signed: ClassVar[tuple[str, ...]] = ()
+    #: Once bound, the parameters that were left out, and so follow the points.
+    _defaults: tuple[str, ...] = static(default=(), init=False)
 
     def __post_init__(self) -> None:
         own = vars(self)
         own["columns"] = _as_columns(self.columns)
-        for name, value in self._values.items():
+        for name, declared in self._own_declared.items():
+            value = declared.value
             if labels := labels_of(value):
-                own["_labels"] = tuple(labels[0].tolist())
-            own[name] = own_value(value, name, name not in self._signed)
+                own["_labels"] = self._labels or tuple(labels[0].tolist())
+                value = match_labels(value, 0, np.fromiter(own["_labels"], object), name)
+            own[name] = own_value(value, name, not declared.signed)
 
     @abstractmethod
     def _formula(self, P: Array, Q: Array, centre: Array) -> Array: ...
@@ -62,8 +64,15 @@ class Single(Kernel):
     @property
     def _values(self) -> dict[str, Any]:
         """The continuous parameters that are set."""
-        found = ((name, getattr(self, name)) for name in parameter_names(type(self))[0])
-        return {name: value for name, value in found if value is not None}
+        return {name: own.value for name, own in self._own_declared.items()}
+
+    @property
+    def _own_declared(self) -> dict[str, Parameter]:
+        return {
+            name: own._replace(value=value, is_default=name in self._defaults, columns=self._places)
+            for name, own in parameter_names(type(self))[0].items()
+            if (value := getattr(self, name)) is not None
+        }
 
     @property
     def _options(self) -> dict[str, Any]:
@@ -75,6 +84,10 @@ class Single(Kernel):
 
     def _replace_own(self, changes: dict[str, Any]) -> Self:
         require_known(type(self), changes)
+        others = (value for name, value in self._values.items() if name not in changes)
+        if self._labels is not None and any(getattr(value, "ndim", 0) for value in others):
+            order = np.fromiter(self._labels, object)
+            changes = {name: match_labels(x, 0, order, name) for name, x in changes.items()}
         other = dataclasses.replace(self, **changes)
         return other._with(_places=self._places, _labels=other._labels or self._labels)
 
@@ -91,10 +104,8 @@ class Single(Kernel):
             )
         count, batch = X.shape[-1] if places is None else len(places), tuple(X.shape[:-2])
         values = {
-            name: as_parameter(
-                value, X, name, name not in self._signed, count * (name in self._per_feature), batch
-            )
-            for name, value in self._values.items()
+            name: as_parameter(own.value, X, name, not own.signed, count * own.per_feature, batch)
+            for name, own in self._own_declared.items()
         }
         vectors = [name for name, value in values.items() if value.shape[-1:] not in ((), (1,))]
         if labels is None or not vectors:
@@ -118,10 +129,11 @@ class Single(Kernel):
         names, places = [] if labels is None else labels.tolist(), []
         if not (names and are_names(labels)) and self._places and max(self._places) < width:
             return self._places  # Points without names are taken to be like the last that had some.
+        by_name = bool(names) and are_names(labels) and all(x in names for x in self.columns)
         for column in self.columns:
-            if isinstance(column, int) and -width <= column < width:
+            if isinstance(column, int) and not by_name and -width <= column < width:
                 places.append(column % width)
-            elif not isinstance(column, int) and names.count(column) == 1:
+            elif (by_name or not isinstance(column, int)) and names.count(column) == 1:
                 places.append(names.index(column))
             else:
                 known = f", or one of the names {names}" if names else ", or points with names"
@@ -129,9 +141,16 @@ class Single(Kernel):
                     f"The kernel reads the column {column!r}, which the points do not have exactly "
                     f"once. Pass a position below {width}{known}."
                 )
+        positions = [x % width for x in self.columns if isinstance(x, int) and -width <= x < width]
+        if len(positions) == len(places) and tuple(places) not in (tuple(positions), self._places):
+            warnings.warn(
+                f"columns={list(self.columns)} are read as the table's names, but could be "
+                "positions too. Give the columns names that are strings, or pass a plain array.",
+                stacklevel=2,
+            )
         return tuple(places)
 
-    def _fill_defaults(self, X: Array, mask: Array | None) -> Self:
+    def with_defaults(self, X: Array, mask: Array | None) -> Self:
         return self
 
     def _select(self, *arrays: Array) -> list[Array]:
@@ -160,11 +179,12 @@ class Single(Kernel):
 
 
 @functools.cache
-def parameter_names(kind: Any) -> tuple[list[str], list[str]]:
-    """The continuous ones, and the others."""
+def parameter_names(kind: Any) -> tuple[dict[str, Parameter], list[str]]:
+    """The continuous ones with their declarations, and the others."""
     own = [x for x in dataclasses.fields(kind) if x.init and x.name != "columns"]
     fixed = [x.name for x in own if x.metadata.get("static")]
-    return [x.name for x in own if x.name not in fixed], fixed
+    free = {x.name: x.metadata.get("parameter", Parameter()) for x in own if x.name not in fixed}
+    return free, fixed
 
 
 def require_known(kind: Any, parameters: dict[str, Any]) -> None:
@@ -174,15 +194,16 @@ def require_known(kind: Any, parameters: dict[str, Any]) -> None:
         raise TypeError(f"Unknown parameter {name!r} for the {kind.name!r} kernel. Pass {advice}.")
 
 
-def map_parameters(kernel: Kernel, function: Callable[[Any], Any]) -> Kernel:
-    """A kernel of named parts, with `function` of each continuous parameter in its place."""
+def diagonal_by_blocks(formula: Callable[..., Array], P: Array, least: int) -> Array:
+    """For a `formula` that gives only whole blocks, of at least so many points."""
+    backend = backend_of(P)
 
-    def change(node: Kernel) -> Kernel:
-        own = node._amplitude_entry | (node._values if isinstance(node, Single) else {})
-        return node._with(**{name: function(value) for name, value in own.items()})
+    def block(start: Any, length: int) -> Array:
+        points = backend.slice(P, start, length, -2)
+        return backend.diagonal(formula(points, points, None))
 
-    changed: Kernel = kernel._map(change)
-    return changed
+    # Small blocks waste few entries; the cap on their number bounds the calls.
+    return backend.serial.map_blocks(block, P.shape[-2], max(least, min(P.shape[-2] // 4096, 64)))
 
 
 def ones_for(P: Array) -> Array:

@@ -1,7 +1,7 @@
 """Kernels of the distance between two points, in length scales. Each is a `Profile`."""
 
 import numbers
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from gpucur.backends import Array, backend_of, static
@@ -25,8 +25,10 @@ from gpucur.fused.stationary.formula import (
     reciprocal,
     root,
 )
-from gpucur.kernels.base import both
+from gpucur.kernels.parameters import Parameter, declare
+from gpucur.kernels.protocol import both
 from gpucur.kernels.single import Single, ones_for
+from gpucur.kernels.slopes import require_true_profile
 from gpucur.kernels.values import sum_like
 
 
@@ -34,15 +36,16 @@ from gpucur.kernels.values import sum_like
 class Stationary(Single):
     """`_profile` of `S = sum(_factor * |(x - y) / length_scale| ** power)`."""
 
-    length_scale: Any = None
-    #: Whether the length scale was left out, and so follows the spread of the points.
-    _is_default: bool = static(default=False, init=False)
+    length_scale: Any = declare(None, Parameter("scale", per_feature=True))
 
-    _per_feature = ("length_scale",)
     _profile: ClassVar[Profile]
     _factor: ClassVar[float] = 1.0
     #: The parameter that is the profile's `SHAPE`.
     _shape: ClassVar[str] = ""
+
+    def __post_init__(self) -> None:
+        require_true_profile(self._profile, type(self).__name__)
+        super().__post_init__()
 
     def _weights(self) -> Array:
         return self._factor ** (1 / self._profile.power) / self.length_scale
@@ -55,14 +58,15 @@ class Stationary(Single):
         weights = backend_of(centre).xp.broadcast_to(self._weights(), centre.shape)
         return Radial(weights, centre, self._values.get(self._shape), self._profile)
 
-    def _fill_defaults(self, X: Array, mask: Array | None) -> Self:
-        if self._bandwidth()[0] in self._values and not self._is_default:
+    def with_defaults(self, X: Array, mask: Array | None) -> Self:
+        if self._bandwidth()[0] in self._values and not self._defaults:
             return self
-        mask = both(mask, self._present(X))
+        mask = both(mask, self.present(X))
         (own,) = self._select(X)
         scale = as_divisor(spread(own, mask, self._profile.power))
         # Each item of a batch has its own.
-        return self._with(length_scale=scale if X.ndim > 2 else scale[0, 0], _is_default=True)
+        scale = scale if X.ndim > 2 else scale[0, 0]
+        return self._with(length_scale=scale, _defaults=("length_scale",))
 
     def _formula(self, P: Array, Q: Array, centre: Array) -> Array:
         return stationary(P, Q, self._radial(centre))
@@ -90,16 +94,18 @@ class Stationary(Single):
     def _formula_coordinates(self, P: Array, centre: Array) -> list[Array]:
         return [(P - centre) * self._weights()]
 
+    _definite = True
+
     @property
-    def _is_definite(self) -> bool:
-        return True
+    def is_radial(self) -> bool:
+        return self._profile.power == 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Exponential(Stationary):
     """`exp(-S)`, whose bandwidth may also be given as scikit-learn's `gamma`."""
 
-    gamma: Any = field(default=None, kw_only=True)
+    gamma: Any = declare(None, Parameter("scale", power=-2), kw_only=True)
 
     def __post_init__(self) -> None:
         if self.gamma is not None and self.length_scale is not None:
@@ -143,6 +149,8 @@ class RBF(_Exponential):
 @dataclass(frozen=True, eq=False, repr=False)
 class Laplacian(_Exponential):
     """`exp(-|(x - y) / length_scale|_1)`, or `exp(-gamma |x - y|_1)`. The arguments are `RBF`'s."""
+
+    gamma: Any = declare(None, Parameter("scale", power=-1), kw_only=True)
 
     name, _profile = "laplacian", Profile(exp(-S), -exp(-S), power=1)
 

@@ -3,7 +3,7 @@
 import math
 
 from gpucur.backends import Array, backend_of
-from gpucur.fused import abs2, adjoint, as_divisor, real_part
+from gpucur.fused import abs2, adjoint, as_divisor, at_least, real_part
 from gpucur.linalg.orthogonal import displacement
 
 
@@ -42,6 +42,14 @@ def inverse_root(W: Array, first: float, most: float) -> tuple[Array, Array]:
     start: tuple[Array, ...] = jitter, jitter > 0, xp.zeros_like(fixed)
     jitter, failed, inverse = backend.while_loop(unfinished, attempt, start)
     return backend.with_derivative(inverse, _with_jitter, W, own, jitter), ~failed[..., 0]
+
+
+def raised_inverse_root(S: Array, floor: Array) -> Array:
+    """`inverse_root` of a Schur complement, whose diagonal has rounding errors of about `floor`."""
+    backend = backend_of(S)
+    raised = floor + at_least(-real_part(backend.diagonal(backend.constant(S))), 0.0)
+    S = S + backend.eye(S.shape[-1], S.dtype) * raised[..., None]
+    return inverse_root(S, backend.eps(S.dtype), 1e6)[0]
 
 
 def whitened_cholesky(whitener: Array, W: Array) -> tuple[Array, Array]:

@@ -4,11 +4,11 @@ import math
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Backend, backend_of
-from gpucur.fused import as_divisor, at_least, at_most, scaled_norms
+from gpucur.fused import as_divisor, at_least, at_most, promote, scaled_norms
 from gpucur.inputs.conversion import fetch, fetch_to_host, working_dtype
 from gpucur.inputs.labels import labels_of, match_labels, unwrap
 from gpucur.inputs.operands import as_shifts, to_backend
-from gpucur.kernels.base import both
+from gpucur.kernels.protocol import both
 from gpucur.matrices import require_finite
 from gpucur.selection.landmarks.supervised import Targets
 
@@ -19,7 +19,7 @@ class Data(NamedTuple):
     #: Finite. Shape (..., n), or with 1 for any axis.
     shifts: Array
     #: Which points count: they are no padding, and have a finite shift. None if all.
-    present: Array | None
+    present: Array
 
     @staticmethod
     def of(y: Array, shift: Array, present: Array | None) -> "Data":
@@ -40,6 +40,32 @@ class Data(NamedTuple):
         if self.present is None:
             return None
         return backend_of(self.y).xp.where(self.present, self.least / self.shifts, 0.0)
+
+    def for_each_point(self) -> "Data":
+        """With a shift and a flag for each."""
+        shifts = backend_of(self.y).xp.broadcast_to(self.shifts, self.y.shape[:-1])
+        return Data(self.y, shifts, shifts == shifts if self.present is None else self.present)
+
+    def take(self, places: Array) -> "Data":
+        backend = backend_of(self.y)
+        y, shifts, present = self.for_each_point()
+        return Data(
+            backend.take_rows(y, places),
+            backend.take(shifts, places),
+            backend.take(present, places),
+        )
+
+    def extend(self, more: "Data") -> "Data":
+        xp, old, new = backend_of(self.y).xp, self.for_each_point(), more.for_each_point()
+        return Data(
+            xp.concat(promote(old.y, new.y), axis=-2),
+            xp.concat([old.shifts, new.shifts], axis=-1),
+            xp.concat([old.present, new.present], axis=-1),
+        )
+
+    def arrays(self) -> dict[str, Array | None]:
+        """For a file."""
+        return {"y": self.y, "shifts": self.for_each_point().shifts, "counted": self.present}
 
     def total(self, values: Array) -> Array:
         """The sum of `values` over the points that count. They may have one value for all."""

@@ -1,40 +1,34 @@
 """Kernel ridge regression, and the Gaussian process that it is the mean of."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal
 
 from gpucur import arguments
-from gpucur.backends import Array, backend_of, entry_point, is_sparse
+from gpucur.backends import Array, entry_point, is_sparse
 from gpucur.backends.progress import shown
-from gpucur.fused import adjoint, squared_norms
 from gpucur.kernel_matrices.landmarks import (
     Landmarks,
     has_points,
     is_distributed,
-    sum_column_blocks,
 )
+from gpucur.kernel_matrices.matrix import KernelMatrix
 from gpucur.kernel_matrices.points import point_set
 from gpucur.kernels.function import functions_in
 from gpucur.linalg import definiteness
 from gpucur.matrices import Matrix, present, require_memory
+from gpucur.matrices.frame import Frame
 from gpucur.models.data import Data, as_observations, selection_targets
-from gpucur.models.fit import (
-    Fit,
-    Options,
-    as_fit,
-    doubt_of,
-    fit_model,
-    require_in_range,
-    warn_if_imprecise,
-)
-from gpucur.models.posterior import moments_of, posterior
-from gpucur.models.regression import Regression
+from gpucur.models.fitting import Options, can_double, fit_model
+from gpucur.models.landmarks import OnLandmarks
+from gpucur.models.posterior import Posterior
+from gpucur.models.result import Regression
+from gpucur.models.targets import Record, loses_digits, warn_of_lost_digits
 from gpucur.results import Nystrom
 from gpucur.selection import Selector
 from gpucur.selection.landmarks import choose_landmarks
 from gpucur.selection.landmarks.request import Request, as_chooser, as_square
-from gpucur.selection.landmarks.supervised import Supervised, pool_size
+from gpucur.selection.landmarks.rules import ByTargets
+from gpucur.selection.landmarks.supervised import pool_size
 from gpucur.typing import ArrayLike, Indices, MatrixLike, NystromMethod, Rng
 
 #: The rank of the preconditioner of an exact solve, unless one is given.
@@ -117,29 +111,53 @@ def regress(
     """
     options = _options(intercept, neighbors, exact, tol, max_steps)
     sizes = {"rank": rank, "indices": indices, "exclude": exclude, "landmarks": landmarks}
-    if isinstance(K, Nystrom):
-        _require_reusable(K, method, options, sizes)
-        with shown(progress, "regress"):
-            return _on_factor(K, y, shift, options)
-    matrix = as_square(K)
-    request = landmark_request(matrix, method, rng, options, sizes)
-    _require_room(matrix, request, options)
-    like, real = matrix.backend.zeros((), matrix.dtype), present(matrix)
-    data, shift, vector = as_observations(
-        y, shift, like, matrix.shape[:-1], matrix.frame.rows.labels, real, is_distributed(matrix)
-    )
     with shown(progress, "regress"):
-        diagonal, valid = definiteness.checked_diagonal(matrix)
-        chosen = landmarks_for(matrix, diagonal, request, data, options)
-        fit = fit_model(matrix, diagonal, chosen, data, options, valid & request.valid)
-    return _as_model(fit, shift, real, request.name, vector, matrix.shape[-1], matrix.frame)
+        if isinstance(K, Nystrom):
+            _require_reusable(K, method, options, sizes)
+            return _on_factor(K, y, shift, options)
+        return regression(as_square(K), y, shift, options, method, rng, sizes)
 
 
-def landmark_request(
+def regression(
+    K: Matrix,
+    y: Any,
+    shift: Any,
+    options: Options,
+    method: Any,
+    rng: Any,
+    sizes: dict[str, Any],
+    mean_only: bool = False,
+) -> Regression:
+    """`regress`, once its options are checked. `fit_model` says what `mean_only` allows."""
+    K = K if mean_only else _precise_enough(K, y, shift)
+    request = _landmark_request(K, method, rng, options, sizes)
+    _require_room(K, request, options)
+    like, real = K.backend.zeros((), K.dtype), present(K)
+    data, shift, vector = as_observations(
+        y, shift, like, K.shape[:-1], K.frame.rows.labels, real, is_distributed(K)
+    )
+    diagonal, valid = definiteness.checked_diagonal(K)
+    chosen = _landmarks_for(K, diagonal, request, data, options)
+    model = fit_model(K, diagonal, chosen, data, options, valid & request.valid, mean_only)
+    record = Record.of(y, data, vector)
+    return _as_result(model, options, shift, real, request.name, record, K.frame)
+
+
+def _precise_enough(K: Matrix, y: Any, shift: Any) -> Matrix:
+    """In double precision, if single would round the signal out of targets that came in double."""
+    if not loses_digits(y, shift, K.backend, K.dtype, K.shape[-1]):
+        return K
+    if isinstance(K, KernelMatrix) and can_double(K):
+        return K.astype(K.backend.double_dtype(K.dtype))
+    warn_of_lost_digits()
+    return K
+
+
+def _landmark_request(
     K: Matrix, method: Any, rng: Any, options: Options, sizes: dict[str, Any]
 ) -> Request:
     auto = "greedy_cholesky" if options.exact or options.neighbors else "supervised"
-    chooser = as_chooser(method, auto, {"supervised": Supervised()})
+    chooser = as_chooser(method, auto, ByTargets())
     if all(sizes.get(name) is None for name in ("rank", "indices", "landmarks")):
         if not options.exact:
             raise ValueError("Say which landmarks to use: pass rank, indices or landmarks.")
@@ -147,14 +165,13 @@ def landmark_request(
     return Request.of(K, chooser, rng, **sizes)
 
 
-def landmarks_for(
+def _landmarks_for(
     K: Matrix, diagonal: Array, request: Request, data: Data, options: Options
 ) -> Landmarks:
     if isinstance(request.source, Landmarks):
         return request.source
-    targets = K.backend.run(
-        selection_targets, K.backend.constant(data), diagonal, centre=options.intercept
-    )
+    fixed = K.backend.constant(data)
+    targets = K.backend.run(selection_targets, fixed, diagonal, centre=options.intercept)
     return choose_landmarks(K, diagonal, request, targets=targets)
 
 
@@ -172,13 +189,13 @@ def _options(intercept: Any, neighbors: Any, exact: Any, tol: Any, max_steps: An
     )
 
 
-def _require_room(K: Any, request: Request, options: Options) -> None:
+def _require_room(K: Matrix, request: Request, options: Options) -> None:
     n, count = K.shape[-1], request.count
     workspace = pool_size(count) if request.name == "supervised" else count
     require_memory(K, 8 * workspace**2, f"A regression on {count:,} landmarks")
     if not options.neighbors:
         return
-    if not has_points(K) or functions_in(K.bound):
+    if not (isinstance(K, KernelMatrix) and has_points(K)) or functions_in(K.bound):
         raise ValueError(
             "neighbors needs the KernelMatrix of one set of points, with a kernel from "
             "gpucur.kernels. Pass such a matrix, or leave neighbors out."
@@ -209,56 +226,33 @@ def _require_reusable(f: Nystrom, method: Any, options: Options, sizes: dict[str
 
 
 def _on_factor(f: Nystrom, y: Any, shift: Any, options: Options) -> Regression:
-    factor, labels = point_set(f.factor), f._frame.rows.labels
+    if loses_digits(y, shift, f._backend, f.dtype, f.shape[-1]):
+        warn_of_lost_digits()
+    distributed = point_set(f.factor).distributed
     data, shift, vector = as_observations(
-        y, shift, f._mixer, f.shape[:-1], labels, f._present, factor.distributed
+        y, shift, f._mixer, f.shape[:-1], f._frame.rows.labels, f._present, distributed
     )
-    fit, doubt = f._backend.run(_fit_factor, f, data, options=options)
-    require_in_range(fit)
-    warn_if_imprecise(doubt, f.dtype)
-    fit = replace(fit, landmarks=f._landmarks)
-    return _as_model(fit, shift, f._present, f.method, vector, f.shape[-1], f._frame)
+    model = OnLandmarks.of_factor(f, data, options.intercept)
+    record = Record.of(y, data, vector)
+    return _as_result(model, options, shift, f._present, f.method, record, f._frame)
 
 
-def _fit_factor(f: Nystrom, data: Data, *, options: Options) -> tuple[Fit, Array]:
-    backend, diagonal, eps = f._backend, f._diagonal, f._backend.eps(f.dtype)
-    if diagonal is None:  # Put what is unexplained where it costs most, so that the bound holds.
-        xp, shifts = backend.xp, backend.xp.broadcast_to(data.shifts, f.shape[:-1])
-        worst = backend.arange(f.shape[-1]) == xp.argmin(shifts, axis=-1, keepdims=True)
-        diagonal = squared_norms(f.factor, -1) + xp.where(worst, f.trace_error[..., None], 0.0)
-    scaled, unit, offset = data.resolvable(diagonal).standardise(options.intercept)
-
-    def sum_blocks(function: Any, *vectors: Array) -> Array:
-        return point_set(f.factor).total(partial(_sum_over_factor, function), *vectors)
-
-    moments = moments_of(sum_blocks, None, False, options.intercept, scaled, diagonal)
-    found = posterior(moments, unit, options.intercept, eps)
-    return as_fit(f._landmarks, f._mixer, found, offset, options, True), doubt_of(
-        moments, eps, f._mixer
-    )
-
-
-def _sum_over_factor(function: Any, F: Array, *vectors: Array) -> Array:
-    backend = backend_of(F)
-
-    def read(start: Any, length: int) -> Array:
-        return adjoint(backend.slice(F, start, length, -2))
-
-    return sum_column_blocks(backend.parallel, read, F.shape[-1], function, *vectors)
-
-
-def _as_model(
-    fit: Fit, shift: Array, real: Array, method: str, vector: bool, size: int, frame: Any
+def _as_result(
+    model: Posterior,
+    options: Options,
+    shift: Array,
+    real: Array,
+    method: str,
+    record: Record,
+    frame: Frame,
 ) -> Regression:
-    precision = fit.backend.item_bytes(shift.dtype)
-    frame = replace(frame, sparse=None)
     return Regression(
-        fit,
+        model,
         shift,
         real,
+        record,
         method=method,
-        _precision=precision,
-        _size=size,
-        _vector=vector,
-        _frame=frame,
+        _options=options,
+        _precision=model.backend.item_bytes(shift.dtype),
+        _frame=replace(frame, sparse=None),
     )

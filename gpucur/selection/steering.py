@@ -117,14 +117,14 @@ class Wishes(NamedTuple):
 NONE = Wishes()
 
 
-def require_honoured(selector: object, wishes: Wishes, to_tolerance: bool) -> None:
-    """Refuse what this method cannot do. Any rule for landmarks can do all."""
+def require_honoured(selector: Selector | None, wishes: Wishes, to_tolerance: bool) -> None:
+    """Refuse what this method cannot do. None stands for a rule that can do all."""
     if to_tolerance and wishes.start is not None:
         raise ValueError(
             "start keeps its size, so it cannot be combined with tol. Pass a rank; or to add to "
             "the earlier picks, pass them as indices."
         )
-    if not isinstance(selector, Selector):
+    if selector is None:
         return
     able = isinstance(selector, Steerable)
     follows = isinstance(selector, Steerable) and selector.follows

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from dataclasses import dataclass
 
 from gpucur.backends import Array
 from gpucur.fused import (
@@ -29,14 +28,6 @@ from gpucur.selection.regression import forward_selection
 _MANY_TARGETS = 32
 #: A squared residual is clear from this many eps, and from this share, of the terms that it sums.
 _CLEAR, _CLEAR_IN_DOUBLE = 256, 1e-6
-
-
-@dataclass(frozen=True, eq=False)
-class Weighted:
-    """Asks for landmarks by `weighted_columns`."""
-
-    weight: Array
-    name = "weight"
 
 
 def _eliminates(n: int, count: int) -> bool:

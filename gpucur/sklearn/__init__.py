@@ -4,7 +4,8 @@ from gpucur import extras
 
 extras.require("sklearn", "sklearn", "gpucur.sklearn")
 
-from gpucur.sklearn.gaussian_process import GPClassifier, GPRegressor  # noqa: E402
+from gpucur.sklearn.classifier import GPClassifier  # noqa: E402
+from gpucur.sklearn.gaussian_process import GPRegressor  # noqa: E402
 from gpucur.sklearn.kernel_pca import KernelPCA  # noqa: E402
 from gpucur.sklearn.kernel_ridge import KernelRidge  # noqa: E402
 from gpucur.sklearn.nystroem import Nystroem  # noqa: E402

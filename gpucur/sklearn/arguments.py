@@ -6,10 +6,11 @@ import numpy as np
 from sklearn import get_config
 from sklearn.utils.validation import validate_data
 
-from gpucur.backends import NUMPY, backend_of, is_array, on_host
+from gpucur.backends import NUMPY, Array, backend_of, is_array, on_host
 from gpucur.backends.random import host_generator
 from gpucur.inputs.conversion import as_array
 from gpucur.inputs.labels import is_instance
+from gpucur.inputs.operands import to_backend
 
 
 def as_rng(random_state: Any) -> Any:
@@ -74,6 +75,20 @@ def following(X: Any, values: Any) -> Any:
     if get_config()["array_api_dispatch"] and is_array(values) and _place(values) != _place(X):
         return (backend_of(X) if is_array(X) else NUMPY).asarray(on_host(values))
     return values
+
+
+def sample_weights(sample_weight: Any, X: Any) -> Array:
+    backend, n = backend_of(X), X.shape[0]
+    xp = backend.xp
+    given = to_backend(1.0 if sample_weight is None else sample_weight, backend, "sample_weight")
+    if tuple(given.shape) not in ((), (n,)):
+        raise ValueError(f"sample_weight has shape {tuple(given.shape)}. Pass {n} weights.")
+    weights = backend.zeros((n,), X.dtype) + backend.cast(given, X.dtype)
+    if not (xp.all(xp.isfinite(weights) & (weights >= 0)) and xp.any(weights > 0)):
+        raise ValueError(
+            "sample_weight must be finite and not negative, and not all weights may be zero."
+        )
+    return weights
 
 
 def uniform_indices(X: Any, count: int, rng: Any) -> Any:

@@ -11,19 +11,19 @@ from gpucur import arguments
 from gpucur.backends import Array, backend_of, is_array
 from gpucur.fused import as_divisor
 from gpucur.inputs import as_matrix
-from gpucur.inputs.operands import as_shifts, to_backend
-from gpucur.linalg import definiteness
+from gpucur.inputs.operands import to_backend
 from gpucur.linalg.definiteness import NotPositiveSemidefinite
 from gpucur.linalg.roots import inverse_root
 from gpucur.matrices import Matrix
-from gpucur.models.data import Data
-from gpucur.models.fit import Options, fit_as_given
-from gpucur.models.regress import landmark_request, landmarks_for
+from gpucur.models import Regression
+from gpucur.models.fitting import Options
+from gpucur.models.regress import regression
 from gpucur.selection import Selector
 from gpucur.sklearn.arguments import (
     as_rng,
     following,
     new_samples,
+    sample_weights,
     samples,
     uniform_indices,
     with_tags,
@@ -97,7 +97,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
         backend, kernel = backend_of(X), self._kernel()
         xp, count = backend.xp, arguments.integer("n_components", self.n_components)
         Y = backend.cast(to_backend(y, backend, "y"), X.dtype)
-        Y, weights = xp.reshape(Y, (X.shape[0], -1)), _weights(sample_weight, X)
+        Y, weights = xp.reshape(Y, (X.shape[0], -1)), sample_weights(sample_weight, X)
         (used,) = xp.nonzero(weights)
         part = X if used.shape[0] == X.shape[0] else rows(X, used)
         if kernel.precomputed and part is not X:
@@ -152,24 +152,19 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
     def _on_landmarks(
         self, K: Matrix, Y: Array, tasks: Any, weights: Array, count: int, rng: Any
     ) -> tuple[Array, Array]:
-        """The steps of `regress`. Only the mean is wanted, for which any precision will do."""
-        xp, options, (diagonal, valid) = K.backend.xp, Options(), definiteness.checked_diagonal(K)
+        """The landmarks are chosen for all the targets, at the first alpha."""
+        xp = K.backend.xp
         # A smaller shift would only fit the rounding errors of the kernel.
-        least = K.backend.eps(K.dtype) * float(as_divisor(xp.max(diagonal * weights)))
+        least = K.backend.eps(K.dtype) * float(as_divisor(xp.max(xp.abs(K.diagonal()) * weights)))
 
-        def data(y: Array, alpha: float) -> Data:
+        def fit(y: Array, alpha: float, **sizes: Any) -> Regression:
             shifts = max(alpha, least) / weights
-            alike = bool(xp.all(shifts == shifts[0]))
-            return Data.of(
-                y, as_shifts(shifts[:1] if alike else shifts, y, K.shape[:-1], None), None
-            )
+            shifts = shifts[:1] if xp.all(shifts == shifts[0]) else shifts
+            return regression(K, y, shifts, Options(), self.method, rng, sizes, mean_only=True)
 
-        request = landmark_request(K, self.method, rng, options, {"rank": count})
-        landmarks = landmarks_for(K, diagonal, request, data(Y, tasks[0][1]), options)
-        fits = (
-            fit_as_given(K, diagonal, landmarks, data(*task), options, valid)[0] for task in tasks
-        )
-        return landmarks.indices, xp.concat([fit.coefficients for fit in fits], axis=1)
+        first = fit(Y, tasks[0][1], rank=count)
+        models = [first] if len(tasks) == 1 else [fit(*x, indices=first.indices) for x in tasks]
+        return first.indices, xp.concat([model._fit.coefficients for model in models], axis=1)
 
     def _kernel(self) -> SampleKernel:
         named = {"gamma": self.gamma, "degree": self.degree, "coef0": self.coef0}
@@ -198,20 +193,6 @@ def _dual_coefficients(K: Array, Y: Array, weights: Array, alpha: float) -> Arra
     clear = (xp.abs(values + alpha) > noise) & ((xp.abs(values) > noise) | (alpha > 100 * noise))
     inverse = xp.where(clear, 1 / as_divisor(values + alpha), 0.0)
     return backend.cast(roots * (V @ (inverse[:, None] * (V.mT @ B))), K.dtype)
-
-
-def _weights(sample_weight: Any, X: Any) -> Array:
-    backend, n = backend_of(X), X.shape[0]
-    xp = backend.xp
-    given = to_backend(1.0 if sample_weight is None else sample_weight, backend, "sample_weight")
-    if tuple(given.shape) not in ((), (n,)):
-        raise ValueError(f"sample_weight has shape {tuple(given.shape)}. Pass {n} weights.")
-    weights = backend.zeros((n,), X.dtype) + backend.cast(given, X.dtype)
-    if not (xp.all(xp.isfinite(weights) & (weights >= 0)) and xp.any(weights > 0)):
-        raise ValueError(
-            "sample_weight must be finite and not negative, and not all weights may be zero."
-        )
-    return weights
 
 
 def _alphas(alpha: Any, Y: Array) -> list[float]:

@@ -13,6 +13,7 @@ from gpucur.fused import times
 from gpucur.inputs import as_matrix
 from gpucur.kernel_matrices.landmarks import features_of
 from gpucur.kernel_matrices.matrix import KernelMatrix
+from gpucur.kernels.function import in_large_blocks
 from gpucur.matrices.frame import Frame
 
 _OWN = ("rbf", "laplacian", "polynomial", "poly", "linear", "cosine")
@@ -62,7 +63,7 @@ class SampleKernel:
         # The points are the samples' numbers, so that scikit-learn can evaluate any kernel.
         dtype = X.dtype if X.shape[0] < 2**24 else backend.double_dtype(X.dtype)
         K = KernelMatrix(backend.cast(numbers, dtype)[:, None], kernel=between)
-        return K if callable(self.kernel) else K.changed(bound=K.bound._with(least_block=256))
+        return K if callable(self.kernel) else K.changed(bound=in_large_blocks(K.bound))
 
     def between(self, X: Any, landmarks: Any, indices: Array) -> Array:
         """One row for each sample. If precomputed, the landmarks are the columns at `indices`."""

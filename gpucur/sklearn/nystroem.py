@@ -20,8 +20,8 @@ from gpucur.inputs.operands import to_backend
 from gpucur.linalg.definiteness import NotPositiveSemidefinite
 from gpucur.matrices import checked_entries
 from gpucur.matrices.frame import WHOLE
-from gpucur.selection import Selector, as_selector
-from gpucur.selection.landmarks.request import METHODS
+from gpucur.selection import Selector
+from gpucur.selection.landmarks.request import as_chooser
 from gpucur.sklearn.arguments import as_rng, new_samples, samples, uniform_indices, with_tags
 from gpucur.sklearn.kernels import SampleKernel, rows
 from gpucur.sklearn.normalization import symmetric_inverse_root
@@ -135,7 +135,7 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         """The indices, and the approximation that they came from, if any."""
         n, count = X.shape[0], arguments.integer("n_components", self.n_components)
         rng = as_rng(self.random_state)
-        as_selector(self.method, "rpcholesky", METHODS)
+        as_chooser(self.method, "rpcholesky")
         if count > n:
             warnings.warn(
                 f"n_components > n_samples. All {n} samples are used as landmarks.", stacklevel=4

@@ -2,41 +2,51 @@
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.gaussian_process import kernels as theirs
 
 from gpucur import kernels
+from gpucur.kernels.base import Combination
 from gpucur.kernels.named import as_kernel
-from gpucur.models.tuning.parameters import named_nodes
+
+#: scikit-learn gives these to every parameter. They would tie the result to the data's units.
+_DEFAULT_BOUNDS = 1e-5, 1e5
+_NAMES = {"constant_value": "value", "periodicity": "period", "sigma_0": "value"}
 
 
 class Translation(NamedTuple):
     kernel: kernels.Kernel
     #: From a `WhiteKernel`; None if there is none.
     shift: float | None
-    #: The names of the parameters whose bounds were "fixed".
+    #: As for `gpucur.tune`.
     fixed: list[str]
+    bounds: dict[str, Any]
+
+
+#: Our kernel; and for each of its single kernels in order, the bounds of parameters, or "fixed".
+_Part = tuple[kernels.Kernel, list[dict[str, Any]]]
 
 
 def translate(kernel: Any, features: int) -> Translation:
     """An estimator's `kernel`, for samples with this many features."""
     if not isinstance(kernel, theirs.Kernel):
-        return Translation(as_kernel("matern" if kernel is None else kernel, {}), None, [])
+        return Translation(as_kernel("matern" if kernel is None else kernel, {}), None, [], {})
     terms = _summands(kernel)
     noise = [term for term in terms if isinstance(term, theirs.WhiteKernel)]
-    ours = sum(
-        _translate(term, features) for term in terms if not isinstance(term, theirs.WhiteKernel)
-    )
-    ours = ours or _translate(noise[0], features)
-    fixed = [
-        prefix + name for prefix, node in named_nodes(ours) for name in vars(node).get("_fixed", ())
-    ]
-    fixed += ["shift"] * bool(
-        noise and all(term.hyperparameter_noise_level.fixed for term in noise)
-    )
-    return Translation(ours, sum(term.noise_level for term in noise) or None, fixed)
+    signal = [term for term in terms if not isinstance(term, theirs.WhiteKernel)] or noise
+    ours, leaves = _join(operator.add, [_translate(term, features) for term in signal])
+    limits = {
+        prefix + name: limit
+        for prefix, own in zip(_leaf_prefixes(ours), leaves, strict=True)
+        for name, limit in own.items()
+    } | _limits_of_noise(noise)
+    fixed = [name for name, limit in limits.items() if isinstance(limit, str)]
+    bounds = {name: limit for name, limit in limits.items() if name not in fixed}
+    shift = float(sum(term.noise_level for term in noise))
+    return Translation(ours, shift if shift or "shift" in fixed else None, fixed, bounds)
 
 
 def _summands(kernel: Any) -> list[Any]:
@@ -45,27 +55,48 @@ def _summands(kernel: Any) -> list[Any]:
     )
 
 
-def _translate(kernel: Any, features: int) -> Any:
+def _leaf_prefixes(kernel: kernels.Kernel, prefix: str = "") -> list[str]:
+    if not isinstance(kernel, Combination):
+        return [prefix]
+    return [x for i, term in enumerate(kernel.terms) for x in _leaf_prefixes(term, f"{prefix}{i}.")]
+
+
+def _join(operation: Callable[[Any, Any], Any], parts: list[_Part]) -> _Part:
+    kernel = functools.reduce(operation, (kernel for kernel, _ in parts))
+    return kernel, [leaf for _, leaves in parts for leaf in leaves]
+
+
+def _limits(kernel: Any) -> dict[str, Any]:
+    """Of a kernel that has no terms."""
+    return {
+        _NAMES.get(x.name, x.name): "fixed" if x.fixed else x.bounds
+        for x in kernel.hyperparameters
+        if x.fixed or (x.bounds != _DEFAULT_BOUNDS).any()
+    }
+
+
+def _limits_of_noise(terms: list[Any]) -> dict[str, Any]:
+    limits = [_limits(term).get("noise_level", np.array([[0, np.inf]])) for term in terms]
+    if terms and all(isinstance(limit, str) for limit in limits):
+        return {"shift": "fixed"}
+    pairs = zip(terms, limits, strict=True)
+    total = sum(term.noise_level if isinstance(limit, str) else limit for term, limit in pairs)
+    return {"shift": total} if terms else {}
+
+
+def _translate(kernel: Any, features: int) -> _Part:
     kind = type(kernel)
     if kind in (theirs.Sum, theirs.Product):
-        parts = (_translate(part, features) for part in (kernel.k1, kernel.k2))
-        return functools.reduce(operator.add if kind is theirs.Sum else operator.mul, parts)
+        parts = [_translate(part, features) for part in (kernel.k1, kernel.k2)]
+        return _join(operator.add if kind is theirs.Sum else operator.mul, parts)
     if kind is theirs.Exponentiation and kernel.exponent in range(1, 9):
-        return functools.reduce(
-            operator.mul, [_translate(kernel.kernel, features)] * int(kernel.exponent)
-        )
-    fixed = [x.name for x in kernel.hyperparameters if x.fixed]
-    if kind is theirs.DotProduct:
-        offset = (
-            kernels.Constant(kernel.sigma_0**2)._with(_fixed=["value"] * bool(fixed))
-            if kernel.sigma_0
-            else 0
-        )
-        return kernels.Linear() + offset
-    names = {"constant_value": "value", "periodicity": "period"}
-    return _translate_single(kernel, features)._with(
-        _fixed=[names.get(name, name) for name in fixed]
-    )
+        return _join(operator.mul, [_translate(kernel.kernel, features)] * int(kernel.exponent))
+    if kind is not theirs.DotProduct:
+        return _translate_single(kernel, features), [_limits(kernel)]
+    if not kernel.sigma_0:
+        return kernels.Linear(), [{}]
+    squared = {name: x if isinstance(x, str) else x**2 for name, x in _limits(kernel).items()}
+    return kernels.Linear() + kernels.Constant(kernel.sigma_0**2), [{}, squared]
 
 
 def _translate_single(kernel: Any, features: int) -> kernels.Kernel:

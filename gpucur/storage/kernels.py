@@ -10,38 +10,40 @@ from gpucur.backends import Array, PyTree, on_host
 from gpucur.inputs import as_parameter
 from gpucur.kernels import Constant, Kernel, Periodic, RationalQuadratic
 from gpucur.kernels.base import Combination, Product, Sum
-from gpucur.kernels.function import Function, Source, functions_in
+from gpucur.kernels.columns import gated, gates_of, move_columns, placed, places_of
+from gpucur.kernels.function import Function, Source
 from gpucur.kernels.named import KERNELS
-from gpucur.kernels.single import Single
 
 _KINDS = KERNELS | {kind.name: kind for kind in (RationalQuadratic, Periodic, Constant)}
 
 
 def encode(kernel: Kernel, path: str, arrays: dict[str, Any]) -> dict[str, Any]:
     """The JSON part. The arrays are added to `arrays`, under keys that begin with `path`."""
-    values, described = dict(kernel._amplitude_entry), dict[str, Any](name=None)
-    if isinstance(kernel, Combination):
-        terms = [encode(term, f"{path}.{i}", arrays) for i, term in enumerate(kernel.terms)]
-        described = {"name": kernel.name, "options": {}, "terms": terms}
-    elif isinstance(kernel, Single) and not isinstance(kernel, Function):
-        values, described = (
-            values | kernel._values,
-            {"name": kernel.name, "options": kernel._options},
-        )
-    if isinstance(kernel, Single) and kernel._places:
-        described["places"] = kernel._places
+    values = {name: own.value for name, own in kernel.declared().items() if not own.term}
+    described: dict[str, Any] = {"name": kernel.name, "options": {}}
+    if not _can_hold(kernel):
+        values = {name: value for name, value in values.items() if name == "amplitude"}
+        described = {"name": None}
+    elif isinstance(kernel, Combination):
+        described["terms"] = [encode(k, f"{path}.{i}", arrays) for i, k in enumerate(kernel.terms)]
+    else:
+        described["options"] = {key: x for key, x in kernel.parameters.items() if key not in values}
     arrays.update({f"{path}.{name}": np.asarray(on_host(value)) for name, value in values.items()})
-    return (
-        described | {"values": list(values)} | ({"gates": kernel._gates} if kernel._gates else {})
-    )
+    columns = {"places": places_of(kernel), "gates": gates_of(kernel)}
+    return described | {"values": list(values)} | {key: x for key, x in columns.items() if x}
+
+
+def _can_hold(node: Kernel) -> bool:
+    """A subclass may compute anything, so only the exact type counts."""
+    return type(node) in (Sum, Product, *_KINDS.values())
 
 
 def warn_of_functions(kernel: Kernel) -> None:
-    if functions_in(kernel):
+    if not all(map(_can_hold, kernel.nodes())):
         warnings.warn(
-            "The kernel is a Python function, which a file cannot hold, so the loaded result "
-            "cannot "
-            "predict or transform. Use a kernel from gpucur.kernels, or pickle the result.",
+            "The kernel is a Python function or a class of your own, which a file cannot hold, so "
+            "the loaded result cannot predict or transform. Use a kernel from gpucur.kernels, or "
+            "pickle the result.",
             stacklevel=6,
         )
 
@@ -52,7 +54,7 @@ def decode(
     """Bound to the points `X`, whose features have these labels. A function had this `dtype`."""
     width = X.shape[-1]
 
-    def build(described: dict[str, Any], path: str, seen: list[int]) -> Any:
+    def build(described: dict[str, Any], path: str, seen: list[int]) -> Kernel:
         """It sees these columns of X: in format 2, a term could be given only some."""
         name, gates = described["name"], tuple(described.get("gates", ()))
         values = {key: arrays[f"{path}.{key}"] for key in described.get("values", ())}
@@ -66,18 +68,17 @@ def decode(
             build(term, f"{path}.{i}", seen) for i, term in enumerate(described.get("terms", ()))
         ]
         if name in ("sum", "product"):
-            kernel: Any = (Sum if name == "sum" else Product)(tuple(terms))
+            kernel: Kernel = (Sum if name == "sum" else Product)(tuple(terms))
         elif terms:
             (kernel,) = terms
         else:
             places = [_place(i, 0, width) for i in described.get("places", seen)]
             kernel = _single(name, values, described.get("options", {}), places, X, labels, dtype)
         if amplitude is not None:
-            kernel = kernel._times(as_parameter(amplitude, X, "amplitude", False, 0, X.shape[:-2]))
-        return kernel._with(_gates=(*kernel._gates, *(_place(i, -width, 0) for i in gates)))
+            kernel = kernel.scaled(as_parameter(amplitude, X, "amplitude", False, 0, X.shape[:-2]))
+        return gated(kernel, *(_place(i, -width, 0) for i in gates))
 
-    kernel: Kernel = build(described, path, list(range(width)))
-    return kernel
+    return build(described, path, list(range(width)))
 
 
 def _single(
@@ -87,9 +88,8 @@ def _single(
     if name is None:
         source = Source(_refuse, {}, "unsaved")
         kernel: Kernel = Function(source=source, arrays={}, captured=Unsaved(), dtype=dtype)
-        return kernel._with(_places=None if whole else tuple(places))
-    kernel = _KINDS[name](**values, **options, columns=None if whole else places)
-    return kernel._bind(X, labels)._with(columns=None)
+        return kernel if whole else move_columns(kernel, places)
+    return placed(_KINDS[name](**values, **options), None if whole else places, X, labels)
 
 
 def _place(place: Any, start: int, stop: int) -> int:
@@ -100,8 +100,8 @@ def _place(place: Any, start: int, stop: int) -> int:
 
 def _refuse(*_: Any) -> Array:
     raise ValueError(
-        "This result's kernel was a Python function, which a file cannot hold, so it cannot "
-        "evaluate it at new points. Use a named kernel, or pickle the result."
+        "This result's kernel was a Python function or class, which a file cannot hold, so it "
+        "cannot evaluate it at new points. Use a named kernel, or pickle the result."
     )
 
 

@@ -9,7 +9,7 @@ from gpucur.backends import Array, is_sparse, on_host
 from gpucur.inputs.operands import from_host
 from gpucur.kernel_matrices.landmarks import PointLandmarks
 from gpucur.kernels.function import functions_in
-from gpucur.models import Regression, prediction
+from gpucur.models import Regression
 from gpucur.results import Nystrom
 
 _PROBES = 64
@@ -43,8 +43,8 @@ def _outputs(result: Any, double: Any) -> list[tuple[Array, float]]:
             return [(fit.coefficients, _ALLOWED), (fit.mixer, _ALLOWED)]
         noise = 0.0 if double.shift is None else float(np.min(double.shift))
         return [
-            (prediction.mean(fit, points), _ALLOWED),
-            (prediction.variance(fit, points) + noise, 0.1),
+            (result._posterior.mean(points), _ALLOWED),
+            (result._posterior.variance(points) + noise, 0.1),
         ]
     found = [(X, _ALLOWED) for X in result._factors()]
     if (

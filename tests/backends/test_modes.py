@@ -188,7 +188,7 @@ PROGRAMS = {
     "nystrom": (lambda A: gpucur.nystrom(gpucur.KernelMatrix(A[..., :8]), 50, rng=0), 1200),
     "regress": (
         lambda A: gpucur.regress(gpucur.KernelMatrix(A[..., :8]), A[..., 9], 50, shift=0.1, rng=0),
-        2900,
+        2920,
     ),
 }
 

@@ -4,6 +4,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -153,10 +154,14 @@ def test_a_tolerance_is_met_after_kept_picks_of_which_some_add_nothing(eager, to
     f = cur(eager.array(A), tol=tol, method=method, rng=0, **sides)
     assert_steered(f.col_indices, f.rank, 420, kept)
     assert_steered(f.row_indices, f.rank, 280, [4, 9], [0])
-    for result, verb in ((g, interpolative), (f, cur)):
+    for result in (f, g):
         assert relative_error(result, A) <= tol
         assert result.converged
-        assert result.rank <= 1.1 * verb(A, tol=tol, rng=0).rank + 4
+    assert f.rank <= 1.1 * cur(A, tol=tol, rng=0).rank + 4
+    # The banned columns take more of the others to rebuild, for LAPACK's pivots too.
+    Q = scipy.linalg.qr(np.delete(A, banned, 1), pivoting=True)[0]
+    tails = np.cumsum(np.sum((Q.T @ A) ** 2, axis=1)[::-1]) ** 0.5
+    assert g.rank <= 1.1 * np.sum(tails > tol * np.linalg.norm(A)) + 4
 
 
 @pytest.mark.parametrize("rule", RULES)

@@ -21,11 +21,16 @@ X, y = gaussian((60, 1)), np.sin(gaussian(60)) + 0.1 * gaussian(60, seed=1)
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("estimator", [GPRegressor(), GPClassifier()], ids=repr)
 def test_scikit_learns_own_checks_pass(estimator):
-    check_estimator(estimator, expected_failed_checks={"check_array_api_input": "tested apart"})
+    expected = {
+        "check_array_api_input": "tested apart",
+        "check_sample_weight_equivalence_on_dense_data": "a weight divides a sample's noise, and "
+        "a copied row is no second reading",
+    }
+    check_estimator(estimator, expected_failed_checks=expected)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.large)])
-def test_a_raw_sorted_table_gets_honest_intervals_and_survives_a_file(dtype, tmp_path):
+def test_a_sorted_table_gets_honest_intervals_and_survives_a_file(dtype, tmp_path):
     points, targets = make_friedman1(2600, 7, noise=1.0, random_state=0)
     table = pd.DataFrame(points * 10.0 ** np.arange(-2, 5), columns=list("abcdefg")).astype(dtype)
     table = table.assign(e=table.e.round().astype(np.int16), y=1e6 + 1000 * targets)

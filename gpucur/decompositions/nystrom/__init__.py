@@ -23,9 +23,9 @@ from gpucur.results.remote import RemoteNystrom
 from gpucur.selection import Selector
 from gpucur.selection.landmarks import choose_landmarks
 from gpucur.selection.landmarks.request import Request, as_chooser, as_square
+from gpucur.selection.landmarks.rules import ByWeight
 from gpucur.selection.landmarks.tolerance import require_room
 from gpucur.selection.steering import Names, Wishes
-from gpucur.selection.targeted import Weighted
 from gpucur.typing import ArrayLike, Indices, MatrixLike, NystromMethod, Rng
 
 #: In eps, the relative trace error at which more landmarks may only add rounding error.
@@ -122,7 +122,7 @@ def nystrom(
     if weight is not None:
         _require_only_rank("weight", rank, method, sizes)
         weight, finite = as_outputs(matrix, weight, "weight")
-        request = Request.of(matrix, Weighted(weight), rng, rank=rank, **steers)
+        request = Request.of(matrix, ByWeight(weight), rng, rank=rank, **steers)
     elif tol is not None:
         require_alone(n_cols=n_cols)
         wishes = Wishes.of(matrix, indices, exclude, start, Names())
@@ -168,7 +168,7 @@ def _to_tolerance(K: Matrix, request: Request, core: str, goal: Goal) -> Nystrom
     trace = as_divisor(K.backend.xp.sum(diagonal, axis=-1))
 
     def factorise(request: Request, error: Array) -> Factorised:
-        if isinstance(request.source, Selector):
+        if request.selector is not None:
             _require_room(K, request, core)
         chosen, factor = _factorise(K, diagonal, request, error)
         factor = factor or _with_core(K, diagonal, chosen, "standard")
@@ -191,15 +191,15 @@ def _with_core(K: Matrix, diagonal: Array, chosen: Landmarks, core: str) -> Fact
 
 
 def _require_room(K: Matrix, request: Request, core: str) -> None:
-    n, source, count = K.shape[-1], request.source, request.count
+    n, selector, count = K.shape[-1], request.selector, request.count
     if is_distributed(K):  # The factor is never held, but the landmarks' block is factorised here.
         require_memory(K, 7 * count**2, f"The block of {count:,} landmarks")
     else:
         require_room(K, count)
     if core == "modified":
         require_memory(K, 5 * n * count, f"The modified core of {count:,} columns")
-    if isinstance(source, Selector):
-        require_memory(K, source.workspace(n, n, count), f"Choosing {count:,} columns")
+    if selector is not None:
+        require_memory(K, selector.workspace(n, n, count), f"Choosing {count:,} columns")
 
 
 def _as_result(

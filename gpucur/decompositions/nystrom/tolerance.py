@@ -15,7 +15,6 @@ from gpucur.linalg.sweep.errors import errors_after
 from gpucur.linalg.sweep.goal import Goal
 from gpucur.matrices import Matrix
 from gpucur.results import Nystrom
-from gpucur.selection import Selector
 from gpucur.selection.landmarks.request import Request
 
 Factorised = tuple[Landmarks, Factor]
@@ -30,7 +29,7 @@ def trials(
     build: Callable[[Landmarks, Factor], Nystrom],
 ) -> Iterable[Trial[Nystrom]]:
     """A pivot rule stops at the goal by itself. A selector has to choose for each size."""
-    backend, selects = K.backend, isinstance(request.source, Selector)
+    backend, selects = K.backend, request.selector is not None
     trace = as_divisor(backend.xp.sum(diagonal, axis=-1))
 
     def attempt(count: int) -> Trial[Nystrom]:

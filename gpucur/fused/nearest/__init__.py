@@ -1,6 +1,7 @@
 """The search for each point's nearest neighbours."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from gpucur.backends import Array, backend_of
@@ -32,3 +33,18 @@ def nearest(points: Array, queries: Array, limits: Array, count: int) -> Array:
 
     size = team.block_length((*points.shape[:-2], 1, points.shape[-2]), least=32)
     return team.map_blocks(tile, queries.shape[-2], size).mT
+
+
+#: For `queries` and a `count`, as from `nearest`.
+Search = Callable[[Array, int], Array]
+
+
+@fused
+def indexed(points: Array, limit: Array) -> Search:
+    """A search among the first `limit` points, of shape (..., 1). It keeps what it has built."""
+
+    def search(queries: Array, count: int) -> Array:
+        limits = backend_of(limit).xp.broadcast_to(limit, queries.shape[:-1])
+        return nearest(points, queries, limits, count)
+
+    return search

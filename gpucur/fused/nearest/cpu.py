@@ -1,13 +1,17 @@
-"""The neighbour search on NumPy, in SciPy's trees where those are quicker than tiles."""
+"""The neighbour search on NumPy: in a tree for a few directions, and in cells for many."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpucur.backends import NUMPY, Array
+from gpucur.fused.nearest import Search
 from gpucur.fused.nearest import nearest as portable
+from gpucur.fused.nearest.cells import CANDIDATES, Cells
 
-#: Points that spread evenly in more directions than this leave a tree nothing to prune.
+#: Points that spread evenly in more directions than this leave a tree too little to prune.
 _MOST_DIRECTIONS = 16
 #: From this many points on, a neighbour may be up to twice as far as the true one of its rank.
 _ROUGH_FROM = 2**13
@@ -19,16 +23,39 @@ def nearest(points: Array, queries: Array, limits: Array, count: int) -> Any:
     found = np.full((*queries.shape[:-1], count), -1, np.intp)
     for item in np.ndindex(points.shape[:-2]):
         P, Q, own = points[item], queries[item], limits[item]
-        search = _in_a_tree if _directions(P) <= _MOST_DIRECTIONS else _in_tiles
-        stop = int(own.max())
+        stop, directions = int(own.max()), _directions(P)
         while stop > 0:
             start = int(stop / _GROWTH) if stop > 4 * count else 0
             if len(some := np.flatnonzero((start < own) & (own <= stop))):
-                found[item][some, : min(count, stop)] = search(
-                    P[:stop], Q[some], own[some], min(count, stop)
-                )
+                search = _searcher(P[:stop], directions)
+                found[item][some, : min(count, stop)] = search(Q[some], own[some], min(count, stop))
             stop = start
     return found
+
+
+def indexed(points: Array, limit: Array) -> Search:
+    parts = {item: points[item][: limit[item][0]] for item in np.ndindex(points.shape[:-2])}
+    searches = {item: _searcher(P, _directions(P)) for item, P in parts.items() if len(P)}
+
+    def search(queries: Array, count: int) -> Array:
+        found = np.full((*queries.shape[:-1], count), -1, np.intp)
+        for item, own in searches.items():
+            Q, n = queries[item], len(parts[item])
+            found[item][:, : min(count, n)] = own(Q, np.full(len(Q), n), min(count, n))
+        return found
+
+    return search
+
+
+def _searcher(P: Array, directions: float) -> Callable[[Array, Array, int], Array]:
+    """Of queries, their limits and a count."""
+    from scipy.spatial import KDTree
+
+    if directions <= _MOST_DIRECTIONS:
+        return partial(_in_a_tree, KDTree(P, 24, balanced_tree=False))
+    if len(P) > 2 * CANDIDATES:
+        return Cells(P).search
+    return partial(portable.__wrapped__, P)  # type: ignore[attr-defined]
 
 
 def _directions(P: Array) -> float:
@@ -39,14 +66,10 @@ def _directions(P: Array) -> float:
     return float(spreads.sum() ** 2 / (spreads @ spreads + 1e-300))
 
 
-def _in_tiles(P: Array, Q: Array, limits: Array, count: int) -> Array:
-    return portable.__wrapped__(P, Q, limits, count)  # type: ignore[attr-defined]
-
-
-def _in_a_tree(P: Array, Q: Array, limits: Array, count: int) -> Array:
+def _in_a_tree(tree: Any, Q: Array, limits: Array, count: int) -> Array:
     from scipy.spatial import KDTree
 
-    tree, slack = KDTree(P, 24, balanced_tree=False), float(len(P) >= _ROUGH_FROM)
+    P, slack = tree.data, float(tree.n >= _ROUGH_FROM)
     # Queries that follow each other in space meet the same leaves, which are then in the cache.
     order = KDTree(Q, 64, balanced_tree=False).indices
 

@@ -6,20 +6,24 @@ from typing import Any
 import numpy as np
 
 from gpucur.backends import on_host
-from gpucur.kernels import Periodic
+from gpucur.kernels.parameters import Parameter
 from gpucur.models.tuning.parameters import PERIOD_REACH
 from gpucur.models.tuning.sample import Sample
+from gpucur.models.tuning.spreads import columns_of
 
 _POINTS, _MOST_CYCLES, _HARMONICS, _PEAKS = 3000, 500, 2, 3
 
 
-def likely_periods(kernel: Periodic, sample: Sample) -> Iterator[Any]:
+def likely_periods(own: Parameter, sample: Sample) -> Iterator[Any]:
     """For each column: 1, and the highest peaks of a periodogram as multiples of its period."""
-    (X,), xp = kernel._select(sample.K.down.array), sample.K.backend.xp
-    for column, period in enumerate(np.broadcast_to(on_host(kernel.period), X.shape[-1:])):
+    X, xp = columns_of(own, sample), sample.K.backend.xp
+    for column, period in enumerate(np.broadcast_to(own.value, X.shape[-1:])):
         cycles = (X[:, column] - X[0, column]) / float(period)
         window = xp.abs(cycles) <= _MOST_CYCLES
-        t, y = (np.asarray(on_host(Z[window][:_POINTS]), float) for Z in (cycles, sample.y[:, 0]))
+        t, y = (
+            np.asarray(on_host(Z[window][:_POINTS]), float)
+            for Z in (cycles, sample.readings.y[:, 0])
+        )
         yield np.r_[1, 1 / _peaks(np.sort(t), y[np.argsort(t)])]
 
 

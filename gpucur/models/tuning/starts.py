@@ -1,145 +1,89 @@
-"""Where tuning starts. Whatever was left out is guessed from the data, so units do not matter."""
+"""Where the search starts. From a long scale, a fast signal looks like noise and has no slope."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from gpucur.backends import Array, backend_of, is_sparse
-from gpucur.fused import as_divisor
-from gpucur.fused.inner import spread, squared_lengths
-from gpucur.kernel_matrices.matrix import KernelMatrix
-from gpucur.kernels import Constant, Kernel, Periodic, Polynomial
-from gpucur.kernels.base import Product, Sum
-from gpucur.kernels.stationary import Stationary
+from gpucur.models.tuning.guess import term_offsets, variation
 from gpucur.models.tuning.likelihood import Likelihood
-from gpucur.models.tuning.parameters import named_nodes
+from gpucur.models.tuning.parameters import Space
 from gpucur.models.tuning.periods import likely_periods
 from gpucur.models.tuning.sample import Sample
+from gpucur.models.tuning.spreads import closeness, natural_length
+
+#: Scales are tried this factor apart, but no more than so many of them.
+_STEP, _MOST_SCALES = 3.0, 12
+#: Single features are tried at a short scale only if there are at most this many.
+_MOST_FEATURES = 32
 
 
-def first_guess(sample: Sample) -> Kernel:
-    """The kernel, with length scales and amplitudes where it had none."""
-    return _with_amplitudes(with_feature_scales(sample.K), sample.variance, sample.K.down.array)
+def starts(likelihood: Likelihood) -> list[Any]:
+    """The best of scales from the points' spread to their spacing; before it, any given values."""
+    space = likelihood.space
+    given = _with_periods(likelihood, space.start)
+    ladder = (at_scale(space, likelihood.sample, given, factor) for factor in _factors(likelihood))
+    found = [_best(likelihood, [_in_proportion(likelihood, point) for point in ladder])]
+    if any(not own.is_default for own in space.free("scale").values()) or not space.is_scalable:
+        found.insert(0, _best(likelihood, [given, _in_proportion(likelihood, given)]))
+    return found
 
 
-def with_feature_scales(K: KernelMatrix) -> Kernel:
-    """K's kernel, in which a length scale that was left out follows the spread of each feature."""
-    alike = list[Any]()
-
-    def per_feature(node: Any) -> Any:
-        if not getattr(node, "_is_default", False):
-            return node
-        alike.append(key := (node.name, node._places))
-        (X,), labels = node._select(K.down.array), K.layout.names.labels
-        if not is_sparse(X) and X.shape[-1] > 1:
-            node = node._with(
-                length_scale=_feature_scales(node, X), _labels=node._feature_names(labels)
-            )
-        # Terms that began the same would stay so.
-        return node._with(length_scale=node.length_scale / 4 ** (alike.count(key) - 1))
-
-    kernel: Kernel = K.bound._map(per_feature)
-    return kernel
+def one_fast_feature(likelihood: Likelihood, point: Any) -> Iterator[Any]:
+    """The best start at which the signal is in one feature, since idle ones hide a fast signal."""
+    space, sample, trials = likelihood.space, likelihood.sample, []
+    for name, own in space.free("scale").items():
+        if 1 < own.value.size <= _MOST_FEATURES:
+            natural = natural_length(own, sample, True)
+            for feature in range(own.value.size):
+                for factor in (0.3, 0.06, 0.012):
+                    factors = np.where(
+                        np.arange(own.value.size) == feature, factor / len(natural) ** 0.5, 10
+                    )
+                    trials.append(space.moved(point, {name: (natural * factors) ** own.power}))
+    if trials:
+        yield _best(likelihood, [_in_proportion(likelihood, trial) for trial in trials])
 
 
-def _feature_scales(node: Any, X: Array) -> Array:
-    xp = backend_of(X).xp
-    if isinstance(node, Periodic):
-        return xp.ones_like(X[0, :])
-    deviations, count = xp.std(X - X[:1, :], axis=0), X.shape[-1] ** (1 / node._profile.power)
-    # Nothing is known of a feature that is constant, so it is to have no say.
-    return xp.where(deviations > 0, count * deviations, 1e6 * (1 + xp.abs(X[0, :])))
+def _best(likelihood: Likelihood, points: list[Any]) -> Any:
+    return likelihood.sized(min(points, key=lambda point: likelihood(point).value))
 
 
-def _with_amplitudes(kernel: Any, variance: float, X: Array) -> Kernel:
-    """Each term that has no amplitude gets that which gives it an equal share of `variance`."""
-    if isinstance(kernel, Sum):
-        share = (variance if kernel.amplitude is None else 1.0) / len(kernel.terms)
-        return kernel._with(terms=tuple(_with_amplitudes(term, share, X) for term in kernel.terms))
-    if isinstance(kernel, Product):
-        terms = (_with_amplitudes(k, 1.0, X) if isinstance(k, Sum) else k for k in kernel.terms)
-        kernel = kernel._with(terms=tuple(terms))
-    factors = [kernel, *getattr(kernel, "terms", ())]
-    if any(k.amplitude is not None or isinstance(k, Constant) for k in factors):
-        return kernel  # type: ignore[no-any-return]
-    backend = backend_of(diagonal := kernel._diagonal(X))
-    return kernel._times(variance / as_divisor(backend.xp.mean(diagonal)))  # type: ignore[no-any-return]
+def _factors(likelihood: Likelihood) -> Any:
+    scales = [own for own in likelihood.space.free("scale").values() if own.centred]
+    if not scales:
+        return [1.0]
+    least = min(closeness(scales[0], likelihood.sample), 1 / _STEP)
+    return np.geomspace(1, least, min(round(np.log(least) / -np.log(_STEP)) + 1, _MOST_SCALES))
 
 
-def best_starts(likelihood: Likelihood) -> list[Any]:
-    """The best of some variations on the first guess; and if given scales seem far off, another."""
+def at_scale(space: Space, sample: Sample, point: Any, factor: float) -> Any:
+    """With each free scale at this multiple of its natural length."""
+    offsets, values = term_offsets(space.guess), {}
+    for name, own in space.free("scale").items():
+        length = natural_length(own, sample, own.value.size > 1)
+        values[name] = (length * (factor * offsets[name] if own.centred else 1)) ** own.power
+    return space.moved(point, values)
+
+
+def _in_proportion(likelihood: Likelihood, point: Any) -> Any:
+    """With the kernel at the variance of y, and the noise at a tenth, as far as they are free."""
     space, sample = likelihood.space, likelihood.sample
-
-    def best(*points: Any) -> Any:
-        return min(points, key=lambda point: likelihood(point)[0])
-
-    def with_best_sizes(point: Any) -> Any:
-        plain = _match_variance(likelihood, point)
-        return best(point, plain, space.move(plain, "shift", 0.1))
-
-    point, neutral = space.start, space.start
-    for prefix, node in named_nodes(space.guess):
-        if (part := space.parts.get(f"{prefix}period")) is not None:
-            point = _match_variance(likelihood, point)
-            for place, options in zip(
-                range(part.start, part.stop), likely_periods(node, sample), strict=False
-            ):
-                trials = np.tile(point, (len(options), 1))
-                trials[:, place] = np.log(options) * space.stretch[place]
-                point = best(*trials)
-            neutral[part] = point[part]
-    point = with_best_sizes(point)
-    shorter = point.copy()
-    for part in space.scattered:
-        shorter[part] -= np.log(4)
-    point, other = (
-        best(point, shorter) if space.scattered else point,
-        _match_spreads(likelihood, neutral),
-    )
-    if np.array_equal(other, neutral) or best(point, other := with_best_sizes(other)) is point:
-        return [point]
-    return [point, other]
+    size = variation(space.bound_kernel(point, sample), sample)
+    point = space.scaled(point, set(space.overall) - {"shift"}, sample.variance / size)
+    return space.moved(point, {"shift": sample.variance / sample.shift / 10})
 
 
-def scale_amplitudes(likelihood: Likelihood, point: Any, factor: float) -> Any:
-    """`point`, with the kernel about `factor` times as large if its free amplitudes allow."""
-    space, now = likelihood.space, _prior_variance(likelihood, point)
-    doubled = _prior_variance(likelihood, space.move(point, space.amplitudes, 2.0))
-    if not 0 < now < doubled:
-        return point
-    # In a product, several amplitudes multiply.
-    return space.move(point, space.amplitudes, factor ** (1 / max(np.log2(doubled / now), 1)))
-
-
-def _prior_variance(likelihood: Likelihood, point: Any) -> float:
-    K = likelihood.sample.K
-    return float(K.backend.xp.mean(likelihood.kernel_at(point)._diagonal(K.down.array)))
-
-
-def _match_variance(likelihood: Likelihood, point: Any) -> Any:
-    """With the free amplitudes and noise scaled to the variance of y."""
-    space, (K, _, variance, shifts) = likelihood.space, likelihood.sample
-    noise = float(space.at(point)["shift"]) * float(K.backend.xp.mean(shifts))
-    point = scale_amplitudes(
-        likelihood, point, variance / (_prior_variance(likelihood, point) or 1)
-    )
-    return space.move(point, "shift", variance / 4 / noise)
-
-
-def _match_spreads(likelihood: Likelihood, point: Any) -> Any:
-    """With each given bandwidth brought to the spread of its columns."""
-    space, X, point = likelihood.space, likelihood.sample.K.down.array, point.copy()
-    for prefix, node in named_nodes(space.guess):
-        if isinstance(node, Stationary) and not node._is_default:
-            (name, power), (P,) = node._bandwidth(), node._select(X)
-            scaled = P * node._weights()
-            size = spread(scaled.tocsr() if is_sparse(P) else scaled, None, node._profile.power)
-            change = -np.log(float(as_divisor(size)[0, 0])) / power
-        elif isinstance(node, Polynomial):
-            size = backend_of(X).xp.mean(squared_lengths(*node._select(X))) * node.gamma
-            name, change = "gamma", -np.log(float(as_divisor(size)))
-        else:
-            continue
-        if prefix + name in space.parts:
-            point[space.parts[prefix + name]] += change
+def _with_periods(likelihood: Likelihood, point: Any) -> Any:
+    """With each free period at the best of a few peaks of a periodogram."""
+    space = likelihood.space
+    for name, own in space.free("period").items():
+        places = range(space.parts[name].start, space.parts[name].stop)
+        for place, options in zip(places, likely_periods(own, likelihood.sample), strict=False):
+            trials = np.tile(point, (len(options), 1))
+            trials[:, place] = np.log(options) * space.stretch[place]
+            point = min(
+                map(space.within, trials),
+                key=lambda trial: likelihood(_in_proportion(likelihood, trial)).value,
+            )
     return point

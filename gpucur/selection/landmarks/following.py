@@ -36,13 +36,13 @@ def followed(
     K: Matrix,
     diagonal: Array,
     landmarks: Landmarks,
+    factor: Factor,
     steering: Steering,
     *,
     count: int,
 ) -> Array:
-    """`count` of the `landmarks`, which begin with the steering's start and hold their factor."""
-    assert landmarks.factor is not None
-    places = exchanged(landmark_pool(K, diagonal, landmarks, landmarks.factor), steering, count)
+    """`count` of the `landmarks`, which begin with the steering's start."""
+    places = exchanged(landmark_pool(K, diagonal, landmarks, factor), steering, count)
     return K.backend.take(landmarks.indices, places)
 
 

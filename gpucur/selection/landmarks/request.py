@@ -1,6 +1,5 @@
 """The arguments that say which landmarks to use, checked."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,15 +15,12 @@ from gpucur.linalg.functions import checked_rank
 from gpucur.linalg.steering import Steering
 from gpucur.matrices import Matrix
 from gpucur.selection import SELECTORS, Selector, as_selector
-from gpucur.selection.cholesky import GreedyCholesky, PivotedCholesky, PivotRule, RPCholesky
+from gpucur.selection.cholesky import GreedyCholesky, PivotedCholesky, RPCholesky
 from gpucur.selection.indices import requested_count
+from gpucur.selection.landmarks.rules import ByPivots, BySelector, Rule
 from gpucur.selection.steering import Names, Wishes, require_honoured
-from gpucur.selection.targeted import Weighted
 
-METHODS: dict[str, Selector | PivotRule] = {
-    rule.name: rule for rule in (GreedyCholesky(), RPCholesky(), PivotedCholesky())
-}
-METHODS |= SELECTORS
+_PIVOTS = {x.name: ByPivots(x) for x in (GreedyCholesky(), RPCholesky(), PivotedCholesky())}
 
 
 def as_square(K: Any) -> Matrix:
@@ -41,7 +37,7 @@ def as_square(K: Any) -> Matrix:
 
 class Request(NamedTuple):
     #: The user's own landmarks, or what is to choose them.
-    source: Landmarks | Selector | PivotRule | Weighted
+    source: Landmarks | Rule
     #: How many; or with a goal, the most.
     count: int  # type: ignore[assignment]
     random: Random
@@ -52,7 +48,7 @@ class Request(NamedTuple):
     @staticmethod
     def of(
         K: Matrix,
-        chooser: Selector | PivotRule | Weighted,
+        chooser: Rule,
         rng: Any,
         *,
         rank: Any = None,
@@ -79,27 +75,33 @@ class Request(NamedTuple):
             raise ValueError("Say how large the result should be: pass rank or indices.")
         if wishes.is_complete(count):
             return Request(landmarks_at(K, wishes.kept), count, random, valid=wishes.valid)
-        if isinstance(chooser, Selector):
-            chooser, count, _ = chooser.plan(
-                rank if n_cols else count, n_cols and count, n_cols and count
-            )
+        if isinstance(chooser, BySelector):
+            asked = n_cols and count
+            selector, count, _ = chooser.selector.plan(rank if n_cols else count, asked, asked)
+            chooser = BySelector(selector)
         return Request(chooser, min(count, n), random).steered(K, wishes)
 
     def steered(self, K: Matrix, wishes: Wishes, to_tolerance: bool = False) -> "Request":
-        require_honoured(self.source, wishes, to_tolerance)
+        require_honoured(self.selector, wishes, to_tolerance)
         steering, valid = wishes.steering(K, self.count)
         return self._replace(steering=steering, valid=valid)
+
+    @property
+    def selector(self) -> Selector | None:
+        """That of `cur` which is to choose, if one is."""
+        return self.source.selector if isinstance(self.source, BySelector) else None
 
     @property
     def name(self) -> str:
         return "given" if isinstance(self.source, Landmarks) else self.source.name
 
 
-def as_chooser(
-    method: Any, auto: str, more: Mapping[str, PivotRule] | None = None
-) -> Selector | PivotRule:
+def as_chooser(method: Any, auto: str, *more: Rule) -> Rule:
     """For the public `method` argument."""
-    return as_selector(method, auto, METHODS | dict(more or {}))
+    found: Any = as_selector(
+        method, auto, {**_PIVOTS, **SELECTORS, **{rule.name: rule for rule in more}}
+    )
+    return BySelector(found) if isinstance(found, Selector) else found
 
 
 def _as_landmarks(K: Any, points: Any, rank: Any) -> Landmarks:

@@ -1,7 +1,10 @@
-"""The landmarks that serve a regression best."""
+"""From a pool, the landmarks that lower the ridge loss most (Smola and Bartlett, 2001).
+
+The pool has points that lie far apart, which reach every region, and points drawn uniformly, which
+follow the bulk of the data.
+"""
 
 import math
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,17 +25,6 @@ from gpucur.selection.regression import forward_selection
 #: many multiplications; but always this many for each landmark.
 _MOST_POINTS, _WORK, _POINTS_PER_LANDMARK = 2**16, 2**34, 6
 _POINTS_FOR_PIVOTS = 4096
-
-
-@dataclass(frozen=True)
-class Supervised(RPCholesky):
-    """From a pool, the landmarks that lower the ridge loss most (Smola and Bartlett, 2001).
-
-    The pool has points that lie far apart, which reach every region, and points drawn
-    uniformly, which follow the bulk of the data.
-    """
-
-    name = "supervised"
 
 
 class Targets(NamedTuple):

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from gpucur import arguments
@@ -9,12 +10,17 @@ from gpucur.backends import Array, Backend, PyTree, backend_of, entry_point, sta
 from gpucur.inputs.conversion import fetch
 from gpucur.inputs.labels import frame_of
 from gpucur.kernel_matrices.landmarks import PointLandmarks
+from gpucur.kernel_matrices.points import Points
 from gpucur.kernels import Kernel
+from gpucur.matrices import Matrix, nan_unless
 from gpucur.matrices.frame import WHOLE, Axis, Frame
-from gpucur.models import prediction, sampling, updating
-from gpucur.models.data import as_observations
+from gpucur.models import fitting, updating
+from gpucur.models.data import Data, as_observations
 from gpucur.models.fit import Fit
+from gpucur.models.posterior import Posterior
+from gpucur.models.targets import Record
 from gpucur.results import display
+from gpucur.selection.landmarks.request import as_square
 from gpucur.typing import ArrayLike, MatrixLike, Rng
 
 #: Squared residuals this many times what the model expects make its variances meaningless.
@@ -34,16 +40,15 @@ class Regression(PyTree):
         The method that chose the landmarks, or "given".
     """
 
-    _fit: Fit
+    _posterior: Posterior
     shift: Array | None
     #: Which points were no padding; None if all.
     _present: Array | None
+    _targets: Record
     method: str = static(kw_only=True)
+    _options: fitting.Options = static(kw_only=True)
     #: The bytes in a real number of the results. The fit itself may be in double precision.
     _precision: int = static(kw_only=True)
-    #: How many points there were, and whether y had no axis for targets.
-    _size: int = static(kw_only=True)
-    _vector: bool = static(kw_only=True)
     _frame: Frame = static(default=WHOLE, kw_only=True)
 
     @property
@@ -55,7 +60,7 @@ class Regression(PyTree):
     @property
     def intercept(self) -> Array:
         """The constant that is added to each target's predictions; zero unless it was asked for."""
-        return self._output((self._fit.solution or self._fit).intercept[..., 0, :], self._vector)
+        return self._output(self._posterior.intercept[..., 0, :], self._targets.vector)
 
     @property
     def indices(self) -> Array:
@@ -70,7 +75,7 @@ class Regression(PyTree):
     @property
     def exact(self) -> bool:
         """Whether `predict` uses the whole kernel."""
-        return self._fit.options.exact
+        return self._options.exact
 
     @property
     def rank(self) -> int:
@@ -104,7 +109,7 @@ class Regression(PyTree):
         -------
         array, shape (..., q), or (..., q, p) if y had p targets
         """
-        return self._output(prediction.mean(self._fit, X_new), self._vector)
+        return self._output(self._posterior.mean(X_new), self._targets.vector)
 
     @entry_point
     def variance(self, X_new: MatrixLike) -> Array:
@@ -113,16 +118,16 @@ class Regression(PyTree):
         It is never negative, and returns to the prior's far from the landmarks. Add `shift` for
         that of a new observation.
         """
-        variances = prediction.variance(self._fit, X_new)
+        variances = self._posterior.variance(X_new)
         self._warn_if_at_odds()
         return self._output(variances)
 
     @entry_point
     def covariance(self, X_new: MatrixLike) -> Array:
         """The covariance of the latent function between new points, shape (..., q, q)."""
-        points = fetch(self._points(X_new, "X_new").array)
+        found = self._covariance(X_new)
         self._warn_if_at_odds()
-        return self._output(prediction.covariance(self._fit, points))
+        return found
 
     @entry_point
     def sample(self, X_new: MatrixLike, count: int, rng: Rng = None) -> Array:
@@ -131,44 +136,53 @@ class Regression(PyTree):
         For many points, or with neighbours, each point's draw is conditioned on only the 20 or more
         nearest that were drawn before it. The cost is then about linear in q.
         """
-        backend, count = self._backend, arguments.integer("count", count)
-        points, random = fetch(self._points(X_new, "X_new").array), backend.random(rng)
+        draws = self._deviations(X_new, arguments.integer("count", count), rng)
         self._warn_if_at_odds()
-        mean = fetch(prediction.mean(self._fit, X_new))
-        draws = sampling.deviations(self._fit, points, mean.shape[-1] * count, random)
-        draws = mean[..., None] + backend.xp.reshape(draws, (*mean.shape, count))
-        return self._output(draws[..., 0, :] if self._vector else draws)
+        return fetch(self.predict(X_new))[..., None] + draws
 
     @entry_point
     def update(self, X_more: MatrixLike, y_more: ArrayLike, shift: Any = None) -> "Regression":
         """A new model, which equals a fit of the old and the new points on the same landmarks.
 
+        If every old point is a landmark, the new ones become landmarks too, so that the model stays
+        exact. Otherwise it warns if the landmarks cannot explain them.
+
         `shift` is that of the new points, and by default the model's. The cost does not depend on
         the number of old points, unless the model has neighbours or is exact.
         """
-        fit, backend, points = self._fit, self._backend, self._points(X_more, "X_more")
-        more, rows = fit.landmarks.matrix.for_one_call().on(points), frame_of(X_more).rows
         if shift is None and (self.shift is None or self.shift.shape[-1:] not in ((), (1,))):
             raise ValueError(
                 "This model has no one shift for all points. Pass that of the new ones."
             )
+        fit, size, rows = self._fit, self._targets.size, frame_of(X_more).rows
+        more = fit.landmarks.matrix.for_one_call().on(self._points(X_more, "X_more"))
         given = self.shift if shift is None else shift
         data, given = self._observations(y_more, given, more.shape[:-1], rows.labels, None)
-        holds_points = fit.local is not None or fit.solution is not None
-        updated = (updating.refit if holds_points else updating.absorb)(fit, more, data)
-        sizes, xp = (self._size, more.shape[-1]), backend.xp
+        counted = updating.count_real(self._present, size)
+        landmarks = updating.landmarks_after(fit, size, counted, more)
+        refit = partial(fitting.refit, self._options)
+        posterior = self._posterior.update(more, data, landmarks, refit)
+        posterior = updating.checked_for_coverage(posterior, fit, counted, more.shape[-1])
 
-        def join(*parts: Array) -> Array:
-            pairs = zip(parts, sizes, strict=True)
-            return xp.concat([xp.broadcast_to(x, (*more.shape[:-2], n)) for x, n in pairs], axis=-1)
+        def join(old: Array, new: Array) -> Array:
+            xp = self._backend.xp
+            parts = (
+                xp.broadcast_to(old, (*more.shape[:-2], size)),
+                xp.broadcast_to(new, more.shape[:-1]),
+            )
+            return xp.concat(parts, axis=-1)
 
         shifts, given = self.shift, self._output(given)
         if shifts is not None and shift is not None and not _is_same(shifts, given):
             shifts = join(shifts, given)
-        real = None if self._present is None else join(self._present, backend.asarray(True))
-        frame = _extend_frame(self._frame, rows, sizes[1])
+        real = None if self._present is None else join(self._present, self._backend.asarray(True))
         return replace(
-            self, _fit=updated, shift=shifts, _present=real, _size=sum(sizes), _frame=frame
+            self,
+            _posterior=posterior,
+            shift=shifts,
+            _present=real,
+            _targets=self._targets.extend(data),
+            _frame=_extend_frame(self._frame, rows, more.shape[-1]),
         )
 
     @entry_point
@@ -178,15 +192,9 @@ class Regression(PyTree):
         The landmarks stay as they are. It costs about as much as the fit, but O(n^3) for an exact
         model. With neighbours, it is as approximate as they are.
         """
-        fit, shape = self._fit, (*self._fit.mixer.shape[:-2], self._size)
-        if self.shift is None:
-            raise ValueError(
-                "This model is from an older file, which lacks its shift. Fit it again."
-            )
-        data = self._observations(y, self.shift, shape, frame_of(X).rows.labels, self._present)[0]
-        if isinstance(fit.landmarks, PointLandmarks):
-            updating.require_same_data(fit, self._points(X, "X"), data)
-        return self._output(updating.leave_one_out(fit, X, data), self._vector)
+        K, data, same = self._training_set(X, y)
+        found = nan_unless(same, self._posterior.leave_one_out(K, data))
+        return self._output(found, self._targets.vector)
 
     def log_likelihood(self) -> Array:
         """The log marginal likelihood, summed over the targets, at the best intercept if any.
@@ -210,15 +218,73 @@ class Regression(PyTree):
         *batch, _, targets = self._fit.coefficients.shape
         facts = {"batch": tuple(batch)} if batch else dict[str, Any]()
         facts |= {
-            "points": self._size,
+            "points": self._targets.size,
             "targets": targets,
             "rank": self.rank,
             "method": self.method,
         }
-        options = self._fit.options._asdict()
+        options = self._options._asdict()
         return facts | {
             name: options[name] for name in ("neighbors", "intercept", "exact") if options[name]
         }
+
+    @property
+    def _fit(self) -> Fit:
+        return self._posterior.fit
+
+    # These three give no warning. They are for a caller that has seen to each target's size.
+
+    @entry_point
+    def _covariance(self, X_new: MatrixLike) -> Array:
+        return self._output(self._posterior.covariance(fetch(self._points(X_new, "X_new").array)))
+
+    @entry_point
+    def _deviations(self, X_new: MatrixLike, count: int, rng: Rng) -> Array:
+        backend, targets = self._backend, self._fit.coefficients.shape[-1]
+        points = fetch(self._points(X_new, "X_new").array)
+        draws = self._posterior.deviations(points, targets * count, backend.random(rng))
+        if not self._targets.vector:
+            draws = backend.xp.reshape(draws, (*draws.shape[:-1], targets, count))
+        return self._output(draws)
+
+    @entry_point
+    def _mean_and_variance(self, X_new: MatrixLike) -> tuple[Array, Array]:
+        mean, variance = self._posterior.mean_and_variance(X_new)
+        return self._output(mean, self._targets.vector), self._output(variance)
+
+    @entry_point
+    def _held_out(self, X: MatrixLike, y: ArrayLike, count: int) -> tuple[Array, Array]:
+        """`leave_one_out` for at least `count` points, and their places."""
+        return self._posterior.held_out(*self._training_set(X, y)[:2], count)
+
+    def _training_set(self, X: Any, y: Any) -> tuple[Matrix, Data, Array]:
+        """From the user's copy, if it is the same. Under `jit`, flags say whether it is."""
+        if self.shift is None:
+            raise ValueError(
+                "This model is from an older file, which lacks its shift. Fit it again."
+            )
+        landmarks, size = self._fit.landmarks, self._targets.size
+        if isinstance(landmarks, PointLandmarks):
+            own = landmarks.own.for_one_call()
+            K: Matrix = own.on(own.layout.conform(X, own.down.array, "X", self._present))
+        else:
+            K = as_square(X)
+        if K.shape[-1] != size:
+            raise ValueError(f"X has {K.shape[-1]} points. Pass the {size} of the fit.")
+        data = self._observations(
+            y, self.shift, K.shape[:-1], frame_of(X).rows.labels, self._present
+        )[0]
+        eps = self._backend.eps(self.dtype)
+        same = self._targets.agrees(data.y, eps) & updating.has_points(
+            K, self._posterior, data.present
+        )
+        if (
+            same is not True
+            and not self._backend.is_traced(same)
+            and not self._backend.xp.all(same)
+        ):
+            raise ValueError("X and y are not those of the fit. Pass the same, in the same order.")
+        return K, data, same
 
     @property
     def _backend(self) -> Backend:
@@ -232,11 +298,14 @@ class Regression(PyTree):
         X, dtype = X[..., 0] if first else X, self._dtype_for(X.dtype)
         return X if X.dtype == dtype else self._backend.cast(X, dtype)
 
-    def _points(self, X: Any, name: str) -> Any:
+    def _points(self, X: Any, name: str) -> Points:
         own = self._fit.landmarks.matrix
         return own.layout.conform(X, own.down.array, name)
 
-    def _observations(self, y: Any, shift: Any, shape: Any, labels: Any, real: Array) -> Any:
+    def _observations(
+        self, y: Any, shift: Any, shape: tuple[int, ...], labels: Any, real: Array
+    ) -> tuple[Data, Array]:
+        y = self._targets.in_order(y)
         data, shift, _ = as_observations(y, shift, self._fit.mixer, shape, labels, real)
         if data.y.shape[-1] != (targets := self._fit.coefficients.shape[-1]):
             raise ValueError(f"y has {data.y.shape[-1]} targets. Pass {targets}, as in the fit.")

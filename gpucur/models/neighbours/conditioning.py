@@ -12,12 +12,12 @@ from gpucur.backends import Array, PyTree, static
 from gpucur.fused import abs2, adjoint, promote, real_part, times
 from gpucur.fused.conditional import Conditional, conditional, entries_held, gather
 from gpucur.fused.triangular import mixed
-from gpucur.kernel_matrices.landmarks import PointLandmarks
+from gpucur.kernel_matrices.landmarks import Landmarks
 from gpucur.kernel_matrices.matrix import KernelMatrix
 from gpucur.linalg.gram import with_constant
 from gpucur.models.data import Data
-from gpucur.models.posterior import Moments
-from gpucur.models.search import find_neighbours, in_groups, scattered_order
+from gpucur.models.neighbours.search import Known, in_groups, scattered_order
+from gpucur.models.weights import Moments
 
 
 class Group(NamedTuple):
@@ -28,22 +28,6 @@ class Group(NamedTuple):
     #: Their features are these rows of the table; -1 pads.
     table: Array
     places: Array
-
-
-class Graph(NamedTuple):
-    """The order of the points, and in it, each one's earlier neighbours."""
-
-    order: Array
-    near: Array
-
-    @staticmethod
-    def of(K: KernelMatrix, present: Array | None, count: int) -> "Graph":
-        backend, order = K.backend, scattered_order(K.down.array, present)
-        limits = backend.xp.broadcast_to(backend.arange(K.shape[-1]), order.shape)
-        if present is not None:
-            limits = backend.xp.where(backend.take(present, order), limits, 0)
-        points = K.down.take(order)
-        return Graph(order, find_neighbours(K.on(points), points, limits, count))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +43,16 @@ class Neighbourhood(PyTree):
 
     @staticmethod
     def of(
-        K: KernelMatrix, landmarks: Any, mixer: Array, data: Data, order: Array, constant: bool
+        K: KernelMatrix, landmarks: Landmarks, mixer: Array, data: Data, *, constant: bool
     ) -> "Neighbourhood":
-        backend, points = K.backend, K.down.take(order)
-        shifts = backend.take(backend.xp.broadcast_to(data.shifts, order.shape), order)
-        present = shifts == shifts if data.present is None else backend.take(data.present, order)
-        data = Data(backend.take_rows(data.y, order), shifts, present)
-        features = feature_rows(landmarks, mixer, points, constant)
-        return Neighbourhood(K.on(points), order, features, data, mixer.shape[-1])
+        order = scattered_order(K.down.array, data.present)
+        points = K.down.take(order)
+        features = feature_rows(landmarks, mixer, points, constant=constant)
+        return Neighbourhood(K.on(points), order, features, data.take(order), mixer.shape[-2])
+
+    @property
+    def known(self) -> Known:
+        return Known(self.K, self.features, self.data.shifts, self.rank)
 
     def group(self, near: Array) -> Group:
         shifts = gather(self.data.shifts[..., None], near)[..., 0]
@@ -88,8 +74,10 @@ class Neighbourhood(PyTree):
 
     def moments(self, near: Array, y: Array) -> Moments:
         """Of the regression of `U y` on `U F`, for targets `y` in this order."""
-        backend, data, (n, size) = self.K.backend, self.data, self.features.shape[-2:]
-        xp, double, least = backend.xp, backend.double_dtype(y.dtype), self.data.least
+        backend, data = self.K.backend, self.data
+        xp, least = backend.xp, data.least
+        n, size = self.features.shape[-2:]
+        double = backend.double_dtype(y.dtype)
         diagonal = self.K.diagonal()
 
         def block(start: Any, length: int) -> Array:
@@ -127,10 +115,17 @@ class Neighbourhood(PyTree):
         )
 
 
-def feature_rows(landmarks: PointLandmarks, mixer: Array, P: Array, constant: bool) -> Array:
+class Surroundings(NamedTuple):
+    """Each new point's neighbours among the points of a fit."""
+
+    local: Neighbourhood
+    near: Array
+
+
+def feature_rows(landmarks: Landmarks, mixer: Array, P: Array, *, constant: bool) -> Array:
     """F for these points, with each point's features side by side in memory."""
-    own, backend = landmarks.own, landmarks.own.backend
-    team, count = backend.parallel, mixer.shape[-1]
+    own, backend = landmarks.matrix, landmarks.matrix.backend
+    team, count = backend.parallel, mixer.shape[-2]
 
     def write(start: Any, length: int, out: Array) -> Array:
         R = mixed(mixer, own.between(own.down.array, backend.slice(P, start, length, -2)), True)

@@ -1,0 +1,18 @@
+"""Inverses of positive definite matrices."""
+
+from gpucur.backends import Array, backend_of
+from gpucur.fused.dispatch import fused
+
+
+@fused
+def add_to_diagonal(X: Array, values: Array) -> Array:
+    """In place if possible: use only the returned array."""
+    return X + backend_of(X).eye(X.shape[-1], X.dtype) * values[..., None]
+
+
+@fused
+def inverse_and_logdet(X: Array, values: Array) -> tuple[Array, Array]:
+    """Of a real `X` with `values` added to its diagonal; NaN if that fails. It may overwrite X."""
+    backend = backend_of(X)
+    N = backend.cholesky_and_inverse(add_to_diagonal(X, values))[1]
+    return N.mT @ N, -2 * backend.xp.sum(backend.xp.log(backend.diagonal(N)), axis=-1)
