@@ -29,12 +29,12 @@ def laplace(m, n, wavenumber=0):
     return np.exp(1j * wavenumber * r) / r if wavenumber else 1 / r
 
 
-def abalone_points(raw=False):
-    """The features, standardised unless `raw`, and the number of rings."""
+def abalone_points(scaled=True):
+    """The features, standardised if `scaled`, and the number of rings."""
     sex = {"M": 1, "F": -1, "I": 0}
     table = np.loadtxt(DATA / "abalone.data", delimiter=",", converters={0: sex.get})
     X = table[:, :8]
-    return X if raw else (X - X.mean(axis=0)) / X.std(axis=0, ddof=1), table[:, 8]
+    return (X - X.mean(axis=0)) / X.std(axis=0, ddof=1) if scaled else X, table[:, 8]
 
 
 def digits():
@@ -82,11 +82,20 @@ def arcene():
     return np.vstack([np.loadtxt(DATA / f"arcene_{part}.data") for part in ("train", "valid")])
 
 
-def casp(raw=False):
-    """The features, standardised unless `raw`, and the target."""
+def casp(scaled=True):
+    """The features, standardised if `scaled`, and the target."""
     table = np.loadtxt(DATA / "CASP.csv", delimiter=",", skiprows=1)
     X = table[:, 1:]
-    return X if raw else (X - X.mean(axis=0)) / X.std(axis=0), table[:, 0]
+    return (X - X.mean(axis=0)) / X.std(axis=0) if scaled else X, table[:, 0]
+
+
+def uci_split(name):
+    """Points and standardised targets for the fit, and then for the test, by the first split."""
+    table = np.loadtxt(DATA / f"{name}.csv.gz", delimiter=",")
+    test = np.loadtxt(DATA / f"{name}_test_mask.csv.gz", delimiter=",", usecols=0) > 0
+    X, y = table[:, :-1], table[:, -1]
+    y = (y - y[~test].mean()) / y[~test].std()
+    return X[~test], y[~test], X[test], y[test]
 
 
 def named_table(name, columns):

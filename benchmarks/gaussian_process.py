@@ -1,5 +1,6 @@
-"""The Gaussian process estimators on raw tables, against trees, GPBoost and support vectors."""
+"""The Gaussian process estimators on numeric tables, against trees, GPBoost and support vectors."""
 
+import itertools
 import time
 from functools import partial
 from unittest import mock
@@ -8,6 +9,7 @@ import numpy as np
 from sklearn import datasets as bundled
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -17,6 +19,7 @@ from sklearn.svm import SVC
 import gpucur
 from benchmarks import datasets
 from benchmarks.harness import peak_bytes, race, table
+from gpucur.fused.nearest import cpu as search
 from gpucur.models import conjugate
 from gpucur.sklearn import GPClassifier, GPRegressor
 
@@ -56,10 +59,10 @@ def scores(mean, variance, truth):
     """The test error, the negative log predictive density, and the 95% intervals' coverage."""
     squares = (mean - truth) ** 2
     if variance is None:
-        return f"{squares.mean() ** 0.5:.3f}", "", ""
+        return f"{squares.mean() ** 0.5:#.4g}", "", ""
     density = np.mean(np.log(2 * np.pi * variance) + squares / variance) / 2
     return (
-        f"{squares.mean() ** 0.5:.3f}",
+        f"{squares.mean() ** 0.5:#.4g}",
         f"{density:.3f}",
         f"{np.mean(squares < 1.96**2 * variance):.1%}",
     )
@@ -68,23 +71,25 @@ def scores(mean, variance, truth):
 def regression(with_gpboost=True):
     friedman = bundled.make_friedman1(25_000, 20, noise=1.0, random_state=0)
     problems = {
-        "CASP": split(*datasets.casp(raw=True), 40_000),
-        "abalone": split(*datasets.abalone_points(raw=True), 3300),
+        "CASP": split(*datasets.casp(scaled=False), 40_000),
+        "pol": datasets.uci_split("pol"),
+        "kin40k": datasets.uci_split("kin40k"),
+        "abalone": split(*datasets.abalone_points(scaled=False), 3300),
         "Friedman, 15 idle features": split(*friedman, 20_000),
     }
     rows = []
     for name, (X, y, new, truth) in problems.items():
         methods = {"`GPRegressor()`": ours, "boosted trees": trees}
-        methods |= {"GPBoost": by_gpboost} if name == "CASP" and with_gpboost else {}
+        methods |= {"GPBoost": by_gpboost} if name in ("CASP", "kin40k") and with_gpboost else {}
         for method, function in methods.items():
             found, seconds = timed(function, X, y, new)
             rows.append([name, len(X), method, seconds, *scores(*found, truth)])
     header = ["data", "points", "method", "seconds", "test error", "NLPD", "coverage"]
-    table("From a raw table to predictions", header, rows)
+    table("From a table to predictions", header, rows)
 
 
 def classification():
-    X, y = datasets.casp(raw=True)
+    X, y = datasets.casp(scaled=False)
     options = {"n_informative": 10, "n_classes": 10, "class_sep": 1.5, "random_state": 0}
     points, classes = bundled.make_classification(20_000, 16, **options)
     problems = {
@@ -109,7 +114,7 @@ def classification():
 
 
 def exact_steps():
-    X, y, new, truth = split(*datasets.casp(raw=True), 40_000)
+    X, y, new, truth = split(*datasets.casp(scaled=False), 40_000)
     t = gpucur.tune(gpucur.KernelMatrix(X[:20_000], kernel="matern"), y[:20_000], rng=0)
     K, rows = gpucur.KernelMatrix(X[:20_000], kernel=t.kernel), []
     for neighbors in (0, 30):
@@ -136,8 +141,55 @@ def growth():
     table("Rank 100 and 30 neighbours, on Gaussian points of 8 features", header, rows)
 
 
+def wide_search():
+    """The points of a wide table spread in all directions, or lie near a surface of six."""
+    rng, rows = np.random.default_rng(0), []
+    for directions, n in itertools.product((6, 32), (10_000, 100_000)):
+        Z = rng.standard_normal((n + 2000, directions))
+        P = np.tanh(Z @ np.linalg.qr(rng.standard_normal((32, directions)))[0].T)
+        y = np.sin(Z[:, 0] + Z[:, 1]) + Z[:, 2] * Z[:, 3] + 0.1 * rng.standard_normal(len(Z))
+        K = gpucur.KernelMatrix(P[:n], kernel="matern", length_scale=2 * directions**0.5)
+        fit = partial(gpucur.regress, K, y[:n], 100, shift=0.01, neighbors=30, rng=0)
+        model, seconds = timed(fit)
+        error = np.linalg.norm(model.predict(P[n:]) - y[n:])
+        with mock.patch.multiple(search, _MOST_DIRECTIONS=0, CANDIDATES=n):
+            best = np.linalg.norm(fit().predict(P[n:]) - y[n:])
+        rows.append([directions, n, seconds, f"{error / best:.3f}"])
+    header = ["directions", "points", "seconds", "test error over that of exact neighbours"]
+    table("Rank 100 and 30 neighbours, on 32 features", header, rows)
+
+
+def active_learning():
+    """Each step takes the variances at 1000 candidates, and adds the one that is least sure."""
+    rng, rows = np.random.default_rng(0), []
+    for n in (20, 300, 1400):
+        P = rng.uniform(0, 10, (n + 1000, 3))
+        y = np.sin(P).sum(axis=1)
+
+        def by_updates(P=P, y=y, n=n):
+            K = gpucur.KernelMatrix(P[:n], length_scale=1.0)
+            model = gpucur.regress(K, y[:n], shift=0.01, indices=range(n))
+            for _ in range(60):
+                pick = n + model.variance(P[n:]).argmax(keepdims=True)
+                model = model.update(P[pick], y[pick])
+            return model.predict(P)
+
+        def by_refits(P=P, y=y, n=n):
+            known, peer = list(range(n)), GaussianProcessRegressor(alpha=0.01, optimizer=None)
+            for _ in range(60):
+                deviations = peer.fit(P[known], y[known]).predict(P[n:], return_std=True)[1]
+                known.append(n + deviations.argmax())
+            return peer.fit(P[known], y[known]).predict(P)
+
+        times, found = race({"ours": by_updates, "peer": by_refits}, 3, False)
+        errors = [np.std(mean - y) for mean in found.values()]
+        rows.append([n, times["ours"], times["peer"] / times["ours"], *errors])
+    header = ["points at first", "seconds", "speed-up over refits", "error", "scikit-learn's"]
+    table("60 updates and variances", header, rows)
+
+
 def draws():
-    X, y, new, _ = split(*datasets.casp(raw=True), 5000)
+    X, y, new, _ = split(*datasets.casp(scaled=False), 5000)
     t, new, rows = gpucur.tune(gpucur.KernelMatrix(X, kernel="matern"), y, rng=0), new[:4000], []
     K, noise = (
         gpucur.KernelMatrix(X, kernel=t.kernel),
@@ -166,4 +218,6 @@ if __name__ == "__main__":
     classification()
     exact_steps()
     growth()
+    wide_search()
+    active_learning()
     draws()

@@ -42,7 +42,7 @@ def fit_diabetes():
     K = gpucur.KernelMatrix(X[train], kernel=tuned.kernel)
     model = gpucur.regress(K, y[train], 50, shift=tuned.shift, intercept=True, neighbors=30, rng=0)
     errors, variance = model.predict(X[test]) - y[test], model.variance(X[test]) + model.shift
-    print("\nA Gaussian process on the raw diabetes table: 350 patients, tested on 92 others")
+    print("\nA Gaussian process on the unscaled diabetes table: 350 patients, tested on 92 others")
     print(f"  error {np.mean(errors**2) ** 0.5:.1f}, where the mean errs by {y[test].std():.1f}")
     print(f"  its 95% intervals cover {np.mean(errors**2 < 1.96**2 * variance):.0%}")
 

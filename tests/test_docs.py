@@ -18,7 +18,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import gpucur
 from gpucur.selection import SELECTORS
-from tests.cases import Recorded, gaussian
+from tests.cases import Recorded, assert_close, gaussian
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -147,9 +147,18 @@ def test_a_call_takes_every_kind_of_matrix_but_for_the_listed_exceptions(text):
 
 @pytest.mark.large
 @pytest.mark.parametrize("text", [text for text in CALLS if REFUSED.get(text) != "jit"])
-def test_what_is_allowed_under_jit_compiles_and_is_finite(text):
+def test_what_is_allowed_under_jit_compiles_and_is_right(text):
     found = jax.jit(lambda A: eval(text, {**vars(gpucur), "A": A}))(KERNEL.to_dense())
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found))
     # An approximation does clearly better than zero. Complete pivoting leaves half of this matrix.
     dense = jax.numpy.asarray(KERNEL.to_dense())
-    assert getattr(found, "error", lambda A: 0)(dense) < 0.7 * np.linalg.norm(dense)
+    if hasattr(found, "error"):
+        assert found.error(dense) < 0.7 * np.linalg.norm(dense)
+        return
+    if isinstance(found, gpucur.Regression):
+        assert np.linalg.norm(found.predict(dense) - 1) < 0.7 * 12**0.5
+        return
+    # The others draw few numbers or none, so they agree with NumPy's, up to signs.
+    right = eval(text, {**vars(gpucur), "A": KERNEL.to_dense()})
+    for own, other in zip(*map(jax.tree.leaves, (found, right)), strict=True):
+        assert_close(abs(own), abs(other), 0.1)

@@ -91,7 +91,7 @@ class NumPyBackend(Backend):
         size = L.shape[-1]
         if L.ndim == 2 and L.dtype.char in "dD" and 0 < size <= 64:
             return lapack.routines(L.dtype, "trtri")[0](L, lower=True)[0]
-        if size <= 64:
+        if size <= (64 if L.size < 8 * size**2 else 16):
             return super().triangular_inverse(L)
         # By halves. NumPy has only the general inverse, which takes eight times the work.
         half, inverse = size // 2, np.zeros_like(L)
@@ -115,6 +115,8 @@ class NumPyBackend(Backend):
 
     def take_rows(self, X: Array, indices: Array) -> Array:
         # numpy.take would first copy all of an array that is not C-contiguous.
+        if X.ndim == 2 and type(X) is np.ndarray and X.flags.c_contiguous:
+            return X.take(indices, axis=0)
         if X.ndim == 2:
             large = type(X) is np.ndarray and X.size >= 2**16 and indices.size > 1
             return np.take(X.T, indices, axis=1).T if large and np.isfortran(X) else X[indices]

@@ -67,7 +67,8 @@ class Kernel(KernelProtocol):
         if tuple(G.shape) != shape:
             raise ValueError(f"G has shape {tuple(G.shape)}. Pass the kernel's shape, {shape}.")
         require_true_slopes(kernel, P)
-        return kernel.slopes(G, P, Q, mean_point(P))
+        found = kernel.slopes(G, P, Q, mean_point(P))
+        return {name: found[name] for name in kernel.declared() if name in found}
 
     @property
     def parameters(self) -> dict[str, Any]:

@@ -52,7 +52,8 @@ class KernelProtocol(PyTree, ABC):
     def _own_product(self, P: Array, Q: Array, centre: Array, rows: Array) -> Array | None: ...
 
     @abstractmethod
-    def _own_gradient(self, G: Array, P: Array, Q: Array, centre: Array) -> dict[str, Array]: ...
+    def _own_gradient(self, G: Array, P: Array, Q: Array, centre: Array) -> dict[str, Array]:
+        """G holds the amplitude and the gates. The slope in that may come too, if it is cheap."""
 
     @abstractmethod
     def _own_coordinates(self, P: Array, centre: Array) -> list[Array]: ...
@@ -106,7 +107,7 @@ class KernelProtocol(PyTree, ABC):
     ) -> dict[str, Array]:
         """The kernel's own `block`, if it is at hand, saves computing it again."""
         found = self._own_gradient(self._weigh(G, P, Q), P, Q, centre)
-        if self.amplitude is None:
+        if self.amplitude is None or "amplitude" in found:
             return found
         block = self.block(P, Q, centre) if block is None else block
         return {"amplitude": sum_like(G * block, self.amplitude) / self.amplitude} | found

@@ -9,17 +9,14 @@ from gpucur.fused import as_divisor
 from gpucur.fused.inner import spread
 from gpucur.fused.stationary import (
     Radial,
-    apply_formula,
-    negated_distances,
     stationary,
     stationary_product,
-    weight_gradient,
+    stationary_slopes,
 )
 from gpucur.fused.stationary.formula import (
     SHAPE,
     Profile,
     S,
-    evaluate,
     exp,
     log1p,
     reciprocal,
@@ -78,18 +75,17 @@ class Stationary(Single):
         return stationary_product(P, Q, self._radial(centre), rows)
 
     def _formula_gradient(self, G: Array, P: Array, Q: Array, centre: Array) -> dict[str, Array]:
-        radial, profile, (name, power) = self._radial(centre), self._profile, self._bandwidth()
-        negated, value = negated_distances(P, Q, radial), self._values[name]
-        found, shared = {}, value.shape[-1:] in ((), (1,))
-        if profile.shape_slope:
-            slope = evaluate(profile.shape_slope, negated, radial.shape)
-            found[self._shape] = sum_like(G * slope, radial.shape)
-        M = G * apply_formula(negated * 1 if shared else negated, radial.shape, profile.slope)
-        if shared:
-            terms = -profile.power * backend_of(M).xp.where(M == 0, M, M * negated)
-        else:
-            terms = weight_gradient(M, P, Q, radial)
-        return {name: power * sum_like(terms, value) / value} | found
+        name, power = self._bandwidth()
+        value = self._values[name]
+        slopes = stationary_slopes(
+            G, P, Q, self._radial(centre), value.shape[-1:] not in ((), (1,))
+        )
+        found = {name: sum_like(slopes.weights, value) * (power / value)}
+        if slopes.shape is not None:
+            found[self._shape] = sum_like(slopes.shape, self._values[self._shape])
+        if self.amplitude is not None:
+            found["amplitude"] = sum_like(slopes.factor, self.amplitude) / self.amplitude
+        return found
 
     def _formula_coordinates(self, P: Array, centre: Array) -> list[Array]:
         return [(P - centre) * self._weights()]

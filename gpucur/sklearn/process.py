@@ -104,7 +104,6 @@ class Process(BaseEstimator):  # type: ignore[misc]
                     neighbors,
                     rng,
                 )
-            count = n if 2 * count > n else count
         sizes: Any = {"rank": count, "neighbors": neighbors, "method": "greedy_cholesky"}
         sizes = {"indices": range(n)} if count >= n else sizes
         self.model_ = regress(

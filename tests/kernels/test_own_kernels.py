@@ -65,7 +65,7 @@ def test_a_custom_kernel_joins_others_and_has_neighbours(lib):
 
 
 def test_a_wrong_slope_is_refused():
-    with pytest.raises(ValueError, match="slope of the kernel Squared in length_scale"):
+    with pytest.raises(ValueError, match="slope of the kernel Squared"):
         gpucur.tune(KernelMatrix(X, kernel=Squared(1.0)), y)
     with pytest.raises(ValueError, match="does not agree"):
         Squared(1.0).gradient(np.ones((60, 60)), X)

@@ -1,4 +1,4 @@
-"""Each of the three models with each member, on both sides of the sizes at which its path changes."""
+"""Each model with each member, on both sides of the sizes at which its path changes."""
 
 import pathlib
 import tempfile

@@ -180,7 +180,7 @@ def rough_field(n=2000):
 def casp(n=2500):
     if not (datasets.DATA / "CASP.csv").exists():
         pytest.skip("GPUCUR_DATA does not name a folder with CASP.csv")
-    points, y = datasets.casp(raw=True)
+    points, y = datasets.casp(scaled=False)
     t = gpucur.tune(KernelMatrix(points[:n], kernel="matern"), y[:n], rng=0)
     return t.kernel, t.shift, points[:n], y[:n] - 7, points[n : n + 500], y[n : n + 500] - 7
 

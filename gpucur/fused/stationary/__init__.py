@@ -3,12 +3,12 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpucur.backends import Array, PyTree, backend_of, static
 from gpucur.fused.dispatch import fused
 from gpucur.fused.norms import squared_norms
-from gpucur.fused.stationary.formula import Formula, Profile, evaluate
+from gpucur.fused.stationary.formula import Formula, Profile, evaluate, together
 
 #: The expansion of `|x - y|^2` errs by eps times the squared distance from the centre, in length
 #: scales. Beyond these squared distances, for 32 and 64 bits, differences are taken directly.
@@ -72,7 +72,38 @@ def negated_distances(X: Array, Y: Array, radial: Radial) -> Array:
     )
 
 
-def weight_gradient(M: Array, X: Array, Y: Array, radial: Radial) -> Array:
+class Slopes(NamedTuple):
+    """Those of `sum(G * kernel)`, each with the batch axes and two more."""
+
+    #: In the logarithm of a factor in front.
+    factor: Array
+    #: In the logarithm of each weight, or of a factor on them all.
+    weights: Array
+    #: None if the profile has no shape.
+    shape: Array | None
+
+
+@fused
+def stationary_slopes(G: Array, X: Array, Y: Array, radial: Radial, for_each: bool) -> Slopes:
+    """`for_each` asks for that in each weight."""
+    xp, profile = backend_of(G).xp, radial.profile
+
+    def total(values: Array) -> Array:
+        return xp.sum(xp.vecdot(G, values), axis=-1)[..., None, None]
+
+    negated = negated_distances(X, Y, radial)
+    formulas = together(profile.value, profile.slope, *filter(None, [profile.shape_slope]))
+    value, slope, *more = apply_formula(
+        negated if for_each else negated * 1, radial.shape, formulas
+    )
+    if for_each:
+        weights = _weight_gradient(G * slope, X, Y, radial)
+    else:
+        weights = -profile.power * total(xp.where(slope == 0, slope, slope * negated))
+    return Slopes(total(value), weights, total(more[0]) if more else None)
+
+
+def _weight_gradient(M: Array, X: Array, Y: Array, radial: Radial) -> Array:
     """The derivative of `sum(M * S)` in the logarithm of each weight, in the weights' shape."""
     backend, power = backend_of(X), radial.profile.power
     xp = backend.xp
@@ -80,7 +111,8 @@ def weight_gradient(M: Array, X: Array, Y: Array, radial: Radial) -> Array:
     def from_differences() -> Array:
         def feature(place: Any, _: int) -> Array:
             x, y, weight = (backend.slice(Z, place, 1, -1) for Z in (X, Y, radial.weights))
-            return xp.sum(M * _term(power, x - y.mT, weight), axis=(-2, -1), keepdims=True)
+            sums = xp.vecdot(M, _term(power, x - y.mT, weight))
+            return xp.sum(sums, axis=-1)[..., None, None]
 
         return power * backend.serial.map_blocks(feature, X.shape[-1], 1)
 

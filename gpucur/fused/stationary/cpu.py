@@ -25,6 +25,8 @@ def apply_formula(negated: Array, shape: Array, formula: Formula) -> Array:
     last = {x: i for i, (_, operands) in enumerate(program) for x in operands if type(x) is int}
     for i, (name, operands) in enumerate(program):
         arrays = [values[x] if isinstance(x, int) else x for x in operands]
+        if name == "together":
+            return tuple(arrays)
         spent = (values[x] for x in operands if isinstance(x, int) and x != 1 and last[x] == i)
         out = next((X for X in spent if np.shape(X) == negated.shape), None)
         if name == "root":

@@ -52,13 +52,18 @@ def log1p(x: Formula) -> Formula:
 
 
 def reciprocal(x: Formula) -> Formula:
-    """Zero at zero. It is for slopes, which Numba and CUDA do not compute."""
+    """Zero at zero. It is for slopes, which Numba does not compute."""
     return Formula("reciprocal", (x,))
 
 
 def root(x: Formula) -> Formula:
     """`sqrt(min(|x|, FAR))`: rounding may leave `S` just below zero."""
     return Formula("root", (-x if x.operation == "negative" else x,))
+
+
+def together(*formulas: Formula) -> Formula:
+    """Its value is the tuple of theirs, and what they share is computed once."""
+    return Formula("together", formulas)
 
 
 class Profile(NamedTuple):
@@ -105,6 +110,7 @@ def evaluate(formula: Formula, negated: Array, shape: Array) -> Array:
     """In the array API."""
     xp, values = backend_of(negated).xp, [negated, shape]
     functions = {
+        "together": lambda *x: x,
         "add": operator.add,
         "multiply": operator.mul,
         "divide": operator.truediv,
@@ -124,6 +130,7 @@ _C = {
     "negative": "-{}",
     "exp": "exp({})",
     "log1p": "log1p({})",
+    "reciprocal": "{0} == 0 ? 0 : 1 / {0}",
     "root": f"sqrt(fmin(fabs({{}}), (T){FAR}))",
 }
 

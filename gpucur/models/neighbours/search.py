@@ -18,6 +18,8 @@ from gpucur.linalg.roots import rounding_share
 _ORDER_SEED = 0x0DE12
 #: In a sum of up to this many terms, each proposes the points that are near in it alone.
 _FEW_TERMS = 4
+#: Proposals are ranked by what so many of the first landmarks leave. Later ones change little.
+_MOST_FEATURES = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,16 @@ class Known(PyTree):
     features: Array
     shifts: Array
     rank: int = static()
+
+
+@dataclass(frozen=True, eq=False)
+class _Ranking(PyTree):
+    """With R what the landmarks leave, y explains `R(x, y)^2 / (R(y, y) + shift)` of x."""
+
+    K: KernelMatrix
+    features: Array
+    #: For each point y, the inverse root of that denominator.
+    scales: Array
 
 
 def scattered_order(like: Array, present: Array | None) -> Array:
@@ -54,7 +66,7 @@ def earlier_neighbours(known: Known, present: Array | None, count: int) -> Array
     limits = backend.xp.broadcast_to(backend.arange(P.shape[-2]), P.shape[:-1])
     limits = limits if present is None else backend.xp.where(present, limits, 0)
     searches = [partial(nearest, Z, Z, limits) for Z in backend.run(spaces, known.K, P)]
-    return _best_proposed(known, P, known.features, searches, count)
+    return _best_proposed(known.K, _ranking_for(known), P, known.features, searches, count)
 
 
 class Index:
@@ -62,20 +74,22 @@ class Index:
 
     def __init__(self, known: Known, present: Array) -> None:
         backend = known.K.backend
-        self.known = backend.constant(known)
+        known = backend.constant(known)
         limit = backend.xp.count_nonzero(present, axis=-1, keepdims=True)
         limit = backend.cast(limit, backend.default_dtype("indexing"))
-        own = backend.run(spaces, self.known.K, self.known.K.down.array)
-        self.is_traced = backend.is_traced((own, limit))
+        own = backend.run(spaces, known.K, known.K.down.array)
+        self._K = known.K
+        self._ranking = _ranking_for(known)
         self._searches = [indexed(Z, limit) for Z in own]
+        self.is_traced = backend.is_traced((own, limit, self._ranking))
 
     def find(self, P: Array, features: Array, count: int) -> Array:
         """For points with these `features`; -1 pads."""
-        backend = self.known.K.backend
+        backend = self._K.backend
         P, features = backend.constant((P, features))
-        queries = backend.run(spaces, self.known.K, P)
+        queries = backend.run(spaces, self._K, P)
         searches = [partial(search, Z) for search, Z in zip(self._searches, queries, strict=True)]
-        return _best_proposed(self.known, P, features, searches, count)
+        return _best_proposed(self._K, self._ranking, P, features, searches, count)
 
 
 def in_groups(K: KernelMatrix, P: Array, Q: Array) -> Array:
@@ -90,23 +104,40 @@ def spaces(K: KernelMatrix, P: Array) -> list[Array]:
     return own if len(own) <= _FEW_TERMS else [K.backend.xp.concat(own, axis=-1)]
 
 
+def _ranking_for(known: Known) -> _Ranking | None:
+    """None for a kernel of one distance, which then decides. Otherwise distances only propose."""
+    return None if known.K.bound.is_radial else known.K.backend.run(_ranking, known)
+
+
+def _ranking(known: Known) -> _Ranking:
+    K, rank = known.K, min(known.rank, _MOST_FEATURES)
+    features = K.backend.copy(known.features[..., :rank])
+    prior = K.diagonal()
+    noise = known.shifts + rounding_share(K.backend.eps(K.dtype), rank) * prior
+    left = at_least(prior - squared_norms(features, -1), 0.0)
+    return _Ranking(K, features, as_divisor(left + noise) ** -0.5)
+
+
 def _best_proposed(
-    known: Known, P: Array, features: Array, searches: Sequence[Callable[[int], Array]], count: int
+    K: KernelMatrix,
+    ranking: _Ranking | None,
+    P: Array,
+    features: Array,
+    searches: Sequence[Callable[[int], Array]],
+    count: int,
 ) -> Array:
-    """For a kernel of one distance, that decides. Otherwise distances only propose."""
-    n = known.K.shape[-1]
-    if known.K.bound.is_radial or count >= n:
+    n = K.shape[-1]
+    if ranking is None or count >= n:
         return searches[0](min(count, n))
     each = min(2 * count, n) if len(searches) == 1 else count
     found = [search(each) for search in searches]
-    return known.K.backend.run(_most_telling, known, P, features, found, count=count)
+    return K.backend.run(_most_telling, ranking, P, features, found, count=count)
 
 
 def _most_telling(
-    known: Known, P: Array, features: Array, found: list[Array], *, count: int
+    ranking: _Ranking, P: Array, features: Array, found: list[Array], *, count: int
 ) -> Array:
-    """With R what the landmarks leave, y explains `R(x, y)^2 / (R(y, y) + shift)` of x."""
-    K, backend, rank = known.K, known.K.backend, known.rank
+    K, backend, rank = ranking.K, ranking.K.backend, ranking.features.shape[-1]
     xp, team = backend.xp, backend.parallel
     width = sum(near.shape[-1] for near in found)
 
@@ -114,19 +145,13 @@ def _most_telling(
         near = xp.concat([backend.slice(x, start, length, -2) for x in found], axis=-1)
         near = xp.sort(near, axis=-1)
         fresh = near != xp.concat([xp.full_like(near[..., :1], -1), near[..., :-1]], axis=-1)
-        points, F = gather(K.down.array, near), gather(known.features, near)[..., :rank]
-        own = backend.slice(P, start, length, -2)[..., None, :]
-        explained = F @ backend.slice(features, start, length, -2)[..., :rank, None]
-        shared = in_groups(K, own, points)[..., 0, :] - explained[..., 0]
-        flat = xp.reshape(points, (*P.shape[:-2], -1, P.shape[-1]))
-        prior = xp.reshape(K.bound.block_diagonal(flat), near.shape)
-        noise = gather(known.shifts[..., None], near)[..., 0]
-        noise = noise + rounding_share(backend.eps(P.dtype), rank) * prior
-        scores = (
-            xp.abs(shared) / as_divisor(at_least(prior - squared_norms(F, -1), 0.0) + noise) ** 0.5
-        )
+        point = backend.slice(P, start, length, -2)[..., None, :]
+        own = backend.slice(features, start, length, -2)[..., :rank, None]
+        shared = in_groups(K, point, gather(K.down.array, near))[..., 0, :]
+        shared = shared - (gather(ranking.features, near) @ own)[..., 0]
+        scores = xp.abs(shared) * gather(ranking.scales[..., None], near)[..., 0]
         best = backend.largest(xp.where(fresh, scores, -math.inf), count)
         return backend.take(xp.where(fresh, near, -1), best).mT
 
-    size = team.block_length((*K.shape[:-2], 1, width * max(P.shape[-1], rank)), least=8)
+    size = 4 * team.block_length((*K.shape[:-2], 1, width * max(P.shape[-1], rank)), least=8)
     return team.map_blocks(block, P.shape[-2], size).mT

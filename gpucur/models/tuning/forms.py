@@ -13,7 +13,7 @@ from gpucur.models.tuning.search import ROUGH_STEPS, explore
 
 #: A form must raise the logarithm of the likelihood by this, and by the second for each parameter
 #: that it adds. A second term doubles the time, so it must also gain the third for each value.
-_CLEAR, _PER_PARAMETER, _PER_VALUE = 2.0, 1.0, 0.005
+_CLEAR, _PER_PARAMETER, _PER_VALUE = 2.0, 1.0, 0.02
 #: An RBF kernel is most like Matern's at this share of its length scale.
 _AS_RBF = 0.5
 #: A second term starts at these multiples of the first one's length scales.

@@ -95,7 +95,7 @@ class Likelihood:
         return kernel, to_array(K, shift), to_array(K, self.sample.variance)
 
     def sized(self, point: Any) -> Any:
-        """`point`, with the amplitudes and the noise at their best common size, if they are free."""
+        """`point`, with any free amplitudes and noise at their best common size."""
         size = float(np.mean(self(point).best_sizes))
         return self.space.scaled(point, self.space.overall, size)
 

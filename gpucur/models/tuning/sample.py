@@ -15,7 +15,7 @@ _MOST_POINTS = 2**17
 _DISAGREEING = 0.2
 #: A point with more than this many times the usual shift says that much less of the size of y.
 _ORDINARY_SHIFT = 100.0
-#: A shift of this many times the small ones marks a fill value, if it exceeds the variance of y too.
+#: A shift of this many times the small ones marks a fill value, if it exceeds y's variance too.
 _HUGE_SHIFT = 1e6
 
 

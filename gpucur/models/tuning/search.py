@@ -16,6 +16,8 @@ from gpucur.models.tuning.starts import one_fast_feature, starts
 ROUGH_STEPS, FINAL_STEPS = (30, 0.2), (80, 0.002)
 #: In groups, that gain is this much for each value instead. It is below their own noise.
 _GAIN_IN_GROUPS = 1e-4
+#: A fit that gains less for each value than halving its variance would may have missed the signal.
+_LITTLE = math.log(2) / 2
 
 
 def explore(
@@ -33,9 +35,11 @@ def explore(
         return next(optimum for optimum in found if optimum.value <= least)
 
     found = best(*(rough.minimise(start, *ROUGH_STEPS) for start in starts(rough)))
-    if _explains_little(rough, found):
-        others = one_fast_feature(Likelihood(sample, space, rough.groups[:1]), found.point)
-        found = best(found, *(rough.minimise(start, *ROUGH_STEPS) for start in others))
+    blind = _value_of_noise(sample)
+    if blind - found.value < _LITTLE:
+        for start in one_fast_feature(Likelihood(sample, space, rough.groups[:1]), found.point):
+            if rough(start).value < (blind + found.value) / 2:
+                found = best(found, rough.minimise(start, *ROUGH_STEPS))
     if not found.is_finite:
         raise ValueError(
             "The likelihood is not finite at any start, so the kernel is not positive semidefinite "
@@ -57,9 +61,8 @@ def refine(
     return found._replace(point=final.sized(found.point)) if space.is_scalable else found, final
 
 
-def _explains_little(likelihood: Likelihood, found: Optimum) -> bool:
-    """Whether it gains less over independent readings than halving their variance would."""
-    sample = likelihood.sample
+def _value_of_noise(sample: Sample) -> float:
+    """What `Likelihood` gives for a model of independent readings."""
     xp, y = sample.K.backend.xp, sample.readings.y
     logs = float(xp.mean(xp.log(xp.mean(y * y, axis=0) + 1e-30)))
-    return found.value > (math.log(math.pi) + 1 + logs) / 2
+    return (math.log(2 * math.pi) + 1 + logs) / 2
