@@ -152,7 +152,7 @@ def wide_search():
         fit = partial(gpucur.regress, K, y[:n], 100, shift=0.01, neighbors=30, rng=0)
         model, seconds = timed(fit)
         error = np.linalg.norm(model.predict(P[n:]) - y[n:])
-        with mock.patch.multiple(search, _MOST_DIRECTIONS=0, CANDIDATES=n):
+        with mock.patch.multiple(search, _MOST_DIRECTIONS=0, CANDIDATES=n, _FOR_NEW_POINTS=n):
             best = np.linalg.norm(fit().predict(P[n:]) - y[n:])
         rows.append([directions, n, seconds, f"{error / best:.3f}"])
     header = ["directions", "points", "seconds", "test error over that of exact neighbours"]

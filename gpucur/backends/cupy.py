@@ -1,6 +1,7 @@
 """CuPy's back end. Imported only once a CuPy array has been seen."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,24 +11,35 @@ import cupy
 import cupyx
 import numpy as np
 
+from gpucur.backends import cupy_linalg
 from gpucur.backends.control import Array, T
 from gpucur.backends.portable import Backend
 from gpucur.backends.random import Random, host_generator
 from gpucur.backends.shared_setting import SharedSetting
 
+#: Philox's states are cheap to set up, unlike those of CuPy's default generator.
+_STATES = 2**15
+# cuRAND's range includes 1.
+_below_one = cupy.ElementwiseKernel("float32 x", "T y", "y = x < 1 ? x : 0", "gpucur_below_one")
+
 
 @dataclass
 class DeviceRandom(Random):
-    """Draws on the device."""
+    """Draws on the device. Its generator is set up by the first draw."""
 
-    generator: Any
+    seed: int
+    device: int
+
+    @functools.cached_property
+    def _generator(self) -> Any:
+        with cupy.cuda.Device(self.device):
+            return cupy.random.Generator(cupy.random.Philox4x3210(self.seed, size=_STATES))
 
     def normal(self, shape: tuple[int, ...], dtype: Any) -> Array:
-        return self.generator.standard_normal(shape, dtype=np.float32).astype(dtype, copy=False)
+        return self._generator.standard_normal(shape, dtype=np.float32).astype(dtype, copy=False)
 
     def uniform(self, shape: tuple[int, ...], dtype: Any) -> Array:
-        # cuRAND's range includes 1.
-        return (self.generator.random(shape, dtype=np.float32) % 1).astype(dtype, copy=False)
+        return _below_one(self._generator.random(shape, dtype=np.float32), cupy.empty(shape, dtype))
 
 
 @contextlib.contextmanager
@@ -46,14 +58,13 @@ def _full_precision() -> Iterator[None]:
 
 
 _NO_TF32 = SharedSetting(_full_precision)
-_sound = cupy.ReductionKernel(
-    "T pivot, T own, T squares",
-    "bool all",
-    "pivot > 0 && abs(squares - own) <= own / 1000",
-    "a && b",
-    "all = a",
-    "true",
-    "gpucur_cholesky_is_sound",
+
+
+_set = cupy.ElementwiseKernel(
+    "I place, T value",
+    "raw T values",
+    "values[(place % values.size() + values.size()) % values.size()] = value",
+    "gpucur_put",
 )
 
 
@@ -82,6 +93,9 @@ class CuPyBackend(Backend):
         # The test would wait for the device.
         return full()
 
+    def any(self, flags: Array) -> Array:
+        return flags.reshape(()) if flags.size == 1 else flags.any()
+
     def to_host(self, X: Array) -> Any:
         return cupy.asnumpy(X)
 
@@ -96,7 +110,7 @@ class CuPyBackend(Backend):
 
     def put(self, values: Array, places: Array, value: float) -> Array:
         if values.ndim == 1:
-            values[places] = value
+            _set(places, values.dtype.type(value), values)
         else:
             cupy.put_along_axis(
                 values, cupy.broadcast_to(places, (*values.shape[:-1], places.shape[-1])), value, -1
@@ -104,21 +118,14 @@ class CuPyBackend(Backend):
         return values
 
     def random(self, rng: Any) -> Random:
-        with self.context():
-            return DeviceRandom(cupy.random.default_rng(int(host_generator(rng).integers(2**63))))
+        return DeviceRandom(int(host_generator(rng).integers(2**63)), self.device.id)
+
+    def eye(self, size: int, dtype: Any) -> Array:
+        with cupy.cuda.Device(self.device.id):
+            return cupy_linalg.identity(max(size, 1), cupy.empty((size, size), dtype))
 
     def cholesky_and_inverse(self, G: Array) -> tuple[Array, Array]:
-        # A failure gives arbitrary values, and asking for the status would wait for the device. It
-        # shows in a pivot, or in rows whose lengths do not give back the diagonal.
-        L = cupy.linalg.cholesky(G)
-        pivots, own = (X.diagonal(0, -2, -1).real for X in (L, G))
-        sound = _sound(pivots, own, cupy.square(cupy.abs(L)).sum(axis=-1), axis=-1)
-        L = cupy.where(sound[..., None, None], L, math.nan)
-        return L, self.triangular_inverse(L)
+        return cupy_linalg.cholesky_and_inverse(G) if G.size else (G, G)
 
     def triangular_inverse(self, L: Array) -> Array:
-        # Late, because it loads CUDA libraries that a plain `import cupy` does not need.
-        from cupyx.scipy.linalg import solve_triangular
-
-        identity = cupy.broadcast_to(self.eye(L.shape[-1], L.dtype), L.shape).copy()
-        return solve_triangular(L, identity, lower=True, check_finite=False)
+        return cupy_linalg.triangular_inverse(L) if L.size else L

@@ -11,6 +11,7 @@ from gpucur.fused.entrywise import (
     promote,
     real_part,
     safe_sqrt,
+    take_each,
     times,
 )
 from gpucur.fused.factorisations import (
@@ -20,4 +21,5 @@ from gpucur.fused.factorisations import (
     reduced_svd,
     solve_definite,
 )
+from gpucur.fused.fusion import fusible
 from gpucur.fused.norms import scaled_norms, squared_norms, vector_norms

@@ -101,7 +101,8 @@ def verified(launcher: Any, twin: Any, samples: Any, device: int, dtype: Any, fo
     rng = np.random.default_rng(0)
 
     def on_host(results: Any) -> Any:
-        return [cupy.asnumpy(x) for x in (results if isinstance(results, tuple) else (results,))]
+        arrays = results if isinstance(results, tuple) else (results,)
+        return [cupy.asnumpy(x) for x in arrays if x is not None]
 
     try:
         for sample in samples(lambda *shape: cupy.asarray(rng.random(shape), dtype), *form):

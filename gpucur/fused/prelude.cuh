@@ -4,6 +4,19 @@ typedef long long I;
 #define EACH(j, count) for (I j = threadIdx.x; j < (count); j += THREADS)
 #define LOWEST log((T)0)
 
+__device__ inline T sum_of_team(T value)
+{
+    __shared__ T sums[THREADS];
+    __syncthreads();
+    sums[threadIdx.x] = value;
+    for (int half = THREADS / 2; half; half /= 2) {
+        __syncthreads();
+        if (threadIdx.x < half) sums[threadIdx.x] += sums[threadIdx.x + half];
+    }
+    __syncthreads();
+    return sums[0];
+}
+
 // The place of the team's highest score, the first among equals. A thread with none passes -1.
 __device__ inline I best_of_team(T score, I place)
 {

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from gpucur.backends import Array, backend_of, static
-from gpucur.fused import as_divisor
+from gpucur.fused import as_divisor, fusible
 from gpucur.fused.inner import spread
 from gpucur.fused.stationary import (
     Radial,
@@ -80,11 +80,11 @@ class Stationary(Single):
         slopes = stationary_slopes(
             G, P, Q, self._radial(centre), value.shape[-1:] not in ((), (1,))
         )
-        found = {name: sum_like(slopes.weights, value) * (power / value)}
+        found = {name: sum_like(_in_itself(slopes.weights, value, power), value)}
         if slopes.shape is not None:
             found[self._shape] = sum_like(slopes.shape, self._values[self._shape])
         if self.amplitude is not None:
-            found["amplitude"] = sum_like(slopes.factor, self.amplitude) / self.amplitude
+            found["amplitude"] = sum_like(slopes.factor / self.amplitude, self.amplitude)
         return found
 
     def _formula_coordinates(self, P: Array, centre: Array) -> list[Array]:
@@ -95,6 +95,12 @@ class Stationary(Single):
     @property
     def is_radial(self) -> bool:
         return self._profile.power == 2
+
+
+@fusible
+def _in_itself(slope: Array, value: Array, power: float) -> Array:
+    """The slope in a `value`, from that in the logarithm of this `power` of it."""
+    return slope * (power / value)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

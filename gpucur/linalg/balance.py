@@ -19,6 +19,7 @@ from gpucur.fused import (
     as_divisor,
     at_least,
     at_most,
+    fusible,
     householder_lq,
     lu_pivots,
     reduced_svd,
@@ -221,6 +222,7 @@ def _has_giants(sizes: Array, count: int) -> Array:
     return backend.xp.any(widely_spread(top), axis=-1)
 
 
+@fusible
 def widely_spread(sizes: Array) -> Array:
     """Whether some of these, though not zero, keep under half their digits beside the largest."""
     backend = backend_of(sizes)

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from gpucur.backends import Array, Random, backend_of
-from gpucur.fused import adjoint, as_divisor, at_least, real_part
+from gpucur.fused import adjoint, as_divisor, at_least, fusible, real_part
 from gpucur.linalg.roots import inverse_root, rounding_share
 from gpucur.matrices import Matrix, entry_noise
 from gpucur.matrices.optional import known_definite, probe
@@ -34,10 +34,17 @@ class Verdict(NamedTuple):
         backend = backend_of(self.finite)
         if backend.is_traced(self):
             return self.finite & self.hermitian & self.definite
+        if backend.on_gpu and _all_passed(*self):  # One wait, and not three.
+            return True
         for passed, fault in zip(self, _FAULTS, strict=True):
             if not (backend.xp.all(passed) if passed.ndim else passed):
                 raise (ValueError if fault is _FAULTS[0] else NotPositiveSemidefinite)(fault)
         return True
+
+
+@fusible
+def _all_passed(finite: Array, hermitian: Array, definite: Array) -> Array:
+    return backend_of(finite).xp.all(finite & hermitian & definite)
 
 
 def checked_diagonal(K: Matrix) -> tuple[Array, Array]:

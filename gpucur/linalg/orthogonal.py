@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from gpucur.backends import Array, Backend, backend_of
 from gpucur.fused import (
@@ -11,6 +11,7 @@ from gpucur.fused import (
     adjoint,
     as_divisor,
     at_least,
+    fusible,
     guarded_or_robust,
     householder_lq,
     real_part,
@@ -18,6 +19,7 @@ from gpucur.fused import (
     scaled_norms,
 )
 from gpucur.fused.triangular import mixed
+from gpucur.linalg.precision import gram_dtype
 
 T = TypeVar("T")
 
@@ -149,7 +151,7 @@ def _moved_lq(X: Array, L: Array, Q: Array) -> tuple[Array, Array]:
     pivots = xp.abs(backend.diagonal(square))[..., None]
     in_span = pivots > 4 * _cutoff(backend, L) * xp.max(pivots, axis=-2, keepdims=True)
     inverse = backend.triangular_inverse(xp.where(in_span, square, backend.eye(count, L.dtype)))
-    inverse = xp.where(in_span & in_span.mT, inverse, 0.0) @ xp.eye(count, rows, dtype=L.dtype)
+    inverse = xp.where(in_span & in_span.mT, inverse, 0.0) @ backend.eye(rows, L.dtype)[:count, :]
     moved = _moved_basis(X, RowBasis(Q, L, inverse, xp.ones_like(pivots[..., 0])))
     return moved.factor, moved.Q
 
@@ -175,12 +177,49 @@ def _cholesky_or(
     count, n = X.shape[-2:]
     if n < (count if X.ndim > 2 else aspect * count):
         return fallback()
+    if gram_dtype(X) != X.dtype:
+        return _one_pass_in_double(backend, X, finish, fallback)
     L, inverse = backend.cholesky_and_inverse(X @ adjoint(X))
     return backend.shortcut(
         lambda: xp.any(xp.isnan(L[..., -1, -1])),
         fallback,
         lambda: _verify_cholesky_qr(backend, X, L, inverse, finish, fallback),
     )
+
+
+def _one_pass_in_double(
+    backend: Backend,
+    X: Array,
+    finish: Callable[[Array, Array, Array], T],
+    fallback: Callable[[], T],
+) -> T:
+    wide = backend.cast(X, gram_dtype(X))
+    L, inverse = backend.cholesky_and_inverse(wide @ adjoint(wide))
+    Q = inverse @ wide
+    limits = _cutoff(backend, X[..., : X.shape[-2]]), _ORTHONORMAL * backend.eps(X.dtype)
+    identity = backend.eye(X.shape[-2], wide.dtype)
+    failed, *factors = _judged(L, inverse, Q, Q @ adjoint(Q), identity, *limits, dtype=X.dtype)
+    return backend.cond(backend.any(failed), fallback, lambda: finish(*factors))
+
+
+@fusible
+def _judged(
+    L: Array,
+    inverse: Array,
+    Q: Array,
+    gram: Array,
+    identity: Array,
+    cutoff: float,
+    skew: float,
+    *,
+    dtype: Any,
+) -> tuple[Array, ...]:
+    """Whether the rank is not full or Q is not orthonormal in `dtype`; and the factors in it."""
+    backend = backend_of(L)
+    xp = backend.xp
+    condition = abs2(inverse) * xp.sum(abs2(L), axis=(-2, -1), keepdims=True)
+    failed = xp.any(~(cutoff**2 * condition + abs2(gram - identity) / skew**2 < 1), axis=(-2, -1))
+    return failed, *(backend.cast(X, dtype) for X in (L, inverse, Q))
 
 
 def _verify_cholesky_qr(

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from gpucur.backends import Array
-from gpucur.fused import as_divisor, conj, scaled_norms, squared_norms
+from gpucur.backends import Array, backend_of
+from gpucur.fused import as_divisor, conj, fusible, scaled_norms, squared_norms
 from gpucur.linalg.sketches import fixed_probes
 from gpucur.matrices import Matrix, exact_norms
 from gpucur.matrices.optional import premultiply_and_maybe, premultiply_coarsely
@@ -25,7 +25,7 @@ def projected(
     """
     backend = A.backend
     xp = backend.xp
-    scale, eps = as_divisor(A.norm())[..., None, None], backend.eps(A.dtype)
+    scale = as_divisor(A.norm())[..., None, None]
 
     def probes() -> Array:
         return fixed_probes(backend, _PROBES, A.shape[-2], A.dtype)
@@ -48,13 +48,21 @@ def projected(
 
     if not exact_norms(A):
         return Y, sketched()
-    energy = (A.T.row_norms() / scale[..., 0]) ** 2
-    difference = energy * (1 - 16 * eps) - squared_norms(Y, -2)
+    difference, visible, hidden = _difference(A.T.row_norms(), scale, squared_norms(Y, -2))
+    return Y, backend.cond(
+        backend.any(hidden), lambda: xp.where(visible, difference, sketched()), lambda: difference
+    )
+
+
+@fusible
+def _difference(lengths: Array, scale: Array, inside: Array) -> tuple[Array, ...]:
+    """The energies outside by Pythagoras; whether they stand above its rounding; and if not."""
+    backend = backend_of(lengths)
+    xp, eps = backend.xp, backend.eps(lengths.dtype)
+    difference = (lengths / scale[..., 0]) ** 2 * (1 - 16 * eps) - inside
     difference = xp.where(difference > 0, difference, 0.0)
     visible = xp.sum(difference, axis=-1, keepdims=True) > 1000 * eps
-    return Y, backend.cond(
-        backend.any(~visible), lambda: xp.where(visible, difference, sketched()), lambda: difference
-    )
+    return difference, visible, ~visible
 
 
 def frobenius_error(A: Matrix, left: Array, right: Array) -> Array:

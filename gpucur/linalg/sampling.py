@@ -1,7 +1,7 @@
 """Random draws of indices, with given weights and a fixed count."""
 
 from gpucur.backends import Array, Backend, Random, backend_of
-from gpucur.fused import as_divisor, at_least
+from gpucur.fused import as_divisor, at_least, fusible
 
 #: No sample is scaled as if it were less likely than this share of the average. Its entries may
 #: be rounding error, which a larger scale would magnify.
@@ -53,11 +53,21 @@ def unbiased_scales(backend: Backend, chances: Array, drawn: Array) -> Array:
 
 def distinct_pivots(backend: Backend, pivots: Array) -> Array:
     """`pivots`, with unused indices in the places of the negative ones."""
-    xp = backend.xp
-    real = pivots >= 0
     # Among as many first indices as there are places, enough are unused.
-    first = backend.arange(pivots.shape[-1])
-    unused = ~xp.any(pivots[..., None] == first, axis=-2)
-    spare = backend.largest(backend.cast(unused, xp.float32), pivots.shape[-1])
-    turn = xp.cumulative_sum(backend.cast(~real, pivots.dtype), axis=-1) - 1
-    return xp.where(real, pivots, backend.take(spare, xp.where(real, 0, turn)))
+    count = pivots.shape[-1]
+    unused, gaps = _unused_and_gaps(pivots, backend.arange(count))
+    turns = backend.xp.cumulative_sum(gaps, axis=-1)
+    return _filled(pivots, backend.largest(unused, count), turns)
+
+
+@fusible
+def _unused_and_gaps(pivots: Array, first: Array) -> tuple[Array, Array]:
+    backend = backend_of(pivots)
+    unused = ~backend.xp.any(pivots[..., None] == first, axis=-2)
+    return backend.cast(unused, backend.xp.float32), backend.cast(pivots < 0, pivots.dtype)
+
+
+@fusible
+def _filled(pivots: Array, spare: Array, turns: Array) -> Array:
+    backend = backend_of(pivots)
+    return backend.xp.where(pivots >= 0, pivots, backend.take(spare, at_least(turns - 1, 0)))

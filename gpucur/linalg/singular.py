@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from gpucur.backends import Array, Backend
+from gpucur.backends import Array, Backend, backend_of
 from gpucur.fused import (
     abs2,
     adjoint,
     as_divisor,
     conj,
+    fusible,
     guarded_or_robust,
     householder_lq,
     reduced_svd,
@@ -16,6 +17,7 @@ from gpucur.fused import (
 )
 from gpucur.fused.triangular import mixed
 from gpucur.linalg.orthogonal import lq
+from gpucur.linalg.precision import gram_dtype
 
 _KRYLOV_STEPS = 32
 _MOST_RESTARTS = 30
@@ -69,25 +71,48 @@ def rough_basis(backend: Backend, X: Array) -> Array:
 
     It is shifted Cholesky QR (Fukaya and others, 2020), repeated while the shift still matters.
     """
-    xp, identity = backend.xp, backend.eye(X.shape[-2], X.dtype)
-    tiny, least = float(xp.finfo(X.dtype).smallest_normal) ** 0.5, 4 * backend.eps(X.dtype)
+    count, wide = X.shape[-2], backend.cast(X, gram_dtype(X))
+    identity = backend.eye(count, wide.dtype)
+    least = 4 * backend.eps(wide.dtype)
 
     def one_round(state: tuple[Array, ...]) -> tuple[Array, ...]:
         rounds, _, Q, share = state
-        gram = Q @ adjoint(Q)
-        top = xp.max(xp.sum(xp.abs(gram), axis=-1, keepdims=True), axis=-2, keepdims=True)
-        shift = share * top + tiny
-        inverse = backend.cholesky_and_inverse(gram + shift * identity)[1]
-        shifted = xp.sum(abs2(inverse) * shift, axis=(-2, -1), keepdims=True)
-        # On long rows, some libraries round the Gram matrix by more than the shift. Then raise it.
-        sound = shifted < 100 * X.shape[-2]
-        again = backend.any(~(shifted <= 0.01) & ((share > least) | ~sound | (rounds < 2)))
-        Q = mixed(xp.where(sound, inverse, identity), Q, True)
-        return rounds + 1, again, Q, xp.where(sound, share, 16 * share)
+        raised, shift = _raised(Q @ adjoint(Q), identity, share)
+        inverse = backend.cholesky_and_inverse(raised)[1]
+        mixer, again, share = _after_round(inverse, identity, shift, share, least, rounds, count)
+        return rounds + 1, backend.any(again), mixed(mixer, Q, True), share
 
-    share = backend.zeros((*X.shape[:-2], 1, 1), backend.real_dtype(X.dtype)) + least
-    start: tuple[Array, ...] = backend.asarray(0), backend.asarray(True), X, share
-    return backend.while_loop(lambda state: (state[0] < 6) & state[1], one_round, start)[2]
+    share = backend.zeros((*X.shape[:-2], 1, 1), backend.real_dtype(wide.dtype)) + least
+    start: tuple[Array, ...] = 0, True, wide, share
+    return backend.cast(backend.while_loop(lambda state: state[1], one_round, start)[2], X.dtype)
+
+
+@fusible
+def _raised(gram: Array, identity: Array, share: Array) -> tuple[Array, Array]:
+    """With a shift of this `share` of its norm on the diagonal; and that shift."""
+    xp = backend_of(gram).xp
+    top = xp.max(xp.sum(xp.abs(gram), axis=-1, keepdims=True), axis=-2, keepdims=True)
+    shift = share * top + float(xp.finfo(gram.dtype).smallest_normal) ** 0.5
+    return gram + shift * identity, shift
+
+
+@fusible
+def _after_round(
+    inverse: Array,
+    identity: Array,
+    shift: Array,
+    share: Array,
+    least: float,
+    rounds: Any,
+    count: int,
+) -> tuple[Array, ...]:
+    """What to mix the rows by; whether to go on; and the next round's share."""
+    xp = backend_of(inverse).xp
+    shifted = xp.sum(abs2(inverse) * shift, axis=(-2, -1), keepdims=True)
+    # On long rows, some libraries round the Gram matrix by more than the shift. Then raise it.
+    sound = shifted < 100 * count
+    again = ~(shifted <= 0.01) & ((share > least) | ~sound | (rounds < 2)) & (rounds < 5)
+    return xp.where(sound, inverse, identity), again, xp.where(sound, share, 16 * share)
 
 
 def rough_svd(backend: Backend, X: Array) -> RoughSVD:
@@ -96,6 +121,10 @@ def rough_svd(backend: Backend, X: Array) -> RoughSVD:
     The eigenvectors of the Gram matrix resolve a condition number near `eps ** -0.5`. Beyond that,
     the small factor of `rough_basis` is decomposed. Right vectors beyond the rank may be zero.
     """
+    if gram_dtype(X) != X.dtype:
+        wide = backend.cast(X, gram_dtype(X))
+        U, s, W = _in_single(*backend.eigh(wide @ adjoint(wide)), dtype=X.dtype)
+        return RoughSVD(U, s, W, X)
     xp, gram = backend.xp, X @ adjoint(X)
     resolution = 32 * backend.eps(X.dtype)
 
@@ -126,6 +155,18 @@ def rough_svd(backend: Backend, X: Array) -> RoughSVD:
         return xp.any(squares < resolution * xp.max(squares, axis=-1, keepdims=True))
 
     return backend.shortcut(plainly_unresolved, by_small_factor, by_gram)
+
+
+@fusible
+def _in_single(values: Array, U: Array, *, dtype: Any) -> tuple[Array, ...]:
+    """`U`, `s` and `W`, from the eigenpairs in double precision, which resolves all of `dtype`."""
+    backend = backend_of(U)
+    xp, s = backend.xp, backend.xp.sqrt(backend.xp.abs(values))
+    resolved = values > backend.eps(dtype) ** 2 * values[..., :1] + float(
+        xp.finfo(dtype).smallest_normal
+    )
+    W = conj(U) * xp.where(resolved, 1 / s, 0.0)[..., None, :]
+    return backend.cast(U, dtype), backend.cast(s, xp.float32), backend.cast(W, dtype).mT
 
 
 def after_mixing(backend: Backend, svd: RoughSVD) -> RoughSVD:

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gpucur.backends import Array, Backend, Random
+from gpucur.backends import Array, Backend, Random, backend_of
 from gpucur.backends.workers import known_size
+from gpucur.fused import fusible
 from gpucur.fused.sparse_product import SparseSketch
 from gpucur.matrices import Matrix, map_rows
 
@@ -73,12 +74,20 @@ def _sparse(
     xp = backend.xp
     shape = (-(-m // size), per_column, size)
     entries = known_size(shape)
-    draws = 2 * random.uniform((2 * entries + spare + 1,), backend.real_dtype(A.dtype)) - 1
+    draws = random.uniform((2 * entries + spare + 1,), backend.real_dtype(A.dtype))
     keys, values = xp.unstack(xp.reshape(draws[: 2 * entries], (2, *shape)))
-    sources = xp.argsort(keys, axis=-1, stable=False)
-    sources = sources + size * backend.arange(shape[0])[:, None, None]
-    weights = xp.where(values < 0, values - 1, values + 1) / 2
-    return SparseSketch(sources, xp.where(sources < m, weights, 0.0)), draws[2 * entries : -1]
+    order, blocks = xp.argsort(keys, axis=-1, stable=False), backend.arange(shape[0])
+    sources, weights, spares = _entries(order, blocks, values, draws[2 * entries : -1], size, m)
+    return SparseSketch(sources, weights), spares
+
+
+@fusible
+def _entries(
+    order: Array, blocks: Array, values: Array, spares: Array, size: int, m: int
+) -> tuple[Array, ...]:
+    xp, sources = backend_of(order).xp, order + size * blocks[:, None, None]
+    weights = xp.where(values < 0.5, values - 1, values)
+    return sources, xp.where(sources < m, weights, 0.0), 2 * spares - 1
 
 
 def fixed_probes(backend: Backend, count: int, length: int, dtype: Any) -> Array:

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from gpucur.backends import Array, Backend, PyTree, backend_of
-from gpucur.fused import adjoint, as_divisor, conj, guarded_or_robust, householder_lq
+from gpucur.fused import adjoint, as_divisor, conj, fusible, guarded_or_robust, householder_lq
 from gpucur.linalg.orthogonal import RowBasis, basis_beyond, lq, row_basis
 from gpucur.linalg.singular import RoughSVD, rough_svd
 from gpucur.linalg.steering import repeats
@@ -179,9 +179,16 @@ def coefficients_of(A: Matrix, picks: Picks) -> Array:
     """`pinv(C) @ A`, with exactly the identity on the chosen columns. A repeat gets a zero."""
     backend = A.backend
     solved = picks.coefficients if isinstance(picks, Solved) else Span.of(A, picks).solve(A)
-    xp, indices = backend.xp, picks.indices
-    chosen = xp.where(repeats(indices), -1, indices)[..., None] == backend.arange(A.shape[-1])
-    return xp.where(xp.any(chosen, axis=-2, keepdims=True), backend.cast(chosen, A.dtype), solved)
+    return _with_identity(
+        solved, picks.indices, repeats(picks.indices), backend.arange(A.shape[-1])
+    )
+
+
+@fusible
+def _with_identity(X: Array, indices: Array, repeated: Array, places: Array) -> Array:
+    backend = backend_of(X)
+    xp, chosen = backend.xp, (indices[..., None] == places) & ~repeated[..., None]
+    return xp.where(xp.any(chosen, axis=-2, keepdims=True), backend.cast(chosen, X.dtype), X)
 
 
 def projection_core(A: Matrix, columns: Span, rows: Span) -> Array:

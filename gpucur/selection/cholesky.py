@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from gpucur.backends import Array, Backend, Random, backend_of
-from gpucur.fused import adjoint, as_divisor, at_least, real_part
+from gpucur.fused import adjoint, as_divisor, at_least, fusible, real_part
 from gpucur.fused.greedy import PENALTY, Scores, gram_steps
 from gpucur.linalg.sampling import priorities
 
@@ -30,7 +30,7 @@ class PivotRule(ABC):
     weighs_others: ClassVar[bool] = False
 
     @abstractmethod
-    def sizes(self, n: int, rank: int) -> tuple[int, int]:
+    def sizes(self, n: int, rank: int, on_gpu: bool = False) -> tuple[int, int]:
         """How many candidates a round proposes, and how many it may accept."""
 
     @abstractmethod
@@ -60,7 +60,7 @@ class RPCholesky(PivotRule):
 
     name = "rpcholesky"
 
-    def sizes(self, n: int, rank: int) -> tuple[int, int]:
+    def sizes(self, n: int, rank: int, on_gpu: bool = False) -> tuple[int, int]:
         # The candidates' own block should cost little beside the accepted columns.
         accepted = min(max(8, n // 96), 128)
         return accepted * 3 // 2, accepted
@@ -81,7 +81,7 @@ class PivotedCholesky(PivotRule):
 
     name, in_order = "pivoted_cholesky", False
 
-    def sizes(self, n: int, rank: int) -> tuple[int, int]:
+    def sizes(self, n: int, rank: int, on_gpu: bool = False) -> tuple[int, int]:
         proposed = min(max(8, int(n**0.5)), 256)
         return proposed, min(proposed, 16)
 
@@ -107,52 +107,82 @@ class GreedyCholesky(PivotRule):
     name = "greedy_cholesky"
     weighs_others = True
 
-    def sizes(self, n: int, rank: int) -> tuple[int, int]:
+    def sizes(self, n: int, rank: int, on_gpu: bool = False) -> tuple[int, int]:
         # On a small matrix, the pool and the rounds would otherwise take most of the time.
         # The very smallest are their own pool.
         least = n if n <= 128 else min(max(n * rank // 256, 32), 320)
-        steps = min(max(-(-rank // 8), 4 if least >= min(n, 64) else 8), 128)
+        steps = min(max(-(-rank // (7 if on_gpu else 8)), 4 if least >= min(n, 64) else 8), 128)
         # The pool's own work grows as its cube, and should stay well below the factor's.
-        affordable = int((n * rank * (rank + 200) / 1000) ** (1 / 3))
+        affordable = int((n * rank * (rank + 200) / (300 if on_gpu else 1000)) ** (1 / 3))
         return min(max(affordable, 3 * steps, least), 1024), steps
 
     def propose(
         self, backend: Backend, residual: Array, count: int, random: Random
     ) -> tuple[Array, Array]:
         """The numbers are the weights."""
-        xp = backend.xp
-        shares = backend.cast(
-            residual / as_divisor(xp.max(residual, axis=-1, keepdims=True)), xp.float32
-        )
-        keys = shares / (1 - random.uniform(residual.shape[-1:], xp.float32))
+        shares, keys = _keys(residual, random.uniform(residual.shape[-1:], backend.xp.float32))
         drawn = backend.largest(keys, min(count + 1, keys.shape[-1]))
-        candidates = drawn[..., :count]
-        bar = backend.take(keys, drawn[..., -1:]) * float(drawn.shape[-1] > count)
-        weights = at_least(bar / as_divisor(backend.take(shares, candidates)), 1.0)
-        return candidates, backend.cast(weights, residual.dtype)
+        is_sample = drawn.shape[-1] > count
+        weights = _weights(drawn[..., :count], drawn[..., -1:], shares, keys, float(is_sample))
+        return drawn[..., :count], backend.cast(weights, residual.dtype)
 
     def screen(
         self, block: Array, numbers: Array, floor: Array, steps: int, barred: Array = None
     ) -> tuple[Any, Array]:
         backend = backend_of(block)
-        xp, own = backend.xp, real_part(backend.diagonal(block))
-        usable = own > floor
-        top = as_divisor(xp.max(xp.where(usable, own, 0.0), axis=-1, keepdims=True))
-        total = xp.sum(numbers, axis=-1, keepdims=True)
-        weights, H = xp.where(usable, numbers / total, 0.0), block * (1 / top)[..., None]
-        ridge = xp.where(usable, _CAUTION * floor / top, 0.0)
-        H = H + backend.eye(H.shape[-1], H.dtype) * ridge[..., None]
-        rooted = H * xp.sqrt(weights)[..., None, :]
-        N, g, quadratic = rooted @ adjoint(rooted), own / top + ridge, 1 / total - weights
-        # N holds squares, so a pivot that falls far within the round is scored by rounding error.
-        resolved = 10 * backend.eps(H.dtype) ** 0.5
-        f = xp.where(usable, real_part(backend.diagonal(N)) + quadratic * g * g, -2 * PENALTY)
-        f = f if barred is None else xp.where(barred, -math.inf, f)
-        noise = xp.where(usable, resolved * g, 1.0)
-        places = gram_steps(H, N, Scores(f, xp.abs(g), noise, 0 * g, quadratic), steps)
-        thresholds = backend.take(resolved * own, places)
+        xp, own = backend.xp, real_part(backend.xp.linalg.diagonal(block))
+        identity = backend.eye(block.shape[-1], xp.bool)
+        H, rooted, thresholds, *rest = _normalised(block, own, numbers, floor, identity)
+        N = rooted @ adjoint(rooted)
+        scores = _scores(real_part(xp.linalg.diagonal(N)), barred, *rest)
+        places = gram_steps(H, N, scores, steps)
+        thresholds = backend.take(thresholds, places)
         if barred is None:
             return places, thresholds
         # Once no free candidate is left, the steps repeat one.
         free = xp.count_nonzero(~barred, axis=-1, keepdims=True)
         return places, xp.where(backend.arange(steps) < free, thresholds, math.inf)
+
+
+@fusible
+def _keys(residual: Array, draws: Array) -> tuple[Array, Array]:
+    """Each point's share of the largest residual, and its priority."""
+    backend = backend_of(residual)
+    top = as_divisor(backend.xp.max(residual, axis=-1, keepdims=True))
+    shares = backend.cast(residual / top, backend.xp.float32)
+    return shares, shares / (1 - draws)
+
+
+@fusible
+def _weights(drawn: Array, first_out: Array, shares: Array, keys: Array, factor: float) -> Array:
+    take = backend_of(drawn).take
+    return at_least(take(keys, first_out) * factor / as_divisor(take(shares, drawn)), 1.0)
+
+
+def _resolution(X: Array) -> float:
+    """N holds squares, so a pivot that falls far within the round is scored by rounding error."""
+    return 10 * math.sqrt(backend_of(X).eps(X.dtype))
+
+
+@fusible
+def _normalised(
+    block: Array, own: Array, numbers: Array, floor: Array, identity: Array
+) -> tuple[Array, ...]:
+    """H and a root of N; the thresholds; and the rest of the arguments of `_scores`."""
+    xp, usable = backend_of(block).xp, own > floor
+    top = as_divisor(xp.max(xp.where(usable, own, 0.0), axis=-1, keepdims=True))
+    total = xp.sum(numbers, axis=-1, keepdims=True)
+    weights = xp.where(usable, numbers / total, 0.0)
+    ridge = xp.where(usable, _CAUTION * floor / top, 0.0)
+    H = block * (1 / top)[..., None]
+    H += xp.where(identity, backend_of(H).cast(ridge, H.dtype)[..., None], 0.0)
+    rooted = H * xp.sqrt(weights)[..., None, :]
+    return H, rooted, _resolution(own) * own, usable, own / top + ridge, 1 / total - weights
+
+
+@fusible
+def _scores(squares: Array, barred: Array, usable: Array, g: Array, quadratic: Array) -> Scores:
+    xp = backend_of(g).xp
+    f = xp.where(usable, squares + quadratic * g * g, -2 * PENALTY)
+    f = f if barred is None else xp.where(barred, -math.inf, f)
+    return Scores(f, xp.abs(g), xp.where(usable, _resolution(g) * g, 1.0), 0 * g, quadratic)

@@ -9,8 +9,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, backend_of
-from gpucur.fused import abs2, adjoint, conj, householder_lq, real_part, squared_norms
-from gpucur.fused.greedy import Scores, gram_steps
+from gpucur.fused import abs2, adjoint, conj, fusible, householder_lq, real_part, squared_norms
+from gpucur.fused.greedy import Scores, dropped_last, gram_steps
 from gpucur.linalg.span import Span
 from gpucur.linalg.sweep.errors import errors_after, picks_for
 from gpucur.linalg.sweep.spans import swept_span, triangular_basis
@@ -126,15 +126,18 @@ def _by_elimination(
     D = span.basis.inverse.mT * unit
     T, D = backend.cast(D @ target, double), backend.cast(D * goal, double)
     H, N = D @ adjoint(D), -(T @ adjoint(T))
-    lengths = real_part(backend.diagonal(H))
-    # A pick that counts for nothing has no length and no loss, and goes first.
-    noise = backend.eps(double) * lengths + (1 - span.basis.in_span)
-    places, turns = backend.arange(span.count), 2 * span.count - backend.arange(drop)[:, None]
-    gains = xp.where(places < n_kept, -math.inf, real_part(backend.diagonal(N)))
-    dropped = gram_steps(H, N, Scores(gains, lengths, noise, 0 * lengths), drop)
-    keys = xp.max(xp.where(dropped[..., None] == places, turns, places), axis=-2)
-    order = xp.argsort(keys, axis=-1)
+    gains, lengths = (real_part(xp.linalg.diagonal(X)) for X in (N, H))
+    scores = _scores(gains, lengths, span.basis.in_span, backend.arange(span.count), n_kept)
+    order = dropped_last(gram_steps(H, N, scores, drop), span.count)
     return Ranking(order, *_in_order(span, order))
+
+
+@fusible
+def _scores(gains: Array, lengths: Array, in_span: Array, places: Array, n_kept: int) -> Scores:
+    backend = backend_of(gains)
+    # A pick that counts for nothing has no length and no loss, and goes first.
+    noise = backend.eps(lengths.dtype) * lengths + (1 - in_span)
+    return Scores(backend.xp.where(places < n_kept, -math.inf, gains), lengths, noise, 0 * lengths)
 
 
 def _in_order(span: Span, order: Array) -> tuple[Array, Array]:

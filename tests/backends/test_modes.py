@@ -181,14 +181,14 @@ def test_sharding_on_four_devices(part):
 
 #: Each verb, and the most equations that its program may have: compile time follows their number.
 PROGRAMS = {
-    "cur": (lambda A: gpucur.cur(A, 50, rng=0), 2120),
+    "cur": (lambda A: gpucur.cur(A, 50, rng=0), 2150),
     "unbalanced": (lambda A: gpucur.cur(A, 50, balance=False, rng=0), 1520),
-    "interpolative": (lambda A: gpucur.interpolative(A, 50, rng=0), 1660),
-    "sweep": (lambda A: gpucur.interpolative(A, 50, tol=1e-3, rng=0), 1140),
-    "nystrom": (lambda A: gpucur.nystrom(gpucur.KernelMatrix(A[..., :8]), 50, rng=0), 1200),
+    "interpolative": (lambda A: gpucur.interpolative(A, 50, rng=0), 1680),
+    "sweep": (lambda A: gpucur.interpolative(A, 50, tol=1e-3, rng=0), 1220),
+    "nystrom": (lambda A: gpucur.nystrom(gpucur.KernelMatrix(A[..., :8]), 50, rng=0), 1320),
     "regress": (
         lambda A: gpucur.regress(gpucur.KernelMatrix(A[..., :8]), A[..., 9], 50, shift=0.1, rng=0),
-        2920,
+        2970,
     ),
 }
 

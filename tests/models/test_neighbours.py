@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from benchmarks.harness import peak_bytes
 from gpucur import KernelMatrix, kernels, regress
-from gpucur.fused.nearest import cells, cpu
+from gpucur.fused.nearest import cpu
 from gpucur.models.neighbours.search import Index
 from gpucur.sklearn import GPRegressor
 from tests.cases import assert_close, gaussian
@@ -46,7 +46,7 @@ def test_readings_at_one_site_count_as_one_neighbour(lib):
     assert float(m.log_likelihood()) == pytest.approx(likelihood, abs=0.05)
 
 
-@pytest.mark.parametrize("n", [2 * cells.CANDIDATES, 12_000])
+@pytest.mark.parametrize("n", [2 * cpu.CANDIDATES, 12_000])
 def test_in_many_directions_the_neighbours_are_nearly_as_near_as_the_true_ones(n):
     P, limits = gaussian((n, 24)), np.arange(n - 200, n)
     found = cpu.nearest(P, P[-200:], limits, 10)
@@ -54,12 +54,12 @@ def test_in_many_directions_the_neighbours_are_nearly_as_near_as_the_true_ones(n
     assert (np.diff(np.sort(found)) > 0).all()
     ratios = np.take_along_axis(distances, found, 1) / np.sort(distances)[:, :10]
     assert ratios.mean() < 1.02
-    assert (ratios.max() < 1 + 1e-6) == (n <= 2 * cells.CANDIDATES)
+    assert (ratios.max() < 1 + 1e-6) == (n <= 2 * cpu.CANDIDATES)
 
 
 @pytest.mark.parametrize("features", [2, 20])
 def test_one_prediction_does_not_go_through_all_points(features):
-    X = gaussian((30_000, features))
+    X = gaussian((40_000, features))
     m = regress(KernelMatrix(X), X[:, 0], shift=0.1, indices=[0], neighbors=2)
     m.predict(X[:1])
     assert peak_bytes(lambda: m.predict(X[1:2])) < X.nbytes / 4

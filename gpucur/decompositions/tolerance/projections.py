@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple
 
-from gpucur.backends import Array, Random, backend_of
+from gpucur.backends import Array, Random
 from gpucur.decompositions.tolerance.search import (
     Result,
     Trial,
@@ -18,7 +18,7 @@ from gpucur.decompositions.tolerance.search import (
     needed_picks,
     sizes_from,
 )
-from gpucur.fused import as_divisor, at_least, squared_norms
+from gpucur.fused import as_divisor, at_least, at_most, squared_norms
 from gpucur.linalg.span import Span
 from gpucur.linalg.steering import Sides, Steering, count_kept
 from gpucur.linalg.sweep import rounds
@@ -169,7 +169,7 @@ class Projections(Generic[Result]):
 def _worth_ranking(errors: Array, done: Array, reach: Reach) -> Array:
     """How many of a sweep's picks are near enough to the goal to choose from."""
     counts = reach._replace(share=0.4, more=64).picks(errors)
-    return backend_of(errors).xp.minimum(counts, at_least(done, reach.least))
+    return at_least(at_most(counts, done), reach.least)
 
 
 def _swept(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from gpucur.backends import Array, backend_of
-from gpucur.fused import at_least, at_most
+from gpucur.fused import at_least, at_most, fusible
 from gpucur.linalg.sweep.errors import most, picks_for
 from gpucur.linalg.sweep.goal import Goal
 from gpucur.matrices.finite import largest_of
@@ -78,14 +78,22 @@ def needed_picks(goal: Goal, errors: Array) -> tuple[Array, Array]:
 
 
 def _needed_picks(errors: Array, *, goal: Goal) -> tuple[Array, Array]:
-    backend, errors = backend_of(errors), errors[..., : min(goal.limit, errors.shape[-1])]
-    best = errors[..., -1:]
+    errors = errors[..., : min(goal.limit, errors.shape[-1])]
     # Picks that only chip at rounding error are left out, unless the ceiling may be the cause.
-    settled = (best > goal.tol) & (best < _STALLED * goal.rounding)
-    settled = settled & (errors.shape[-1] != goal.ceiling)
-    within = at_least(backend.xp.where(settled, 1.05 * best, best), goal.tol)
-    counts = at_least(picks_for(errors, within), goal.least)
-    return counts, backend.take(errors, at_most(counts, errors.shape[-1])[..., None] - 1)[..., 0]
+    stalled = 0.0 if errors.shape[-1] == goal.ceiling else _STALLED * goal.rounding
+    counts = at_least(picks_for(errors, _aim(errors[..., -1:], goal.tol, stalled)), goal.least)
+    return counts, _error_with(errors, counts, errors.shape[-1])[..., 0]
+
+
+@fusible
+def _aim(best: Array, tol: float, stalled: float) -> Array:
+    settled = (best > tol) & (best < stalled)
+    return at_least(backend_of(best).xp.where(settled, 1.05 * best, best), tol)
+
+
+@fusible
+def _error_with(errors: Array, counts: Array, size: int) -> Array:
+    return backend_of(errors).take(errors, at_most(counts[..., None], size) - 1)
 
 
 def growing(

@@ -2,6 +2,7 @@
 
 from gpucur.backends import Array, backend_of
 from gpucur.fused.dispatch import fused
+from gpucur.fused.fusion import fusible
 
 
 @fused
@@ -15,4 +16,10 @@ def inverse_and_logdet(X: Array, values: Array) -> tuple[Array, Array]:
     """Of a real `X` with `values` added to its diagonal; NaN if that fails. It may overwrite X."""
     backend = backend_of(X)
     N = backend.cholesky_and_inverse(add_to_diagonal(X, values))[1]
-    return N.mT @ N, -2 * backend.xp.sum(backend.xp.log(backend.diagonal(N)), axis=-1)
+    return N.mT @ N, _logdet(backend.xp.linalg.diagonal(N))
+
+
+@fusible
+def _logdet(inverse_roots: Array) -> Array:
+    xp = backend_of(inverse_roots).xp
+    return xp.sum(-2 * xp.log(inverse_roots), axis=-1)

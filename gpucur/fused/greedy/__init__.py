@@ -7,6 +7,7 @@ from gpucur.backends import Array, backend_of
 from gpucur.fused.dispatch import fused
 from gpucur.fused.entrywise import abs2, adjoint, as_divisor, conj, real_part
 from gpucur.fused.factorisations import householder_lq
+from gpucur.fused.fusion import fusible
 
 #: A column this close to parallel with a chosen one is a duplicate: its own direction is not new.
 PARALLEL = 0.999
@@ -125,3 +126,18 @@ def backward_steps(X: Array, weights: Array, noise: float, drop: int) -> Array:
 
     position = backend.loop(0, drop, step, (duals, xp.broadcast_to(places, (*batch, count))))[1]
     return xp.argsort(position, axis=-1)
+
+
+def dropped_last(dropped: Array, count: int) -> Array:
+    """The places up to `count`, with the `dropped` ones at the end, the first of them last."""
+    backend = backend_of(dropped)
+    places = backend.arange(count)
+    return backend.xp.argsort(_turns(dropped, places[: dropped.shape[-1]], places, count), axis=-1)
+
+
+@fusible
+def _turns(dropped: Array, steps: Array, places: Array, count: int) -> Array:
+    xp = backend_of(dropped).xp
+    return xp.max(
+        xp.where(dropped[..., None] == places, 2 * count - steps[:, None], places), axis=-2
+    )

@@ -9,15 +9,16 @@ import numpy as np
 
 from gpucur.backends import NUMPY, Array
 
-#: About so many points are measured for a query. More find truer neighbours, and take longer.
-CANDIDATES = 2560
 _PAGE, _POINTS_PER_CELL, _MOST_CELLS = 64, 160, 8192
-_QUERIES = 2048
+#: A block of queries holds so many.
+_DISTANCES = 2**23
 
 
 class Cells:
-    def __init__(self, P: Array) -> None:
+    def __init__(self, P: Array, candidates: int) -> None:
+        """About so many `candidates` are measured for each query."""
         P = np.asarray(P, float)
+        self.candidates = candidates
         self.centres = _k_means(P, min(len(P) // _POINTS_PER_CELL, _MOST_CELLS))
         cells = _nearest_centre(P, self.centres)
         sizes = np.bincount(cells, minlength=len(self.centres))
@@ -41,12 +42,11 @@ class Cells:
             out[some] = self._search(Q[some], limits[some], count)
             return out
 
-        return NUMPY.parallel.fill_blocks(
-            write, len(Q), _QUERIES, np.empty((len(Q), count), np.intp)
-        )
+        size = _DISTANCES // self.candidates
+        return NUMPY.parallel.fill_blocks(write, len(Q), size, np.empty((len(Q), count), np.intp))
 
     def _search(self, Q: Array, limits: Array, count: int) -> Array:
-        opened = self._pages_for(Q, min(max(CANDIDATES, 8 * count) // _PAGE, len(self.places)))
+        opened = self._pages_for(Q, min(max(self.candidates, 8 * count) // _PAGE, len(self.places)))
         queries = np.c_[Q, np.ones(len(Q))]
         own = np.einsum("ij,ij->i", Q, Q)[:, None] / 2
         distances = np.empty((opened.size, _PAGE), np.float32)

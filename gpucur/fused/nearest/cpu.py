@@ -9,12 +9,15 @@ import numpy as np
 from gpucur.backends import NUMPY, Array
 from gpucur.fused.nearest import Search
 from gpucur.fused.nearest import nearest as portable
-from gpucur.fused.nearest.cells import CANDIDATES, Cells
+from gpucur.fused.nearest.cells import Cells
 
 #: Points that spread evenly in more directions than this leave a tree too little to prune.
 _MOST_DIRECTIONS = 16
 #: From this many points on, a neighbour may be up to twice as far as the true one of its rank.
 _ROUGH_FROM = 2**13
+#: In cells, so many points are measured for a query: in a fit, and for a new point, whose own
+#: neighbours decide most of its error.
+CANDIDATES, _FOR_NEW_POINTS = 2560, 16384
 #: Queries whose limits are within this factor share a tree.
 _GROWTH = 1.4
 
@@ -27,7 +30,7 @@ def nearest(points: Array, queries: Array, limits: Array, count: int) -> Any:
         while stop > 0:
             start = int(stop / _GROWTH) if stop > 4 * count else 0
             if len(some := np.flatnonzero((start < own) & (own <= stop))):
-                search = _searcher(P[:stop], directions)
+                search = _searcher(P[:stop], directions, CANDIDATES)
                 found[item][some, : min(count, stop)] = search(Q[some], own[some], min(count, stop))
             stop = start
     return found
@@ -35,7 +38,9 @@ def nearest(points: Array, queries: Array, limits: Array, count: int) -> Any:
 
 def indexed(points: Array, limit: Array) -> Search:
     parts = {item: points[item][: limit[item][0]] for item in np.ndindex(points.shape[:-2])}
-    searches = {item: _searcher(P, _directions(P)) for item, P in parts.items() if len(P)}
+    searches = {
+        item: _searcher(P, _directions(P), _FOR_NEW_POINTS) for item, P in parts.items() if len(P)
+    }
 
     def search(queries: Array, count: int) -> Array:
         found = np.full((*queries.shape[:-1], count), -1, np.intp)
@@ -47,14 +52,14 @@ def indexed(points: Array, limit: Array) -> Search:
     return search
 
 
-def _searcher(P: Array, directions: float) -> Callable[[Array, Array, int], Array]:
+def _searcher(P: Array, directions: float, candidates: int) -> Callable[[Array, Array, int], Array]:
     """Of queries, their limits and a count."""
     from scipy.spatial import KDTree
 
     if directions <= _MOST_DIRECTIONS:
         return partial(_in_a_tree, KDTree(P, 24, balanced_tree=False))
-    if len(P) > 2 * CANDIDATES:
-        return Cells(P).search
+    if len(P) > 2 * candidates:
+        return Cells(P, candidates).search
     return partial(portable.__wrapped__, P)  # type: ignore[attr-defined]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from gpucur.backends import Array, backend_of
 from gpucur.fused.dispatch import fused
 from gpucur.fused.entrywise import abs2, as_divisor, safe_sqrt
+from gpucur.fused.fusion import fusible
 
 
 @fused
@@ -47,7 +48,13 @@ def vector_norms(X: Array, axis: int) -> Array:
 @fused
 def scaled_norms(X: Array, axis: int = -1) -> Array:
     """Euclidean norms of a small array, at any scale and with no branch."""
+    return _scaled_norms(X, axis=axis)
+
+
+@fusible
+def _scaled_norms(X: Array, *, axis: int) -> Array:
     backend = backend_of(X)
     xp, magnitudes = backend.xp, backend.xp.abs(X)
     scale = backend.constant(as_divisor(xp.max(magnitudes, axis=axis, keepdims=True)))
-    return safe_sqrt(xp.sum((magnitudes / scale) ** 2, axis=axis)) * xp.squeeze(scale, axis=axis)
+    norms = safe_sqrt(xp.sum((magnitudes / scale) ** 2, axis=axis, keepdims=True)) * scale
+    return norms[(..., 0, *[slice(None)] * (-1 - axis))]

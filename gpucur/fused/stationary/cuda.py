@@ -6,9 +6,10 @@ from typing import Any, cast
 import cupy
 
 from gpucur.backends import Array
-from gpucur.fused.launch import THREADS, checked_on, contiguous, launch_teams
-from gpucur.fused.stationary import Radial
+from gpucur.fused.launch import THREADS, checked_on, contiguous, launch_teams, strided
+from gpucur.fused.stationary import Radial, Slopes
 from gpucur.fused.stationary import stationary as twin
+from gpucur.fused.stationary import stationary_slopes as slopes_twin
 from gpucur.fused.stationary.formula import Profile, in_c
 
 #: With more features, a matrix product beats one thread's loop over them.
@@ -16,13 +17,17 @@ _FUSED_FEATURES = 64
 #: With more vectors, a matrix product with blocks of the kernel is quicker.
 _FUSED_VECTORS = 16
 _ROWS = 32
+#: For the slopes, a thread keeps a sum for each of up to so many features, over so many pairs.
+_SLOPE_FEATURES, _PAIRS = 32, 32
 
 
 def macros(profile: Profile, features: int = 16, vectors: int = 1) -> tuple[tuple[str, Any], ...]:
     """What kernel.cu is compiled with. Four teams on a multiprocessor mean 64 registers."""
     teams = "(sizeof(T) == 4 ? 4 : 1)" if 2 * features + vectors <= 36 else 1
     sizes = ("FEATURES", features), ("VECTORS", vectors), ("TEAMS", teams)
-    return ("PROFILE", in_c(profile.value)), ("POWER", profile.power), *sizes
+    bodies = profile.value, profile.slope, profile.shape_slope or profile.value
+    formulas = zip(("PROFILE", "SLOPE", "SHAPE_SLOPE"), map(in_c, bodies), strict=True)
+    return *formulas, ("POWER", profile.power), *sizes
 
 
 def _sample(draw: Any, profile: Profile, features: int) -> tuple[Any, ...]:
@@ -32,10 +37,12 @@ def _sample(draw: Any, profile: Profile, features: int) -> tuple[Any, ...]:
 
 
 def _arguments(X: Array, Y: Array, radial: Radial) -> tuple[Any, ...]:
+    """The weights and the shapes come with their strides, since they are mostly broadcast."""
     (*batch, m, d), n = X.shape, Y.shape[-2]
-    weights = cupy.broadcast_to(radial.weights, (*batch, 1, d))
-    shapes = weights if radial.shape is None else cupy.broadcast_to(radial.shape, (*batch, 1, 1))
-    return *contiguous(X, Y, weights, shapes), m, n, d
+    weights, apart, _, along = strided(cupy.broadcast_to(radial.weights, (*batch, 1, d)))
+    shape = radial.weights[..., :1] if radial.shape is None else radial.shape
+    shapes, step, _, _ = strided(cupy.broadcast_to(shape, (*batch, 1, 1)))
+    return *contiguous(X, Y), weights, shapes, m, n, d, apart, along, step
 
 
 def _block_variant(X: Array, Y: Array, radial: Radial) -> tuple[Profile] | None:
@@ -84,3 +91,27 @@ def stationary_product(X: Array, Y: Array, radial: Radial, rows: Array) -> Array
     arguments = *_arguments(X, Y, radial), rows, vectors, parts
     launch_teams("stationary.product", teams * parts, X, out, *arguments, macros=variant)
     return out.sum(axis=-3)
+
+
+def _slopes_variant(G: Array, X: Array, Y: Array, radial: Radial, _: bool) -> Any:
+    d = X.shape[-1]
+    plain = d <= _SLOPE_FEATURES and G.shape[:-1] == X.shape[:-1]
+    return (radial.profile, -(-d // 8) * 8) if plain else None
+
+
+def _slopes_samples(draw: Any, profile: Profile, features: int) -> Any:
+    sample = _sample(draw, profile, features - 1)
+    return [(draw(2, 35, 99) / 3000, *sample, for_each) for for_each in (False, True)]
+
+
+@checked_on(_slopes_samples, slopes_twin, _slopes_variant)
+def stationary_slopes(G: Array, X: Array, Y: Array, radial: Radial, for_each: bool) -> Slopes:
+    (*batch, m, d), n = X.shape, Y.shape[-2]
+    parts = -(-m * n // (_PAIRS * THREADS))
+    out = cupy.empty((*batch, parts, d + 3), X.dtype)
+    variant = macros(*_slopes_variant(G, X, Y, radial, for_each))
+    arguments = *_arguments(X, Y, radial), *contiguous(G), parts
+    launch_teams("stationary.slopes", math.prod(batch) * parts, X, out, *arguments, macros=variant)
+    sums = out if parts == 1 else out.sum(axis=-2, keepdims=True)
+    shape = None if radial.profile.shape_slope is None else sums[..., 1:2]
+    return Slopes(sums[..., :1], sums[..., 3:] if for_each else sums[..., 2:3], shape)

@@ -2,10 +2,10 @@
 
 import math
 
-from gpucur.backends import Array, Random
-from gpucur.fused import as_divisor, at_least, scaled_norms
+from gpucur.backends import Array, Random, backend_of
+from gpucur.fused import as_divisor, fusible, scaled_norms
 from gpucur.linalg.projection import frobenius_error
-from gpucur.linalg.sweep.errors import Reach, errors_after
+from gpucur.linalg.sweep.errors import Reach, errors_after, total_left
 from gpucur.linalg.sweep.pool import Rule
 from gpucur.linalg.sweep.rounds import State, extend_until, unit_of
 from gpucur.matrices import Matrix, exact_norms, exactly
@@ -38,7 +38,7 @@ def confirmed_sweep(
 
 def error_bounds(A: Matrix, state: State, *, measure: bool) -> Array:
     """After each pick. To `measure` takes one pass."""
-    gains, left = state.gains[..., 0], A.backend.xp.sum(at_least(state.squares, 0.0), axis=-1)
+    gains, left = state.gains[..., 0], total_left(state.squares)
     if state.sketch is not None:
         Q, R = (A.backend.filled(X, state.done) for X in (state.Q, state.R))
         gains, left = confirmed(A, Q, R, gains, left, measure)
@@ -59,9 +59,14 @@ def confirmed(
     """
     if not measure:
         return gains, left + _cancellation(A)
-    left = (_absolute_error(_for_rank(A, R.shape[-2]), Q.mT, R) / as_divisor(A.norm())) ** 2
-    # An operator's norm is an estimate too, but this sum is its square.
-    total = as_divisor(A.backend.xp.sum(gains, axis=-1) + left)
+    return _relative(gains, _absolute_error(_for_rank(A, R.shape[-2]), Q.mT, R), A.norm())
+
+
+@fusible
+def _relative(gains: Array, error: Array, norm: Array) -> tuple[Array, Array]:
+    """An operator's norm is an estimate too, but the sum of all the squares is its square."""
+    left = (error / as_divisor(norm)) ** 2
+    total = as_divisor(backend_of(gains).xp.sum(gains, axis=-1) + left)
     return gains / total[..., None], left / total
 
 

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, backend_of
-from gpucur.fused import at_least
+from gpucur.fused import at_least, fusible
 
 
 def errors_after(gains: Array, left: Array) -> Array:
@@ -18,8 +18,12 @@ def errors_after(gains: Array, left: Array) -> Array:
 
 def picks_for(errors: Array, goal: Any) -> Array:
     """How many picks bring the `errors` within `goal`; one more than all, if none do."""
+    return _picks_for(errors, goal, index=backend_of(errors).default_dtype("indexing"))
+
+
+@fusible
+def _picks_for(errors: Array, goal: Any, *, index: Any) -> Array:
     backend = backend_of(errors)
-    index = backend.default_dtype("indexing")
     return 1 + backend.xp.sum(backend.cast(errors > goal, index), axis=-1, dtype=index)
 
 
@@ -41,18 +45,30 @@ class Reach(NamedTuple):
     least: int = 1
 
     def picks(self, errors: Array) -> Array:
-        cap = self.percent * picks_for(errors, self.goal) // 100 + self.more
-        picks = backend_of(errors).xp.minimum(picks_for(errors, self.share * self.goal), cap)
-        return at_least(picks, self.least)
+        return _picks(errors, *self, index=backend_of(errors).default_dtype("indexing"))
 
     def wanted(self, gains: Array, squares: Array) -> Array:
         """The picks that a sweep needs, by its gains and its columns' squared residuals.
 
         While that cannot be told, it is more than `gains` has room for.
         """
-        xp = backend_of(gains).xp
-        left = xp.sum(at_least(squares, 0.0), axis=-1)
-        return xp.max(self.picks(errors_after(gains, left)))
+        picks = self.picks(errors_after(gains, total_left(squares)))
+        return backend_of(gains).xp.max(picks) if picks.ndim else picks
+
+
+@fusible
+def _picks(
+    errors: Array, goal: Any, share: Any, percent: Any, more: Any, least: Any, *, index: Any
+) -> Array:
+    cap = percent * _picks_for(errors, goal, index=index) // 100 + more
+    picks = backend_of(errors).xp.minimum(_picks_for(errors, share * goal, index=index), cap)
+    return at_least(picks, least)
+
+
+@fusible
+def total_left(squares: Array) -> Array:
+    """Of the columns' squared residuals, which are not above zero at the pivots."""
+    return backend_of(squares).xp.sum(at_least(squares, 0.0), axis=-1)
 
 
 class ColumnReach(NamedTuple):

@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Random, backend_of
-from gpucur.fused import abs2, adjoint, as_divisor, at_least, real_part
+from gpucur.fused import abs2, adjoint, as_divisor, at_least, at_most, fusible, real_part, take_each
 from gpucur.fused.elimination import eliminate
 from gpucur.fused.greedy import PENALTY, Scores, gram_steps
 from gpucur.linalg.gram import principal_block
@@ -44,14 +44,27 @@ class Pool(NamedTuple):
     def drawn(squares: Array, noise: Array, size: int, random: Random) -> "Pool":
         """By the residuals' `squares`, which are negative for the columns that have been taken."""
         backend, n = backend_of(squares), squares.shape[-1]
-        xp, keys = backend.xp, squares / (1 - random.uniform((n,), squares.dtype))
+        xp, keys = backend.xp, _keys(squares, random.uniform((n,), squares.dtype))
         indices = backend.largest(keys, min(size, n))
-        bar = backend.take(keys, indices[..., -1:]) if size < n else 0.0
+        last = indices[..., -1:] if size < n else None
         # In ascending order, they are quicker to read.
         indices = backend.shortcut(lambda: True, lambda: xp.sort(indices, axis=-1), lambda: indices)
-        own = backend.take(squares, indices)
-        weights = xp.where((own > 0) & (own < bar), bar / own, 1.0)
-        return Pool(indices, weights, xp.where(own < 0, math.inf, backend.take(noise, indices)))
+        return Pool(indices, *_weights_and_floors(indices, last, keys, squares, noise))
+
+
+@fusible
+def _keys(squares: Array, draws: Array) -> Array:
+    return squares / (1 - draws)
+
+
+@fusible
+def _weights_and_floors(
+    indices: Array, last: Array, keys: Array, squares: Array, noise: Array
+) -> tuple[Array, Array]:
+    backend, (own, floors) = backend_of(indices), take_each(indices, squares, noise)
+    bar = 0.0 if last is None else backend.take(keys, last)
+    weights = backend.xp.where((own > 0) & (own < bar), bar / own, 1.0)
+    return weights, backend.xp.where(own < 0, math.inf, floors)
 
 
 def pivots_among(X: Array, pool: Pool, steps: int, rule: Rule) -> tuple[Array, Array]:
@@ -62,19 +75,29 @@ def pivots_among(X: Array, pool: Pool, steps: int, rule: Rule) -> tuple[Array, A
     """
     backend = backend_of(X)
     xp, gram = backend.xp, X @ adjoint(X)
-    own, floors = real_part(backend.diagonal(gram)), pool.floors
+    own, floors = real_part(xp.linalg.diagonal(gram)), pool.floors
     if rule.greedy:
         short = _shortlist(gram, own, pool, steps)
         gram = principal_block(gram, short)
-        own, floors = backend.take(own, short), backend.take(floors, short)
-    top = xp.max(xp.where(own > floors, own, 0.0), axis=-1, keepdims=True)
-    floors = xp.maximum(floors, max(backend.eps(X.dtype) ** _DEPTH, rule.floor) * top)
-    places, inverse = eliminate(gram, own, xp.zeros_like(own), floors, False, steps)
-    found = backend.known(xp.max(xp.count_nonzero(places >= 0, axis=-1)))
+        own, floors = take_each(short, own, floors)
+    floors, shifts = _raised(own, floors, max(backend.eps(X.dtype) ** _DEPTH, rule.floor))
+    places, inverse = eliminate(gram, own, shifts, floors, False, steps)
+    # Zero rows cost a GPU less than waiting to know their number.
+    found = backend.shortcut(
+        lambda: True, lambda: int(xp.max(xp.count_nonzero(places >= 0, axis=-1))), lambda: steps
+    )
     inverse = backend.filled(backend.filled(inverse, found).mT, found).mT
     places = at_least(places[..., : inverse.shape[-1]], 0)
     places = backend.take(short, places) if rule.greedy else places
     return places, inverse @ backend.take_rows(X, places)
+
+
+@fusible
+def _raised(own: Array, floors: Array, share: float) -> tuple[Array, Array]:
+    """The floors, at least at this `share` of the longest residual; and zeros."""
+    xp = backend_of(own).xp
+    top = xp.max(xp.where(own > floors, own, 0.0), axis=-1, keepdims=True)
+    return xp.maximum(floors, share * top), 0 * own
 
 
 def _shortlist(gram: Array, own: Array, pool: Pool, count: int) -> Array:
@@ -82,15 +105,27 @@ def _shortlist(gram: Array, own: Array, pool: Pool, count: int) -> Array:
 
     With the weights w, column j lowers it by `sum(w_i |gram_ij|^2) / gram_jj`, where w_j is one.
     """
-    backend = backend_of(gram)
-    xp, usable = backend.xp, own > pool.floors
-    mean = as_divisor(xp.sum(xp.where(usable, own, 0.0), axis=-1, keepdims=True)) / own.shape[-1]
-    shares = xp.where(usable, pool.weights, 0.0) / xp.sum(pool.weights, axis=-1, keepdims=True)
-    H, g = gram / mean[..., None], own / mean
-    rooted = H * xp.sqrt(shares)[..., None, :]
-    N, quadratic = rooted @ adjoint(rooted), shares / pool.weights - shares
-    f = xp.where(usable, real_part(backend.diagonal(N)) + quadratic * g * g, -2 * PENALTY)
-    return gram_steps(H, N, Scores(f, g, _EVEN_NOISE + 0 * g, 0 * g, quadratic), count)
+    H, rooted, *rest = _normalised(gram, own, pool.floors, pool.weights, own.shape[-1])
+    N = rooted @ adjoint(rooted)
+    return gram_steps(H, N, _scores(real_part(backend_of(N).xp.linalg.diagonal(N)), *rest), count)
+
+
+@fusible
+def _normalised(
+    gram: Array, own: Array, floors: Array, weights: Array, size: int
+) -> tuple[Array, ...]:
+    """H and a root of N; and the rest of the arguments of `_scores`."""
+    xp, usable = backend_of(gram).xp, own > floors
+    mean = as_divisor(xp.sum(xp.where(usable, own, 0.0), axis=-1, keepdims=True)) / size
+    shares = xp.where(usable, weights, 0.0) / xp.sum(weights, axis=-1, keepdims=True)
+    H = gram / mean[..., None]
+    return H, H * xp.sqrt(shares)[..., None, :], usable, own / mean, shares / weights - shares
+
+
+@fusible
+def _scores(squares: Array, usable: Array, g: Array, quadratic: Array) -> Scores:
+    f = backend_of(g).xp.where(usable, squares + quadratic * g * g, -2 * PENALTY)
+    return Scores(f, g, _EVEN_NOISE + 0 * g, 0 * g, quadratic)
 
 
 def orthonormal_prefix(V: Array, room: Any) -> tuple[Array, Any, Array]:
@@ -100,15 +135,31 @@ def orthonormal_prefix(V: Array, room: Any) -> tuple[Array, Any, Array]:
     one that is finished accepts nothing, and does not hold the others back.
     """
     backend = backend_of(V)
-    xp, size = backend.xp, V.shape[-2]
-    gram, identity = V @ adjoint(V), backend.eye(size, V.dtype)
-    skew = xp.sum(xp.tril(abs2(gram - identity)), axis=-1)
-    accepted = xp.cumulative_sum(skew, axis=-1) < 0.2
-    counts = backend.cast(xp.count_nonzero(accepted, axis=-1), backend.default_dtype("indexing"))
-    least = xp.min(xp.where(counts > 0, counts, xp.max(counts))) if V.ndim > 2 else counts
-    count = backend.known(xp.where(least < room, least, room))
-    accepted = accepted & (backend.arange(size) < count)
-    both = accepted[..., None] & accepted[..., None, :]
-    inverse = backend.cholesky_and_inverse(xp.where(both, gram, identity))[1]
-    inverse = backend.filled(xp.where(both, inverse, 0.0), count)
+    xp, places, gram = backend.xp, backend.arange(V.shape[-2]), V @ adjoint(V)
+    skews = xp.cumulative_sum(_skews(gram, places), axis=-1)
+    count, accepted, both, gram = _prefix(skews, gram, places, room)
+    count = backend.known(count)
+    inverse = backend.filled(xp.where(both, backend.cholesky_and_inverse(gram)[1], 0.0), count)
     return inverse @ V, count, accepted[..., : inverse.shape[-2]]
+
+
+@fusible
+def _skews(gram: Array, places: Array) -> Array:
+    """How far each row is from orthonormal to itself and those before it, squared."""
+    backend, rows = backend_of(gram), places[:, None]
+    errors = abs2(gram - backend.cast(rows == places, gram.dtype))
+    return backend.xp.sum(backend.xp.where(places <= rows, errors, 0.0), axis=-1)
+
+
+@fusible
+def _prefix(skews: Array, gram: Array, places: Array, room: Any) -> tuple[Array, ...]:
+    """How many rows stand; their flags, and those of their block; and the identity beyond it."""
+    backend = backend_of(gram)
+    xp, sound = backend.xp, skews < 0.2
+    counts = backend.cast(xp.count_nonzero(sound, axis=-1), places.dtype)
+    least = xp.min(xp.where(counts > 0, counts, xp.max(counts))) if counts.ndim else counts
+    count = at_most(least, room)
+    accepted = sound & (places < count)
+    both = accepted[..., None] & accepted[..., None, :]
+    identity = backend.cast(places[:, None] == places, gram.dtype)
+    return count, accepted, both, xp.where(both, gram, identity)

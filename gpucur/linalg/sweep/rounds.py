@@ -11,13 +11,14 @@ from gpucur.fused import (
     at_least,
     at_most,
     conj,
+    fusible,
     householder_lq,
     squared_norms,
 )
 from gpucur.fused.pivoted import direct_sweep
 from gpucur.linalg.sketches import fixed_probes
 from gpucur.linalg.steering import Steering, flags_at
-from gpucur.linalg.sweep.errors import ColumnReach, Reach, errors_after
+from gpucur.linalg.sweep.errors import ColumnReach, Reach, errors_after, total_left
 from gpucur.linalg.sweep.pool import QUICK, Pool, Rule, orthonormal_prefix, pivots_among
 from gpucur.matrices import DenseMatrix, Matrix, exact_norms, mostly_zero, require_memory
 from gpucur.matrices.optional import is_one_array
@@ -43,7 +44,8 @@ class State(NamedTuple):
     are relative to the squared norm of A.
     """
 
-    done: Array
+    #: A Python int, unless it is traced or has passed through a compiled program.
+    done: Any
     #: One more than each pivot, so that zero means none; shape (..., capacity, 1).
     pivots: Array
     #: The pivots' own entries, one column a row; None if they cost little to read again.
@@ -115,7 +117,7 @@ def extend_until(
 ) -> State:
     """`extend`, into buffers that double up to `limit`."""
     backend = A.backend
-    capacity = max(state.Q.shape[-2], reach.least, _FIRST_CAPACITY)
+    capacity = max(state.Q.shape[-2], reach.least, _FIRST_CAPACITY * (2 if backend.on_gpu else 1))
     while state.sketch is not None:
         capacity = min(capacity, limit)
         require_room(A, capacity)
@@ -143,44 +145,42 @@ def extend(
     start = (A.T.row_norms() / unit[..., 0]) ** 2
     noise = _noise(A, start)
 
-    def residuals(state: State) -> Array:
-        return residual_squares(A, state, start)
+    def ahead(state: State) -> tuple[State, Array, Array]:
+        """With its residuals, and how many more picks it needs."""
+        free = residual_squares(A, state, start)
+        room = (1 - state.exhausted) * (capacity - state.done)
+        if reach is None or (isinstance(room, int) and room in (0, capacity)):
+            return state, free, room
+        wanted = reach.wanted(state.gains[..., 0], free)
+        return state, free, backend.known(_more(wanted, state.done, room))
 
-    def last_pick(state: State) -> Any:
-        if reach is None:
-            return capacity
-        return at_most(reach.wanted(state.gains[..., 0], residuals(state)), capacity)
-
-    def is_unfinished(state: State) -> Array:
-        return (state.done < last_pick(state)) & ~state.exhausted
-
-    def falls_fast(state: State, done: int) -> Array:
-        left = xp.sum(at_least(residuals(state), 0.0), axis=-1)
-        curve = errors_after(state.gains[..., 0], left)
+    def falls_fast(state: State, free: Array, done: int) -> Array:
+        curve = errors_after(state.gains[..., 0], total_left(free))
         before, now = curve[..., max(done - 1 - _LAST_PICKS, 0)], curve[..., done - 1]
         return done > 0 and xp.all(before > _FAST_FALL * now)
 
-    def one_round(state: State) -> State:
+    def one_round(outlook: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        state, free, more = outlook
         done = backend.known(state.done)
         own_rule = backend.shortcut(
-            lambda: rule.greedy and falls_fast(state, done), lambda: QUICK, lambda: rule
+            lambda: rule.greedy and falls_fast(state, free, done), lambda: QUICK, lambda: rule
         )
         if own_rule.greedy and is_one_array(A):
             own_rule = own_rule._replace(floor=_GREEDY_FLOOR)
         steps, size = _sizes(A, done, own_rule.greedy)
-        free = residuals(state)
         if state.steering is not None:
             free = xp.where(state.steering.barred, -math.inf, free)
         pool = Pool.drawn(free, noise, size, random.branch(state.done))
-        steps = min(steps, int(last_pick(state)) - done if isinstance(done, int) else capacity)
+        steps = min(steps, more if isinstance(more, int) else capacity)
         block = _next_block(A, state, done, pool, steps, own_rule, unit)
         state = _append(A, state, done, block, probes, unit)
         if bar is not None and isinstance(done, int):
             bar.update(int(state.done) - done)
-        return state
+        return ahead(state)
 
     with progress.claimed(capacity, "pivots") as bar:
-        state = backend.while_loop(is_unfinished, one_round, _enlarged(backend, state, capacity))
+        first = ahead(_enlarged(backend, state, capacity))
+        state = backend.while_loop(lambda outlook: outlook[2] > 0, one_round, first)[0]
         if bar is not None:  # It may have needed less than the capacity.
             bar.total = bar.n
     return state
@@ -190,9 +190,19 @@ def residual_squares(A: Matrix, state: State, start: Array) -> Array:
     """The downdated `squares`, or the sketch's where those have lost the digits of `start`."""
     if state.sketch is None:
         return state.squares
-    visible = 100 * A.backend.eps(A.dtype) * start if exact_norms(A) else math.inf
-    lost = (state.squares <= visible) & (state.squares > -math.inf)
-    return A.backend.xp.where(lost, squared_norms(state.sketch, -2), state.squares)
+    share = 100 * A.backend.eps(A.dtype) if exact_norms(A) else None
+    return _visible(state.squares, squared_norms(state.sketch, -2), start, share)
+
+
+@fusible
+def _visible(squares: Array, sketched: Array, start: Array, share: float | None) -> Array:
+    lost = (squares <= (math.inf if share is None else share * start)) & (squares > -math.inf)
+    return backend_of(squares).xp.where(lost, sketched, squares)
+
+
+@fusible
+def _more(wanted: Array, done: Any, room: Any) -> Array:
+    return at_most(wanted - done, room)
 
 
 def unit_of(A: Matrix) -> Array:
@@ -216,7 +226,7 @@ def _without_pivots(A: Matrix) -> State:
     lengths, unit = A.T.row_norms(), unit_of(A)
     index, real = backend.default_dtype("indexing"), backend.real_dtype(A.dtype)
     return State(
-        done=backend.zeros((), index),
+        done=0,
         pivots=backend.zeros((*batch, 0, 1), index),
         vectors=None if is_one_array(A) else backend.zeros((*batch, 0, m), A.dtype),
         Q=backend.zeros((*batch, 0, m), A.dtype),
@@ -224,7 +234,7 @@ def _without_pivots(A: Matrix) -> State:
         gains=backend.zeros((*batch, 0, 1), real),
         squares=(lengths / unit[..., 0]) ** 2,
         sketch=sketch / unit,
-        exhausted=backend.zeros((), backend.xp.bool),
+        exhausted=False,
     )
 
 
@@ -256,10 +266,12 @@ def _next_block(
     backend = A.backend
     Q, R = backend.filled(state.Q, done), backend.filled(state.R, done)
     vectors = A.T.rows(pool.indices)
-    X = vectors / unit
-    X -= (Q.mT @ (backend.take_columns(R, pool.indices) / unit).mT).mT
+    X, is_first = vectors / unit, isinstance(done, int) and not done
+    if not is_first:
+        X -= (Q.mT @ (backend.take_columns(R, pool.indices) / unit).mT).mT
     places, V = pivots_among(X, pool, steps, rule)
-    V -= (V @ adjoint(Q)) @ Q
+    if not is_first:
+        V -= (V @ adjoint(Q)) @ Q
     V, count, accepted = orthonormal_prefix(V, state.Q.shape[-2] - done)
     places = places[..., : accepted.shape[-1]]
     kept = None if state.vectors is None else backend.take_rows(vectors, places)
@@ -269,27 +281,40 @@ def _next_block(
 def _append(A: Matrix, state: State, done: Any, block: _Block, probes: Array, unit: Array) -> State:
     """`state` after one pass over A with the new rows of Q."""
     backend = A.backend
-    xp, R = backend.xp, A.premultiply(conj(block.Q))
-    relative = R / unit
-    explained = abs2(relative)
-    # In the place of a step that was not accepted stands the first, which at worst is rounding.
-    pivots = xp.where(block.accepted, block.pivots, block.pivots[..., :1])
+    R = A.premultiply(conj(block.Q))
+    relative, gains, squares = _explained(R, unit, state.squares)
+    pivots, marks = _marked(block.accepted, block.pivots)
 
     def written(buffer: Array, rows: Array) -> Array:
         return None if buffer is None else backend.set_block(buffer, done, 0, rows)
 
     return State(
         done=state.done + block.count,
-        pivots=written(state.pivots, xp.where(block.accepted, pivots + 1, 0)[..., None]),
+        pivots=written(state.pivots, marks[..., None]),
         vectors=written(state.vectors, block.vectors),
         Q=written(state.Q, block.Q),
         R=written(state.R, R),
-        gains=written(state.gains, xp.sum(explained, axis=-1, keepdims=True)),
-        squares=backend.put(state.squares - xp.sum(explained, axis=-2), pivots, -math.inf),
+        gains=written(state.gains, gains),
+        squares=backend.put(squares, pivots, -math.inf),
         sketch=state.sketch - (probes @ block.Q.mT) @ relative,
-        exhausted=~xp.any(block.accepted),
+        exhausted=block.count == 0,
         steering=state.steering,
     )
+
+
+@fusible
+def _explained(R: Array, unit: Array, squares: Array) -> tuple[Array, ...]:
+    """New rows of R over the `unit`, their squared norms, and what they leave of the `squares`."""
+    xp, relative = backend_of(R).xp, R / unit
+    explained = abs2(relative)
+    return relative, xp.sum(explained, axis=-1, keepdims=True), squares - xp.sum(explained, axis=-2)
+
+
+@fusible
+def _marked(accepted: Array, pivots: Array) -> tuple[Array, Array]:
+    """In the place of a step that was not accepted stands the first, which at worst is rounding."""
+    xp = backend_of(pivots).xp
+    return xp.where(accepted, pivots, pivots[..., :1]), xp.where(accepted, pivots + 1, 0)
 
 
 def _enlarged(backend: Backend, state: State, capacity: int) -> State:

@@ -1,7 +1,7 @@
 """A sweep's pivots as a span, whose factor is triangular."""
 
 from gpucur.backends import Array, Random, backend_of
-from gpucur.fused import abs2, adjoint, at_least, householder_lq, scaled_norms
+from gpucur.fused import abs2, adjoint, at_least, fusible, householder_lq, scaled_norms
 from gpucur.linalg.orthogonal import RowBasis
 from gpucur.linalg.sampling import distinct_pivots
 from gpucur.linalg.span import Span
@@ -80,36 +80,50 @@ def span_of(A: Matrix, state: State, size: int, counts: Array | None = None) -> 
     Unused columns fill any places that have no pivot, and count for nothing.
     """
     backend = A.backend
-    xp = backend.xp
-    indices, counted = indices_of(state, size)
-    Q, R = state.Q[..., :size, :], state.R[..., :size, :]
-    if counts is not None:
-        counted = counted & (backend.arange(size) < counts[..., None])
+    xp, Q, R = backend.xp, state.Q[..., :size, :], state.R[..., :size, :]
 
-    def whole() -> Span:
+    def whole(indices: Array) -> Span:
         kept = state.vectors
         vectors = A.T.rows(indices) if kept is None else backend.copy(kept[..., :size, :])
         return Span(
             indices, vectors, triangular_basis(Q, backend.take_columns(R, indices), None), R
         )
 
+    is_plain = Q.ndim == 2 and state.steering is None and isinstance(state.done, int)
+    if is_plain and size <= state.done:
+        return whole(state.pivots[:size, 0] - 1)
+    indices, counted = indices_of(state, size)
+    if counts is not None:
+        counted = counted & (backend.arange(size) < counts[..., None])
+
     def with_gaps() -> Span:
         own_Q, own_R = (xp.where(counted[..., None], X, 0.0) for X in (Q, R))
         basis = triangular_basis(own_Q, backend.take_columns(R, indices), counted)
         return Span(indices, A.T.rows(indices), basis, own_R, counted=counted)
 
-    return backend.shortcut(lambda: xp.all(counted), whole, with_gaps)
+    return backend.shortcut(lambda: xp.all(counted), lambda: whole(indices), with_gaps)
 
 
 def triangular_basis(Q: Array, L: Array, counted: Array | None) -> RowBasis:
     """The basis for `L @ Q`, without the rows that are not `counted`. Only L's triangle is read."""
     backend = backend_of(L)
-    xp, places = backend.xp, backend.arange(L.shape[-1])
-    inside, real = places <= places[:, None], backend.real_dtype(L.dtype)
+    factor, invertible, in_span = _triangle(L, backend.arange(L.shape[-1]), counted)
+    inverse = backend.triangular_inverse(invertible)
+    if in_span is None:
+        return RowBasis(
+            Q, factor, inverse, backend.zeros(L.shape[:-1], backend.real_dtype(L.dtype)) + 1
+        )
+    return RowBasis(Q, factor, inverse * in_span[..., None], in_span)
+
+
+@fusible
+def _triangle(L: Array, places: Array, counted: Array | None) -> tuple[Array, ...]:
+    """Zero in the rows that are not `counted`; the same with the identity there; and `in_span`."""
+    backend = backend_of(L)
+    xp, inside = backend.xp, places <= places[:, None]
     if counted is None:
         L = xp.where(inside, L, 0.0)
-        return RowBasis(Q, L, backend.triangular_inverse(L), backend.zeros(L.shape[:-1], real) + 1)
+        return L, L, None
     inside = inside & counted[..., None] & counted[..., None, :]
-    inverse = backend.triangular_inverse(xp.where(inside, L, backend.eye(L.shape[-1], L.dtype)))
-    in_span = backend.cast(counted, real)
-    return RowBasis(Q, xp.where(inside, L, 0.0), inverse * in_span[..., None], in_span)
+    invertible = xp.where(inside, L, backend.cast(places == places[:, None], L.dtype))
+    return xp.where(inside, L, 0.0), invertible, backend.cast(counted, backend.real_dtype(L.dtype))

@@ -20,9 +20,10 @@ from gpucur.linalg import definiteness
 from gpucur.matrices import present
 from gpucur.models.data import as_observations
 from gpucur.models.tuning.baseline import warn_if_beaten
+from gpucur.models.tuning.evaluation import FLOOR
 from gpucur.models.tuning.forms import best_form
 from gpucur.models.tuning.guess import first_guess
-from gpucur.models.tuning.likelihood import FLOOR, Likelihood, Optimum
+from gpucur.models.tuning.likelihood import Likelihood, Optimum
 from gpucur.models.tuning.parameters import Limits, Space
 from gpucur.models.tuning.result import Tuned
 from gpucur.models.tuning.sample import Sample, to_array

@@ -11,7 +11,8 @@ from gpucur.fused.nearest import cpu
 from gpucur.kernels import Kernel
 from gpucur.kernels.columns import used_columns
 from gpucur.kernels.parameters import Parameter
-from gpucur.models.tuning.likelihood import Likelihood, best_mean, solve
+from gpucur.models.tuning.evaluation import Groups, best_mean, solve
+from gpucur.models.tuning.likelihood import Likelihood
 from gpucur.models.tuning.sample import Readings
 from gpucur.models.tuning.spreads import natural_length, on_host_in_double
 
@@ -52,7 +53,7 @@ def warn_if_beaten(likelihood: Likelihood, point: Any) -> None:
 
 def _left_out(kernel: Kernel, shift: Array, unit: Array, groups: Readings) -> Array:
     """A residual is the dual weight over the diagonal entry of the inverse."""
-    solved = solve(kernel, shift, unit, groups)
+    solved = solve(kernel, shift, unit, Groups.of(groups))
     dual = solved.dual[..., :-1] - solved.dual[..., -1:] * best_mean([solved])
     return dual / backend_of(dual).diagonal(solved.inverse)[..., None]
 

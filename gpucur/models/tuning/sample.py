@@ -1,6 +1,6 @@
 """The points that tuning looks at, with repeated ones reduced to sites."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -87,6 +87,16 @@ class Sample(NamedTuple):
 def to_array(K: KernelMatrix, value: Array) -> Array:
     """A value on the host, beside K's points."""
     return K.backend.asarray(np.asarray(value, f"f{K.backend.item_bytes(K.dtype)}"))
+
+
+def to_arrays(K: KernelMatrix, values: list[Any]) -> list[Array]:
+    """Several. A GPU gets them in one copy."""
+    if not K.backend.on_gpu:
+        return [to_array(K, value) for value in values]
+    flat = to_array(K, np.concatenate([np.ravel(value) for value in values]))
+    ends = np.cumsum([np.size(value) for value in values]).tolist()
+    pairs = zip(values, ends, strict=True)
+    return [K.backend.xp.reshape(flat[end - np.size(x) : end], np.shape(x)) for x, end in pairs]
 
 
 def _places(K: KernelMatrix, indices: Array) -> Array:

@@ -178,14 +178,14 @@ def _by_use(A: Matrix, pool: Span, kept: Span | None, error: Array, drop: int) -
     backend, factor = A.backend, pool.basis.factor / unit_of(A)
     if kept is None:
         assert pool.factored is not None
-        return by_importance(backend, factor, pool.factored, error, drop)
+        return by_importance(factor, pool.factored, error, drop)
     k, known = kept.count, kept.basis.Q.shape[-2]
     first = backend.xp.broadcast_to(backend.arange(pool.count), pool.indices.shape)
     if not drop:
         return first
     assert pool.coordinates is not None
     target = rough_svd(backend, pool.coordinates[..., known:, :] / unit_of(A))
-    order = by_importance(backend, factor[..., k:, known:], target, error, drop)
+    order = by_importance(factor[..., k:, known:], target, error, drop)
     return backend.xp.concat([first[..., :k], k + order], axis=-1)
 
 

@@ -1,7 +1,16 @@
 """What the forward steps choose among: columns or rows, whitened, less what the kept ones span."""
 
 from gpucur.backends import Array, Backend, Random, backend_of
-from gpucur.fused import abs2, adjoint, as_divisor, conj, householder_lq, real_part, squared_norms
+from gpucur.fused import (
+    abs2,
+    adjoint,
+    as_divisor,
+    conj,
+    fusible,
+    householder_lq,
+    real_part,
+    squared_norms,
+)
 from gpucur.linalg.orthogonal import basis_beyond
 from gpucur.linalg.projection import projected
 from gpucur.linalg.singular import after_mixing, rough_basis, rough_svd
@@ -98,15 +107,21 @@ def _whitened(
     `T @ Y`, or `Y` if `T` is None, holds the columns of `A / |A|` on the target's principal axes.
     `s` holds the target's singular values.
     """
+    rest = s[..., min(count, s.shape[-1] - 1) :]
+    scaled, weights, outside, error = _shrunk(Y if T is None else T, s, rest, outside)
+    Y = backend.cast(scaled if T is None else scaled @ Y, backend.single_dtype(Y.dtype))
+    return Candidates(Y, weights, outside), error[..., 0]
+
+
+@fusible
+def _shrunk(X: Array, s: Array, rest: Array, outside: Array) -> tuple[Array, ...]:
+    """X with its rows shrunk, and the rest of what `_whitened` returns."""
+    backend = backend_of(X)
     xp = backend.xp
-    tail = xp.sum(outside, axis=-1, keepdims=True) + (4 * backend.eps(Y.dtype)) ** 2
-    tail = tail + xp.sum(s[..., min(count, s.shape[-1] - 1) :] ** 2, axis=-1, keepdims=True)
+    tail = xp.sum(outside, axis=-1, keepdims=True) + (4 * backend.eps(X.dtype)) ** 2
+    tail = tail + xp.sum(rest**2, axis=-1, keepdims=True)
     ridge = _RIDGE_SHARE * tail
     shrink = 1 / xp.sqrt(ridge + s**2)
-    column = backend.cast(shrink, backend.real_dtype(Y.dtype))[..., None]
-    candidates = Candidates(
-        backend.cast(Y * column if T is None else (T * column) @ Y, backend.single_dtype(Y.dtype)),
-        backend.cast((s * shrink) ** 2, xp.float32),
-        backend.cast(outside / ridge, xp.float32),
-    )
-    return candidates, xp.sqrt(tail[..., 0])
+    scaled = X * backend.cast(shrink, backend.real_dtype(X.dtype))[..., None]
+    weights, outside = (backend.cast(x, xp.float32) for x in ((s * shrink) ** 2, outside / ridge))
+    return scaled, weights, outside, xp.sqrt(tail)

@@ -14,8 +14,8 @@ lowers `g` by `|w|^2`, and `f` by `conj(w) z` and the own direction's `2 t |w|^2
 import math
 from typing import Any, NamedTuple
 
-from gpucur.backends import Array, Backend, Random
-from gpucur.fused import abs2, adjoint, conj, real_part, squared_norms
+from gpucur.backends import Array, Backend, Random, backend_of
+from gpucur.fused import abs2, adjoint, conj, fusible, real_part, squared_norms, take_each
 from gpucur.fused.greedy import PARALLEL, PENALTY, Scores, gram_steps, sketch_steps
 from gpucur.linalg.gram import principal_block
 
@@ -56,31 +56,43 @@ def forward_steps(
     Y, weights, t = candidates
     g = squared_norms(Y, -2)
     f = (weights[..., None, :] @ abs2(Y))[..., 0, :]
-    noise = t + _ROUNDING_SHARE * g + _EVEN_NOISE / Y.shape[-1]
-    scores = Scores(f + t * (2 * g + t), g, noise, 2 * t) if own else Scores(f, g, noise, 0 * t)
-    if barred is not None:
-        scores = scores._replace(f=backend.xp.where(barred, -math.inf, scores.f))
+    scores = _first_scores(f, g, t, barred, _EVEN_NOISE / Y.shape[-1], own=own)
     size = max(_SHORTLIST, 32 * count)
     if Y.shape[-1] < 2 * size:
         return _steps(backend, Y, weights, scores, count, random)
     short = _shortlist(backend, scores, size, random.uniform(g.shape[-1:], g.dtype))
     Y = backend.take_columns(Y, short).mT
-    return backend.take(
-        short, _steps(backend, Y, weights, _at(backend, scores, short), count, random)
-    )
+    return backend.take(short, _steps(backend, Y, weights, _at(scores, short), count, random))
 
 
-def _at(backend: Backend, scores: Scores, places: Array) -> Scores:
-    return Scores(*(backend.take(vector, places) for vector in scores[:4]))
+@fusible
+def _first_scores(f: Array, g: Array, t: Array, barred: Array, even: float, *, own: bool) -> Scores:
+    f = f + t * (2 * g + t) if own else f
+    f = f if barred is None else backend_of(f).xp.where(barred, -math.inf, f)
+    return Scores(f, g, t + _ROUNDING_SHARE * g + even, 2 * t if own else 0 * t)
+
+
+def _at(scores: Scores, places: Array) -> Scores:
+    return Scores(*take_each(places, *scores[:4]))
 
 
 def _shortlist(backend: Backend, scores: Scores, size: int, draws: Array) -> Array:
     """The best next picks, which may all be alike, and as many drawn by ridge leverage."""
-    xp, energy = backend.xp, scores.g + scores.noise
-    gains = scores.f / energy
-    threshold = backend.take(gains, backend.largest(gains, size // 2)[..., -1:])
-    priority = xp.where(gains < 0, gains, energy / (1 - draws))
-    return backend.largest(xp.where(gains > threshold, math.inf, priority), size)
+    gains = _gains(scores.f, scores.g, scores.noise)
+    last = backend.largest(gains, size // 2)[..., -1:]
+    return backend.largest(_priorities(gains, last, scores.g, scores.noise, draws), size)
+
+
+@fusible
+def _gains(f: Array, g: Array, noise: Array) -> Array:
+    return f / (g + noise)
+
+
+@fusible
+def _priorities(gains: Array, last: Array, g: Array, noise: Array, draws: Array) -> Array:
+    backend = backend_of(gains)
+    priority = backend.xp.where(gains < 0, gains, (g + noise) / (1 - draws))
+    return backend.xp.where(gains > backend.take(gains, last), math.inf, priority)
 
 
 def _steps(
@@ -96,27 +108,28 @@ def _steps(
     xp, listed, weights = backend.xp, min(n, least + 3 * steps), weights[..., None, :]
     draws = random.uniform((rounds, n), weights.dtype)
 
+    roots, identity, places = xp.sqrt(weights), backend.eye(steps, Y.dtype), backend.arange(steps)
+    earlier = backend.cast(places[:, None] > places, weights.dtype)
+
     def one_round(i: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
         scores, P, indices = state
         short = _shortlist(backend, scores, listed, backend.slice(draws, i, 1, -2)[0, :])
         own = backend.take_columns(Y, short)
         left = conj(own) @ P
-        H, rooted = left @ own.mT, left * xp.sqrt(weights)
-        places = gram_steps(H, rooted @ adjoint(rooted), _at(backend, scores, short), steps)
-        pivots = backend.take(short, places)
-        noise = backend.take(scores.noise, pivots)
-        block = principal_block(H, places)
-        L, inverse = backend.cholesky_and_inverse(
-            block + backend.eye(steps, H.dtype) * noise[..., None]
-        )
+        H, rooted, listed_scores = left @ own.mT, left * roots, _at(scores, short)
+        places = gram_steps(H, rooted @ adjoint(rooted), listed_scores, steps)
+        pivots, noise = take_each(places, short, listed_scores.noise)
+        indices = backend.set_rows(indices, i, pivots[..., None, :])
+        if isinstance(i, int) and i == rounds - 1:
+            return scores, P, indices
+        block = _with_noise(principal_block(H, places), identity, noise)
+        L, inverse = backend.cholesky_and_inverse(block)
         U = inverse @ backend.take_rows(left, places)
         after = P - adjoint(U) @ U
-        shares = 1 - noise / abs2(backend.diagonal(L))
         both = xp.concat([U, (U * weights) @ (P + after)], axis=-2) @ Y
-        scores = _after_round(
-            backend, scores, both[..., :steps, :], both[..., steps:, :], shares, pivots
-        )
-        return scores, after, backend.set_rows(indices, i, pivots[..., None, :])
+        arrays = both[..., :steps, :], both[..., steps:, :], xp.linalg.diagonal(L), noise, earlier
+        f, g = _after_round(scores.f, scores.g, scores.linear, *arrays)
+        return scores._replace(f=backend.put(f, pivots, -math.inf), g=g), after, indices
 
     start: tuple[Any, ...] = (
         scores,
@@ -126,14 +139,27 @@ def _steps(
     return xp.reshape(backend.loop(0, rounds, one_round, start)[-1], (*batch, -1))[..., :count]
 
 
+@fusible
+def _with_noise(block: Array, identity: Array, noise: Array) -> Array:
+    return block + identity * noise[..., None]
+
+
+@fusible
 def _after_round(
-    backend: Backend, scores: Scores, W: Array, Z: Array, shares: Array, pivots: Array
-) -> Scores:
-    """`updated`, for all the steps of a round at once."""
-    xp, explained, steps = backend.xp, abs2(W), backend.arange(W.shape[-2])
-    before = scores.g[..., None, :] - backend.cast(steps[:, None] > steps, shares.dtype) @ explained
-    duplicate = xp.any(explained > PARALLEL * shares[..., None] * before, axis=-2)
+    f: Array,
+    g: Array,
+    linear: Array,
+    W: Array,
+    Z: Array,
+    roots: Array,
+    noise: Array,
+    earlier: Array,
+) -> tuple[Array, Array]:
+    """f and g as in `updated`, for all the steps of a round. Their pivots had these `roots`."""
+    xp, explained = backend_of(f).xp, abs2(W)
+    before = g[..., None, :] - earlier @ explained
+    shares = 1 - noise[..., None] / abs2(roots[..., None])
+    duplicate = xp.any(explained > PARALLEL * shares * before, axis=-2)
     total = xp.sum(explained, axis=-2)
-    f = scores.f - xp.sum(real_part(conj(W) * Z), axis=-2) - scores.linear * total
-    f = backend.put(xp.where(duplicate, f - PENALTY, f), pivots, -math.inf)
-    return scores._replace(f=f, g=xp.abs(scores.g - total))
+    f = f - xp.sum(real_part(conj(W) * Z), axis=-2) - linear * total
+    return xp.where(duplicate, f - PENALTY, f), xp.abs(g - total)

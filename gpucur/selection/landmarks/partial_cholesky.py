@@ -5,7 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Random, backend_of, progress
-from gpucur.fused import as_divisor, at_least, at_most, conj, squared_norms
+from gpucur.fused import as_divisor, at_least, at_most, conj, fusible, squared_norms, take_each
 from gpucur.fused.elimination import eliminate
 from gpucur.fused.triangular import set_mixed, times_window
 from gpucur.kernel_matrices.landmarks import Factor
@@ -48,6 +48,18 @@ class Partial(NamedTuple):
     diagonal: Array
     trace: Array
     steering: Steering | None = None
+
+
+class _Outlook(NamedTuple):
+    """What the next round has to choose from."""
+
+    #: The first row for its pivots; the capacity, if there is to be no round.
+    row: Array
+    #: The noise in each residual, and what residuals are multiplied by before they are compared.
+    floor: Array
+    weights: Array
+    #: Those products, but zero within the noise.
+    usable: Array
 
 
 def by_pivoting(
@@ -110,9 +122,8 @@ def extend(
 ) -> Partial:
     """Add pivots until there are `capacity`, or the residual trace is within `goal` or noise."""
     backend = K.backend
-    xp = backend.xp
     *batch, _, n = K.shape
-    proposed, most = rule.sizes(n, capacity)
+    proposed, most = rule.sizes(n, capacity, backend.on_gpu)
     proposed, most = min(proposed, n), min(most, capacity, n)
     barred = None if state.steering is None else state.steering.barred
 
@@ -120,55 +131,20 @@ def extend(
         empty = workers(K).buffer((*batch, capacity, width), buffer.dtype)
         return backend.set_block(empty, 0, 0, buffer) if buffer.shape[-2] else empty
 
-    def unfinished(state: Partial) -> Array:
-        left = state.residual > _floor(K, state)
-        left = xp.any(left if barred is None else left & ~barred, axis=-1)
-        return (state.done < capacity) & xp.any(left & (xp.sum(state.residual, axis=-1) > goal))
+    def ahead(state: Partial) -> tuple[Partial, _Outlook]:
+        arrays = state.residual, state.diagonal, state.trace, state.done
+        outlook = _outlook(*arrays, barred, goal, capacity, entry_noise(K))
+        return state, outlook._replace(row=backend.known(outlook.row))
 
-    def one_round(state: Partial) -> Partial:
-        done, floor, weights = backend.known(state.done), _floor(K, state), _weights(K, state)
-        usable = xp.where(state.residual > floor, state.residual * weights, 0.0)
-        chances = usable if barred is None else chances_to_propose(usable, barred, rule)
-        candidates, numbers = rule.propose(backend, chances, proposed, random.branch(state.rounds))
-        known = backend.take_columns(backend.filled(state.R, done), candidates)
-        roots = xp.sqrt(xp.abs(backend.take(weights, candidates)))
-        block = (
-            (K.submatrix(candidates) - conj(known) @ known.mT)
-            * roots[..., None]
-            * roots[..., None, :]
-        )
-        floor, start = backend.take(floor, candidates) * roots**2, backend.take(usable, candidates)
-        unfit = None if barred is None else backend.take(barred, candidates)
-        kept, thresholds = rule.screen(block, numbers, floor, most, unfit)
-        floor = floor if unfit is None else xp.where(unfit, math.inf, floor)
-        if kept is not None:
-            candidates, roots, floor, start = (
-                backend.take(x, kept) for x in (candidates, roots, floor, start)
-            )
-            known, block = backend.take_rows(known, kept), principal_block(block, kept)
-        shift = _shift(K, state.done + most) * backend.take(state.diagonal, candidates) * roots**2
-        places, inverse = eliminate(
-            block, start, shift, xp.maximum(thresholds, floor), rule.in_order, most
-        )
-        accepted, places = places >= 0, at_least(places, 0)
-        # A finished item accepts nothing, and must not hold the others back.
-        counts = xp.sum(backend.cast(accepted, state.done.dtype), axis=-1, dtype=state.done.dtype)
-        count = backend.known(
-            xp.minimum(xp.min(xp.where(counts > 0, counts, most)), capacity - state.done)
-        )
-        accepted = accepted & (backend.arange(most) < count)
-        inverse = xp.where(
-            accepted[..., None], inverse * backend.take(roots, places)[..., None, :], 0.0
-        )
-        places, accepted = (backend.filled(x[..., None], count)[..., 0] for x in (places, accepted))
-        inverse = backend.filled(backend.filled(inverse, count).mT, count).mT
-        chosen = backend.take(candidates, xp.where(accepted, places, places[..., :1]))
-        overlap = conj(backend.take_rows(known, places))
-        if bar is not None and isinstance(count, int):
-            bar.update(count)
-        return _append_rows(K, state, done, chosen, accepted, overlap, inverse)._replace(
-            done=state.done + count, rounds=state.rounds + 1
-        )
+    def one_round(pair: tuple[Partial, _Outlook]) -> tuple[Partial, _Outlook]:
+        state, outlook = pair
+        chances = outlook.usable
+        chances = chances if barred is None else chances_to_propose(chances, barred, rule)
+        proposal = rule.propose(backend, chances, proposed, random.branch(state.rounds))
+        state = _append_rows(K, state, outlook.row, _next_block(K, *pair, rule, most, *proposal))
+        if bar is not None and isinstance(outlook.row, int):
+            bar.update(int(state.done) - outlook.row)
+        return ahead(state)
 
     state = state._replace(
         pivots=enlarge(state.pivots, 1),
@@ -178,7 +154,110 @@ def extend(
     large = n * capacity >= _OWN_THREADS_FROM
     threads = workers(K).in_place_of_blas() if large else contextlib.nullcontext()
     with threads, progress.claimed(capacity, "pivots") as bar:
-        return backend.while_loop(unfinished, one_round, state)
+        return backend.while_loop(lambda pair: pair[1].row < capacity, one_round, ahead(state))[0]
+
+
+class _Block(NamedTuple):
+    """A round's pivots, of which the first `count` stand."""
+
+    count: Any
+    chosen: Array
+    accepted: Array
+    #: Their columns of R, as rows; and the inverse of their residual block's Cholesky factor.
+    overlap: Array
+    inverse: Array
+
+
+def _next_block(
+    K: Matrix,
+    state: Partial,
+    outlook: _Outlook,
+    rule: PivotRule,
+    most: int,
+    candidates: Array,
+    numbers: Array,
+) -> _Block:
+    """Of up to `most` of the candidates that the rule has proposed."""
+    backend, done = K.backend, outlook.row
+    barred = None if state.steering is None else state.steering.barred
+    known = backend.take_columns(backend.filled(state.R, done), candidates)
+    vectors = *outlook[1:], state.diagonal, barred
+    roots, floor, start, shift, unfit = _of_candidates(
+        candidates, *vectors, state.done, most, entry_noise(K)
+    )
+    block = _weighted(K.submatrix(candidates), conj(known) @ known.mT, roots)
+    kept, thresholds = rule.screen(block, numbers, floor, most, None if barred is None else unfit)
+    if kept is not None:
+        own = candidates, roots, floor, start, shift, unfit
+        candidates, roots, floor, start, shift, unfit = take_each(kept, *own)
+        block = principal_block(block, kept)
+    thresholds = _above(thresholds, floor, unfit)
+    places, inverse = eliminate(block, start, shift, thresholds, rule.in_order, most)
+    room = state.R.shape[-2] - done
+    steps = backend.arange(most)
+    count, accepted, places, inverse = _accepted(places, inverse, roots, steps, most, room)
+    # Rows that are not accepted cost a GPU less than waiting to know their number.
+    size = backend.shortcut(
+        lambda: True, lambda: int(count), lambda: min(most, room) if isinstance(room, int) else most
+    )
+    places, accepted = places[..., :size], accepted[..., :size]
+    overlap = backend.take_rows(known, places if kept is None else backend.take(kept, places))
+    chosen = backend.take(candidates, places)
+    return _Block(count, chosen, accepted, conj(overlap), inverse[..., :size, :size])
+
+
+@fusible
+def _of_candidates(
+    candidates: Array,
+    floor: Array,
+    weights: Array,
+    usable: Array,
+    diagonal: Array,
+    barred: Array | None,
+    done: Array,
+    most: int,
+    noise: float,
+) -> tuple[Array, ...]:
+    """The roots of their weights; their weighted floors, residuals and shifts; and any bars."""
+    backend = backend_of(candidates)
+    floor, weights, usable, diagonal = take_each(candidates, floor, weights, usable, diagonal)
+    weights = backend.xp.abs(weights)
+    shift = _shift(noise, done + most, floor.dtype) * diagonal * weights
+    unfit = candidates < 0 if barred is None else backend.take(barred, candidates)
+    return backend.xp.sqrt(weights), floor * weights, usable, shift, unfit
+
+
+@fusible
+def _weighted(block: Array, explained: Array, roots: Array) -> Array:
+    block = block - explained
+    block *= roots[..., None]
+    block *= roots[..., None, :]
+    return block
+
+
+@fusible
+def _above(thresholds: Array, floor: Array, unfit: Array) -> Array:
+    xp = backend_of(floor).xp
+    return xp.where(unfit, math.inf, xp.maximum(thresholds, floor))
+
+
+@fusible
+def _accepted(
+    places: Array, inverse: Array, roots: Array, steps: Array, most: int, room: Any
+) -> tuple[Array, ...]:
+    """How many steps stand; their flags and places; and `inverse` for the unweighted block."""
+    backend = backend_of(places)
+    xp = backend.xp
+    counts = xp.sum(backend.cast(places >= 0, steps.dtype), axis=-1, dtype=steps.dtype)
+    # A finished item accepts nothing, and must not hold the others back.
+    counts = xp.where(counts > 0, counts, most)
+    count = at_most(xp.min(counts) if counts.ndim else counts, room)
+    accepted = (places >= 0) & (steps < count)
+    places = at_least(xp.where(accepted, places, places[..., :1]), 0)
+    inverse = xp.where(
+        accepted[..., None], inverse * backend.take(roots, places)[..., None, :], 0.0
+    )
+    return count, accepted, places, inverse
 
 
 def chances_to_propose(usable: Array, barred: Array, rule: PivotRule) -> Array:
@@ -194,16 +273,36 @@ def chances_to_propose(usable: Array, barred: Array, rule: PivotRule) -> Array:
     return free + others * at_most(share, 1.0)
 
 
-def _shift(K: Matrix, count: Array) -> Array:
+def _shift(noise: float, count: Array, dtype: Any) -> Array:
     """The share of its diagonal entry by which a pivot is raised."""
-    backend = K.backend
-    return (
-        _SHIFT * entry_noise(K) * backend.xp.sqrt(backend.cast(count, backend.real_dtype(K.dtype)))
-    )
+    backend = backend_of(count)
+    return _SHIFT * noise * backend.xp.sqrt(backend.cast(count, dtype))
 
 
-def _floor(K: Matrix, state: Partial) -> Array:
-    return noise_floor(state.residual, state.diagonal, _ROUNDING * entry_noise(K))
+@fusible
+def _outlook(
+    residual: Array,
+    diagonal: Array,
+    trace: Array,
+    done: Array,
+    barred: Array | None,
+    goal: Array,
+    capacity: int,
+    noise: float,
+) -> _Outlook:
+    """Once the trace error is near rounding level, each point counts by its own size.
+
+    Otherwise what the shifts leave of the large points would take all the pivots.
+    """
+    xp = backend_of(residual).xp
+    floor = noise_floor(residual, diagonal, _ROUNDING * noise)
+    total = xp.sum(residual, axis=-1, keepdims=True)
+    settled = total < _SETTLED * _shift(noise, done + 1, residual.dtype) * trace
+    weights = xp.where(settled & (diagonal < math.inf), 1 / as_divisor(diagonal), 1.0)
+    left = (residual > floor) & (total > goal[..., None])
+    goes_on = xp.any(left if barred is None else left & ~barred)
+    usable = xp.where(residual > floor, residual * weights, 0.0)
+    return _Outlook(xp.where(goes_on, done, capacity), floor, weights, usable)
 
 
 def noise_floor(residual: Array, diagonal: Array, rounding: float) -> Array:
@@ -220,54 +319,47 @@ def noise_floor(residual: Array, diagonal: Array, rounding: float) -> Array:
     return xp.maximum(seen, rounding * diagonal)
 
 
-def _weights(K: Matrix, state: Partial) -> Array:
-    """What residuals are multiplied by before they are compared.
-
-    Once the trace error is near rounding level, each point counts by its own size. Otherwise what
-    the shifts leave of the large points would take all the pivots.
-    """
-    xp = K.backend.xp
-    total = xp.sum(state.residual, axis=-1, keepdims=True)
-    settled = total < _SETTLED * _shift(K, state.done + 1) * state.trace
-    return xp.where(settled & (state.diagonal < math.inf), 1 / as_divisor(state.diagonal), 1.0)
-
-
-def _append_rows(
-    K: Matrix,
-    state: Partial,
-    done: Any,
-    chosen: Array,
-    accepted: Array,
-    overlap: Array,
-    inverse: Array,
-) -> Partial:
+def _append_rows(K: Matrix, state: Partial, done: Any, block: _Block) -> Partial:
     """`state` with the rows `inverse @ (K[chosen, :] - overlap @ R)`, made a piece at a time."""
     backend, team = K.backend, workers(K)
-    xp = backend.xp
     *batch, _, n = state.R.shape
-    count, against = chosen.shape[-1], -overlap
+    chosen, inverse, against = block.chosen, block.inverse, -block.overlap
+    count = chosen.shape[-1]
 
     def piece(start: Any, length: int, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
-        R, explained = buffers
+        R, left = buffers
         earlier = backend.slice(backend.filled(R, done), start, length, -1)
         residual = times_window(against, earlier)
         residual += K.rows_part(chosen, start, length)
         R, new = set_mixed(R, done, start, inverse, residual, True)
-        squares = squared_norms(new, -2)[..., None, :]
-        return R, backend.set_block(explained, 0, start, squares)
+        own = backend.slice(state.residual, start, length, -1) - squared_norms(new, -2)
+        return R, backend.set_block(left, 0, start, own[..., None, :])
 
     size = 2 * team.block_length((*batch, 1, count), least=256)
-    explained = backend.zeros((*batch, 1, n), state.residual.dtype)
-    R, explained = team.fill_blocks(piece, n, size, (state.R, explained))
+    left = backend.xp.empty_like(state.residual[..., None, :])
+    R, left = team.fill_blocks(piece, n, size, (state.R, left))
     known = backend.filled(backend.filled(state.mixer, done).mT, done + count).mT
-    own = backend.arange(count)[:, None] + done == backend.arange(known.shape[-1])
-    mixer = inverse @ (backend.cast(own, K.dtype) + against @ known)
+    places = backend.arange(known.shape[-1])
+    mixer = inverse @ _with_units(against @ known, places[:count, None], places, done)
+    pivots, total, rounds = _counted(chosen, block.accepted, state.done, block.count, state.rounds)
     return state._replace(
-        pivots=backend.set_block(
-            state.pivots, done, 0, xp.where(accepted, chosen + 1, 0)[..., None]
-        ),
+        done=total,
+        rounds=rounds,
+        pivots=backend.set_block(state.pivots, done, 0, pivots[..., None]),
         R=R,
         mixer=backend.set_block(state.mixer, done, 0, mixer),
-        residual=state.residual - explained[..., 0, :],
+        residual=left[..., 0, :],
         diagonal=backend.put(state.diagonal, chosen, math.inf),
     )
+
+
+@fusible
+def _with_units(X: Array, rows: Array, columns: Array, offset: Any) -> Array:
+    return X + backend_of(X).cast(rows + offset == columns, X.dtype)
+
+
+@fusible
+def _counted(
+    chosen: Array, accepted: Array, done: Array, count: Array, rounds: Array
+) -> tuple[Array, ...]:
+    return backend_of(chosen).xp.where(accepted, chosen + 1, 0), done + count, rounds + 1

@@ -32,7 +32,7 @@ def _module(source, options=(), *, name_expressions=None, **_):
     source = source.replace("static __shared__", "__shared__")
     ours = "best_of_team" in source
     body = source.partition("return places[0];")[2] if ours else source
-    barriers = bool(re.search("__sync|__shfl|best_of_team", body))
+    barriers = bool(re.search("__sync|__shfl|_of_team", body))
     for name, symbol in symbols.items():
         source += (
             f'\nextern "C" {{ __attribute__((visibility("default"))) Kernel kernel_{symbol} = '
