@@ -14,13 +14,17 @@ SKLEARN_TESTS := tests/test_sklearn.py tests/models/test_estimators.py
 # Installs skip byte-compiling, so Python has to cache the modules that it does import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-large test-floors lint docs notebooks bench experiments wheel-check
+.PHONY: demo test test-gpu test-all test-large test-floors lint docs notebooks bench experiments wheel-check
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test
 	$(PYTEST)
+
+# On a machine with a GPU, with the packages that it has.
+test-gpu:
+	$(subst $(BIN)/python,$(PYTHON),$(PYTEST)) -m gpu tests/device
 
 test-all: $(VENV)/.test
 	GPUCUR_ALL_CASES=1 $(PYTEST)

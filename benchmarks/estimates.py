@@ -10,15 +10,24 @@ from unittest import mock
 import numpy as np
 
 from tests.cupy import standin
-from tests.cupy.standin.runtime import calls, products
+from tests.cupy.standin.runtime import calls, factorisations, products
 
 #: Seconds for a launch, a wait, and a step of a loop that runs on one multiprocessor.
 LAUNCH, WAIT, STEP = 8e-6, 30e-6, 3e-6
 #: Bytes a second that one multiprocessor reads.
 ONE_TEAM = 60e9
-#: For one call of the libraries on small matrices, by the end of its name.
-SOLVERS = dict.fromkeys(("potrf", "trsm", "potrfBatched", "trsmBatched", "sort"), 2e-4)
-SOLVERS |= dict.fromkeys(("syevd", "gesvd", "geqrf", "orgqr", "getrf", "jBatched"), 5e-3)
+#: Public timings of cuSOLVER on square matrices, on various devices: sizes, and milliseconds.
+#: They are from pull requests of MLX, FlagGems and PyTorch, and issues of tenferro-rs.
+TIMINGS = {
+    "potrf": ((128, 512, 2048), (0.08, 0.19, 0.95)),
+    "geqrf": ((256, 512, 1024), (0.6, 1.5, 3.8)),
+    "getrf": ((128,), (0.4,)),
+    "syevd": ((64,), (0.8,)),
+    "gesvd": ((256, 400), (23, 48)),
+}
+#: The routines that have no timing of their own are priced as these.
+ALIKE = {"trsm": "potrf", "orgqr": "geqrf", "ungqr": "geqrf", "syevj": "syevd", "gesvdj": "syevd"}
+SORT = 2e-4
 #: The share of its maker's peak rates that a device is taken to reach.
 EFFICIENCY = 0.7
 
@@ -57,6 +66,13 @@ class Work(NamedTuple):
         } | {name: sum(device.seconds(*x) for x in pieces) for name, pieces in self.pieces.items()}
 
 
+def solver_seconds(name, size):
+    """Between the timed sizes, by a power law; beyond them, in proportion to the size."""
+    sizes, times = TIMINGS[ALIKE.get(name, name)]
+    nearest = np.clip(size, sizes[0], sizes[-1])
+    return 1e-3 * math.exp(np.interp(*map(np.log, (nearest, sizes, times)))) * size / nearest
+
+
 def work_of(function):
     """Of a second call: the first compiles and checks kernels."""
     from gpucur.fused import launch
@@ -73,7 +89,7 @@ def work_of(function):
         return run
 
     def afresh():
-        for record in (own, steps, products):
+        for record in (own, steps, products, factorisations):
             record.clear()
         standin.state().bytes, before = 0, calls.copy()
         function()
@@ -90,12 +106,8 @@ def work_of(function):
         "our kernels": own,
         "entrywise": [(0, standin.state().bytes, 4)],
     }
-    solves = sum(
-        count * seconds
-        for name, count in solved[-1].items()
-        for ending, seconds in SOLVERS.items()
-        if name.endswith(ending)
-    )
+    solves = sum(solver_seconds(*call) for call in factorisations)
+    solves += SORT * sum(count for name, count in solved[-1].items() if name.endswith("sort"))
     return Work(*counts, pieces, solves + sum(steps))
 
 
@@ -107,10 +119,12 @@ def _cost(name, *arguments):
         case "stationary":
             return arrays[0].size * (3 * sizes[2] + 20), size, 0
         case "stationary.product":
-            m, n, features, vectors, _ = sizes
+            m, n, features, *_, vectors, _ = sizes
             return m * n * (3 * features + 20 + 2 * vectors), size, 0
+        case "stationary.slopes":
+            return arrays[-1].size * (7 * sizes[2] + 60), size, 0
         case "nearest":
-            return int(arrays[3].get().sum()) * 3 * sizes[2], size, 0
+            return int(arrays[4].get().sum()) * 3 * sizes[2], size, 0
         case "conditional":
             _, _, count, rank, width, _ = sizes
             gathered = arrays[1].nbytes * count * (rank + width)

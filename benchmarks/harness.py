@@ -2,7 +2,7 @@
 
 import argparse
 import contextlib
-import importlib
+import importlib.util
 import subprocess
 import sys
 import time
@@ -22,14 +22,19 @@ def chosen_backend():
     """From `--backend`: a function that copies a NumPy array there. Peers stay on NumPy."""
     parser = argparse.ArgumentParser()
     parser.add_argument("--backend", choices=BACKENDS, default="numpy")
-    _in_use.add(name := parser.parse_args().backend)
-    if name == "cupy" and not _has_gpu():
-        _in_use.add("stand-in")
-        importlib.import_module("tests.cupy.standin").install()
-    array = converter(name)
+    array = use(parser.parse_args().backend)
     if "jax" in sys.modules:
         sys.modules["jax"].config.update("jax_enable_x64", True)
     return array
+
+
+def use(name):
+    """A function that copies a NumPy array to this library. With no GPU, CuPy gets a stand-in."""
+    _in_use.add(name)
+    if name == "cupy" and importlib.util.find_spec("cupy") and not _has_gpu():
+        _in_use.add("stand-in")
+        importlib.import_module("tests.cupy.standin").install()
+    return converter(name)
 
 
 def _has_gpu():

@@ -1,5 +1,6 @@
 """The work of the main calls, counted on the real CuPy over the stand-in for a GPU."""
 
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -9,23 +10,55 @@ from benchmarks import datasets
 from benchmarks.estimates import DEVICES, work_of
 from benchmarks.harness import table
 from gpucur.backends import Backend
+from gpucur.models.tuning.groups import ROUGH, groups_of
+from gpucur.models.tuning.likelihood import Likelihood
+from gpucur.models.tuning.parameters import Limits, Space
+from gpucur.models.tuning.sample import Sample
 from tests.cupy import standin
 
 
 def counts():
-    """The ranks are those of full-size jobs. The inputs, and the blocks with them, are smaller."""
+    """In float32. The matrices are 4000 x 2000."""
     standin.install()
     import cupy
 
     rng = np.random.default_rng(0)
     U, V = (np.linalg.qr(rng.standard_normal((size, 800)))[0] for size in (4000, 2000))
-    A, batch, X = (
-        cupy.asarray(x, "f4")
-        for x in (
-            (U / np.arange(1, 801)) @ V.T,
-            rng.normal(size=(8, 120, 40)),
-            rng.normal(size=(10**6 // 64, 16)),
+    slow, fast = (
+        cupy.asarray((U * s) @ V.T, "f4") for s in (1 / np.arange(1, 801), 0.93 ** np.arange(800))
+    )
+    for name, A in (("1 / i", slow), ("0.93^i", fast)):
+        yield (
+            f"default `cur`, rank 100, singular values {name}",
+            standin.counted(partial(gpucur.cur, A, 100, rng=0)),
         )
+    yield (
+        "`interpolative`, to a tolerance that needs rank 99",
+        standin.counted(lambda: gpucur.interpolative(fast, tol=2e-3, rng=0)),
+    )
+    K = gpucur.KernelMatrix(cupy.asarray(rng.normal(size=(100_000, 16)) / np.arange(1, 17), "f4"))
+    yield (
+        "default `nystrom`, 100000 points, rank 500",
+        standin.counted(lambda: gpucur.nystrom(K, 500, rng=0)),
+    )
+    yield "one evaluation in `tune`, with slopes", standin.counted(one_evaluation(K.X[:2000], rng))
+    yield from larger_counts(slow, rng)
+
+
+def one_evaluation(X, rng):
+    K = gpucur.KernelMatrix(X, kernel="matern")
+    sample = Sample.of(K, np.sin(X[:, :1].get(), dtype=float), np.ones(len(X)), rng)
+    space = Space.of(sample.K.bound, sample, Limits())
+    likelihood = Likelihood(sample, space, groups_of(sample, space.guess, ROUGH, rng))
+    return partial(likelihood, space.start, slopes=True)
+
+
+def larger_counts(A, rng):
+    """The million points, and the blocks with them, are scaled down."""
+    import cupy
+
+    batch, X = (
+        cupy.asarray(rng.normal(size=shape), "f4") for shape in ((8, 120, 40), (10**6 // 64, 16))
     )
     yield "default `cur`, rank 200", standin.counted(lambda: gpucur.cur(A, 200, rng=0))
     yield (

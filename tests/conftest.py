@@ -2,23 +2,28 @@ import collections
 import gc
 import os
 
-import jax
 import pytest
 from hypothesis import settings
 
 from tests.cases import DTYPES, METHODS, TRACEABLE
-from tests.libraries import NAMES, library
+from tests.libraries import HAS_JAX, NAMES, jax, library
 
 
 def pytest_configure(config):
     """Compiled programs are kept between tests, processes and runs."""
-    if cache := getattr(config, "cache", None):
+    if HAS_JAX and (cache := getattr(config, "cache", None)):
         jax.config.update("jax_compilation_cache_dir", str(cache.mkdir("jax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 #: Slow libraries: a test with more cases than the first number runs a sample, at this stride.
-SAMPLES = {"jax": (1, 3), "strict": (4, 5), "torch": (11, 7), "cupy-standin": (11, 7)}
+SAMPLES = {
+    "jax": (1, 3),
+    "strict": (4, 5),
+    "torch": (11, 7),
+    "cupy-standin": (11, 7),
+    "jax-gpu": (1, 3),
+}
 #: On array-api-strict, whose every operation is checked in Python.
 SLOW_METHODS = {"qr", "ucs", "dual_set", "near_optimal"}
 
@@ -33,9 +38,9 @@ def lib(request):
     return library(request.param)
 
 
-@pytest.fixture(params=[name for name in NAMES if name != "jax"])
+@pytest.fixture(params=[name for name in NAMES if not name.startswith("jax")])
 def eager(request):
-    """All but JAX on the CPU, where compiling each of many small cases would take too long."""
+    """All but JAX, where compiling each of many small cases would take too long."""
     return library(request.param)
 
 
@@ -64,7 +69,7 @@ def traceable(request):
 def pytest_collection_modifyitems(config, items):
     """Keep the run short, unless GPUCUR_ALL_CASES=1.
 
-    NumPy and the GPU libraries run every case that is not marked `exhaustive`. JAX on the CPU
+    NumPy and CuPy on a GPU run every case that is not marked `exhaustive`. JAX
     compiles each case anew, so it meets the whole list of selectors only in the tests that are
     about JAX. The libraries in SAMPLES run a sample of a test with many cases. A run
     without NumPy is an extra one, of the tests that take a library. Those marked `large` run only
@@ -83,7 +88,11 @@ def pytest_collection_modifyitems(config, items):
             None,
         )
         method = str(options.get("method", "lu"))
-        repeats = method != "lu" if name == "jax" else name == "strict" and method in SLOW_METHODS
+        repeats = (
+            method != "lu"
+            if name in ("jax", "jax-gpu")
+            else name == "strict" and method in SLOW_METHODS
+        )
         whole = item.get_closest_marker("every_case")
         slow = (repeats and not whole) or item.get_closest_marker("exhaustive")
         slow = slow or ("pytorch" in item.name and name != "torch")

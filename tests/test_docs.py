@@ -8,7 +8,6 @@ import runpy
 import typing
 from pathlib import Path
 
-import dask.array as da
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
@@ -19,6 +18,7 @@ from scipy.sparse.linalg import aslinearoperator
 import gpucur
 from gpucur.selection import SELECTORS
 from tests.cases import Recorded, assert_close, gaussian
+from tests.libraries import da
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

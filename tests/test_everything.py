@@ -1,6 +1,5 @@
 """One property, across every decomposition, selector, kind of input and dtype."""
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import gpucur
 from tests.cases import DTYPES, METHODS, Recorded, assert_distinct, eps, gaussian, relative_error
-from tests.libraries import host, library
+from tests.libraries import da, host, library
 
 KINDS = {
     "array": np.asarray,

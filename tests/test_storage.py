@@ -6,7 +6,6 @@ import pickle
 import zipfile
 from pathlib import Path
 
-import dask.array as da
 import dateutil.tz
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 import gpucur
 from gpucur import KernelMatrix
 from tests.cases import assert_close, decaying, gaussian, scattered
-from tests.libraries import host
+from tests.libraries import da, host
 
 A, X = decaying(12, 9, np.complex64), gaussian((30, 2))
 SPARSE = scipy.sparse.csr_array(scattered(30, 20) * (np.arange(20) > 3))

@@ -101,6 +101,21 @@ def _any(flags: Array) -> Array:
 _any.def_vmap(lambda size, batched, flags: (_any(flags), False))
 
 
+def _largest_in_two_stages(values: Array, count: int) -> Array:
+    """They lie in the `count` runs whose own largest entries are the largest."""
+    *batch, n = values.shape
+    length = math.isqrt(n // count)
+    padded = jnp.pad(values, [*[(0, 0)] * len(batch), (0, -n % length)], constant_values=-math.inf)
+    runs = padded.reshape(*batch, -(-n // length), length)
+    # In ascending order, so that among equals the first still wins.
+    best = jnp.sort(jax_sharding.largest(runs.max(axis=-1), count), axis=-1)
+    pool = jnp.take_along_axis(runs, best[..., None], axis=-2, mode="clip")
+    places = jax_sharding.largest(pool.reshape(*batch, count * length), count)
+    return (
+        jnp.take_along_axis(best, places // length, axis=-1, mode="clip") * length + places % length
+    )
+
+
 _trace_state: Any = jax.extend.core.get_opaque_trace_state
 with jax.core.eval_context():
     _OUTSIDE = _trace_state()
@@ -309,7 +324,12 @@ class JaxBackend(Backend):
         return lax.slice_in_dim(X.reshape(*batch, n * n), 0, n * n, n + 1, len(batch))
 
     def largest(self, values: Array, count: int) -> Array:
-        return jax_sharding.largest(values, count).astype(self.default_dtype("indexing"))
+        # On a GPU, XLA sorts all the values to find more than a few.
+        in_stages = (
+            self.on_gpu and values.shape[-1] >= 64 * count and jax_sharding.device_count() == 1
+        )
+        search = _largest_in_two_stages if in_stages else jax_sharding.largest
+        return search(values, count).astype(self.default_dtype("indexing"))
 
     def cholesky_and_inverse(self, G: Array) -> tuple[Array, Array]:
         return jax_linalg.cholesky_and_inverse(G)

@@ -179,6 +179,16 @@ def test_sharding_on_four_devices(part):
     subprocess.run(command, check=True, env=os.environ | {"XLA_FLAGS": flags})
 
 
+@pytest.mark.large
+@pytest.mark.parametrize("part", ["verbs", "search", "export_and_sharding"])
+def test_the_branches_for_a_gpu_run_on_the_cpu(part):
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=2"
+    settings = os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
+    subprocess.run(
+        [sys.executable, "-m", "tests.backends.as_on_a_gpu", part], check=True, env=settings
+    )
+
+
 #: Each verb, and the most equations that its program may have: compile time follows their number.
 PROGRAMS = {
     "cur": (lambda A: gpucur.cur(A, 50, rng=0), 2150),

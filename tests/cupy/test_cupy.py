@@ -3,21 +3,20 @@
 import cupy
 import cupyx
 import cupyx.scipy.sparse
-import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
 from cupy._core import _routines_linalg as compute_types
 
 import gpucur
-from benchmarks import device, launches
-from gpucur import KernelMatrix, check
+from benchmarks import launches
+from gpucur import KernelMatrix
 from gpucur.backends import backend_of
 from gpucur.fused.triangular import times_window
 from tests.cases import assert_close, best_error, decaying, gaussian, scattered, with_spectrum
 from tests.cupy import standin
 from tests.cupy.standin.runtime import calls, products
-from tests.libraries import host
+from tests.libraries import da, host
 
 pytestmark = [pytest.mark.usefixtures("lib"), pytest.mark.timeout(400)]
 
@@ -103,9 +102,13 @@ def test_the_pools_limit_bounds_requests_and_blocks():
         pool.set_limit(0)
 
 
-def test_the_install_check_passes(capsys):
-    assert check.main(("cupy", "torch")) == 0
-    assert "a stand-in for a GPU" in capsys.readouterr().out
+def test_a_generator_is_set_up_only_to_draw():
+    K = KernelMatrix(cupy.asarray(gaussian((200, 2))))
+    calls.clear()
+    gpucur.regress(K, K.X[:, 0], shift=0.1, indices=range(9))
+    assert not calls["seed"]
+    gpucur.nystrom(K, 9, rng=0)
+    assert calls["seed"] == 1
 
 
 @pytest.mark.parametrize("method", ["auto", "greedy", "spectrum_revealing"])
@@ -157,9 +160,18 @@ def test_dask_chunks_of_another_dtype_or_with_a_mask_stay_on_their_devices():
 
 
 def test_launches_and_waits_stay_within_their_budgets():
-    budgets = (1600, 23), (600, 6), (500, 4), (2500, 60), (1000, 10)
+    budgets = (400, 8), (400, 8), (300, 11), (600, 12), (80, 1)
+    budgets += (1000, 20), (200, 5), (150, 3), (1000, 14), (600, 0)
     for (name, found), budget in zip(launches.counts(), budgets, strict=True):
         assert (np.array(found) <= budget).all(), (name, found)
+
+
+def test_a_fast_spectrum_in_single_precision_takes_no_svd():
+    A = cupy.asarray(with_spectrum(1200, 600, 0.93 ** np.arange(300), np.float32))
+    calls.clear()
+    gpucur.cur(A, 100, rng=0)
+    assert calls["xsyevd"]
+    assert not [name for name in calls if "gesvd" in name]
 
 
 def test_a_product_with_a_kernel_of_few_features_forms_no_block():
@@ -172,7 +184,8 @@ def test_a_product_with_a_kernel_of_few_features_forms_no_block():
     assert products
 
 
-def test_single_precision_takes_no_large_double_precision_product():
+def test_single_precision_takes_no_large_double_precision_product(monkeypatch):
+    monkeypatch.setattr("gpucur.linalg.precision._MOST_WORK", 60**3)
     X = cupy.asarray(gaussian((6000, 3), np.float32))
     products.clear()
     gpucur.nystrom(KernelMatrix(X), 30, rng=0).solve(X, 0.1)
@@ -189,11 +202,6 @@ def test_no_factorisation_loops_over_a_batch():
     gpucur.nystrom(A @ A.mT, 40, core="modified", rng=0)
     assert calls["dsyevjBatched"]
     assert not {"dgeqrf", "dgesvd", "dpotrf", "xsyevd"} & set(calls)
-
-
-def test_the_device_benchmark_runs_to_its_end(capsys):
-    device.run(cupy.asarray, "stand-in")
-    assert "regress" in capsys.readouterr().out
 
 
 def test_the_memory_check_follows_the_free_memory():

@@ -2,13 +2,13 @@
 
 import tracemalloc
 
-import dask.array as da
 import numpy as np
 import pytest
 
 import gpucur
 from gpucur.backends import NUMPY
 from tests.cases import gaussian
+from tests.libraries import da
 
 
 @pytest.mark.parametrize("shape", [(900, 700), (5000, 200), (200, 5000)])

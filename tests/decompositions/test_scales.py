@@ -1,6 +1,5 @@
 """Huge rows, columns and points hide nothing, and nothing leans on tiny ones."""
 
-import dask.array as da
 import jax
 import numpy as np
 import pytest
@@ -13,7 +12,7 @@ from scipy.spatial.distance import cdist
 import gpucur
 from gpucur.sklearn import CURSelector, Nystroem
 from tests.cases import assert_close, best_error, decaying, eps, gaussian, pulses
-from tests.libraries import host
+from tests.libraries import da, host
 
 LINE = np.linspace(0, 1, 200)[:, None]
 CORRELATION = np.exp(-30 * cdist(LINE, LINE, "sqeuclidean"))

@@ -1,6 +1,5 @@
 """Choices that keep some picks, leave others out, or follow an earlier result."""
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,7 +26,7 @@ from tests.cases import (
     relative_error,
     with_spectrum,
 )
-from tests.libraries import host
+from tests.libraries import da, host
 
 RULES = ["greedy_cholesky", "rpcholesky", "pivoted_cholesky", "greedy"]
 POINTS = gaussian((400, 3))

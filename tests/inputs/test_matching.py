@@ -2,7 +2,6 @@
 
 import datetime
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -15,6 +14,7 @@ import gpucur
 from gpucur import KernelMatrix
 from gpucur.sklearn import CURSelector, Nystroem
 from tests.cases import assert_close, gaussian
+from tests.libraries import da
 
 TABLE = pd.DataFrame(gaussian((12, 4)) * [1, 2, 4, 8], list("abcdefghijkl"), list("wxyz"))
 KINDS = {

@@ -2,7 +2,6 @@
 
 import tracemalloc
 
-import dask.array as da
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +16,7 @@ from gpucur import Entries, Standardized, cur, interpolative
 from gpucur.inputs import as_matrix
 from gpucur.matrices import streamed
 from tests.cases import Recorded, assert_close, eps, gaussian, laplace, relative_error, scattered
-from tests.libraries import host
+from tests.libraries import da, host
 
 KINDS = {
     "dense": np.asarray,

@@ -1,6 +1,5 @@
 """Sums, products, multiples and masks; and sparse points."""
 
-import dask.array as da
 import jax
 import numpy as np
 import pytest
@@ -10,7 +9,7 @@ from sklearn.metrics.pairwise import pairwise_kernels, rbf_kernel
 import gpucur
 from gpucur import KernelMatrix, nystrom, regress
 from tests.cases import assert_close, gaussian, scattered
-from tests.libraries import host
+from tests.libraries import da, host
 
 X, NEW, y = gaussian((40, 3)), gaussian((5, 3), seed=1), gaussian(40, seed=2)
 MASK = np.arange(40) % 4 > 0

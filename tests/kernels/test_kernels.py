@@ -2,7 +2,6 @@
 
 import pickle
 
-import dask.array as da
 import jax
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ import gpucur
 from gpucur import KernelMatrix, kernels, regress
 from gpucur.kernels import RBF, Constant, Laplacian, Linear, Matern, Periodic, RationalQuadratic
 from tests.cases import assert_close, gaussian, scattered
-from tests.libraries import host
+from tests.libraries import da, host
 
 X, NEW, y, G = gaussian((30, 3)), gaussian((9, 3), seed=1), gaussian(30, seed=2), gaussian((30, 9))
 TABLE, SCALES = pd.DataFrame(X, columns=list("abc")), np.array([0.5, 2.0, 1.3])

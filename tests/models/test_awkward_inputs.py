@@ -1,6 +1,5 @@
 """Inputs on which a kernel method can go wrong in silence, against double precision."""
 
-import dask.array as da
 import jax
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from gpucur import KernelMatrix, kernels, nystrom, regress
 from gpucur.backends import NUMPY
 from gpucur.selection.landmarks.completion import complete
 from tests.cases import assert_close, gaussian
-from tests.libraries import host
+from tests.libraries import da, host
 from tests.models.cases import NEW, X, Y, process
 
 y = Y[:, 0]

@@ -3,7 +3,6 @@
 import pickle
 import tracemalloc
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,7 +16,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 import gpucur
 from gpucur import KernelMatrix, nystrom, regress
 from tests.cases import assert_close, gaussian
-from tests.libraries import host
+from tests.libraries import da, host
 from tests.models.cases import NEW, SHIFTS, X, Y, dense
 
 K = KernelMatrix(X, gamma=0.5)

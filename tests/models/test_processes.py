@@ -1,6 +1,5 @@
 """Neighbours, intercepts, updates, draws and leaving one out, against the dense process."""
 
-import dask.array as da
 import jax
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from benchmarks import datasets
 from gpucur import KernelMatrix, kernels, regress
 from gpucur.fused.nearest import nearest
 from tests.cases import assert_close, gaussian
-from tests.libraries import host
+from tests.libraries import da, host
 from tests.models.cases import NEW, SHIFTS, X, Y, process
 
 KERNEL = 2.0 * kernels.Matern([1.0, 0.7])

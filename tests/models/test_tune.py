@@ -1,6 +1,5 @@
 """`tune`, against scikit-learn's optimiser and the truth behind generated data."""
 
-import dask.array as da
 import jax
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from sklearn.gaussian_process import kernels as theirs
 
 from gpucur import KernelMatrix, kernels, regress, tune
 from tests.cases import assert_close, gaussian
+from tests.libraries import da
 from tests.models.cases import process
 
 X, NEW = gaussian((150, 2)), gaussian((200, 2), seed=1)

@@ -1,6 +1,5 @@
 """Selection from a cross, and for a target."""
 
-import dask.array as da
 import jax
 import numpy as np
 import pytest
@@ -14,7 +13,7 @@ from sklearn.preprocessing import normalize
 import gpucur
 from gpucur.sklearn import CURSelector
 from tests.cases import Recorded, assert_close, assert_sound_cur, gaussian, relative_error
-from tests.libraries import host
+from tests.libraries import da, host
 
 CROSS = {"method": "cross", "core": "intersection", "rng": 0}
 P, Q = gaussian((900, 3)), gaussian((700, 3), seed=1)

@@ -1,4 +1,4 @@
-"""The neighbour search on CuPy, in one launch."""
+"""The neighbour search on CuPy."""
 
 import math
 from typing import Any
@@ -11,6 +11,10 @@ from gpucur.fused.nearest import nearest as twin
 
 #: Beyond these, a query or its neighbours are too much for one thread.
 _MOST_FEATURES, _MOST_NEIGHBOURS = 64, 256
+#: Few queries are given a thread for each part of the points, until there are so many teams.
+_TEAMS = 256
+#: The kernel's tile, of which a part is a multiple.
+_TILE = 64
 
 
 def _variant(points: Array, queries: Array, limits: Array, count: int) -> tuple[int, int] | None:
@@ -22,18 +26,26 @@ def _variant(points: Array, queries: Array, limits: Array, count: int) -> tuple[
 
 def _samples(draw: Any, features: int, count: int) -> Any:
     """On a line, and so far apart that no rounding can change their order."""
-    points = cupy.arange(count + 70)[:, None] + draw(2, count + 70, features - 1) / 100
+    n = 4 * count + 150
+    points = cupy.arange(n)[:, None] + draw(2, n, features - 1) / 100
     points = points.astype(draw(1).dtype)
-    return [(points, points[:, ::9] + 0.3, cupy.tile(cupy.arange(0, count + 70, 9), (2, 1)), count)]
+    return [(points, points[:, ::9] + 0.3, cupy.tile(cupy.arange(0, n, 9), (2, 1)), count)]
 
 
 @checked_on(_samples, twin, _variant)
 def nearest(points: Array, queries: Array, limits: Array, count: int) -> Array:
     (*batch, q, d), n = queries.shape, points.shape[-2]
-    out, teams = cupy.empty((*batch, q, count), cupy.int64), math.prod(batch) * -(-q // THREADS)
-    macros = tuple(
-        zip(("FEATURES", "COUNT"), _variant(points, queries, limits, count) or (), strict=True)
+    teams = math.prod(batch) * -(-q // THREADS)
+    tiles = max(-(-n * teams // (_TEAMS * _TILE)), -(-count // 16))
+    parts = -(-n // (tiles * _TILE))
+    places, squares = (
+        cupy.empty((*batch, q, parts * count), kind) for kind in ("i8", points.dtype)
     )
-    arrays = contiguous(points, queries, limits.astype(cupy.int64, copy=False))
-    launch_teams("nearest", teams, points, out, *arrays, n, q, d, count, macros=macros)
-    return out
+    variant = _variant(points, queries, limits, count) or ()
+    macros = tuple(zip(("FEATURES", "COUNT"), variant, strict=True))
+    arrays = places, squares, *contiguous(points, queries, limits.astype(cupy.int64, copy=False))
+    sizes = n, q, d, count, parts, tiles * _TILE
+    launch_teams("nearest", teams * parts, points, *arrays, *sizes, macros=macros)
+    if parts == 1:
+        return places
+    return cupy.take_along_axis(places, cupy.argsort(squares, axis=-1)[..., :count], -1)

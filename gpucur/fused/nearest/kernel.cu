@@ -1,12 +1,15 @@
-// out[b, i] = the places of the COUNT nearest to queries[b, i], among the first limits[b, i] points.
+// out[b, i, part] = the places of the COUNT nearest to queries[b, i], in that part of the first
+// limits[b, i] points; and `squares` has their squared distances. Each part has `span` points.
 // A thread keeps its query in registers and its best so far in order, while the points pass through
 // shared memory. FEATURES is at least d.
 #define TILE 64
 extern "C" __global__ void nearest(
-    I* out, const T* points, const T* queries, const I* limits, I n, I q, I d, I count)
+    I* out, T* squares, const T* points, const T* queries, const I* limits, I n, I q, I d, I count,
+    I parts, I span)
 {
     __shared__ T tile[TILE * FEATURES];
-    const I teams = (q + THREADS - 1) / THREADS, b = blockIdx.x / teams;
+    const I teams = (q + THREADS - 1) / THREADS, b = blockIdx.x / teams / parts;
+    const I part = blockIdx.x / teams % parts;
     const I i = blockIdx.x % teams * THREADS + threadIdx.x, limit = i < q ? limits[b * q + i] : 0;
     const I longest = best_of_team((T)0 + (limit >> 8), limit >> 8) * 256 + 256;
     T x[FEATURES], distances[COUNT], worst = -LOWEST;
@@ -14,7 +17,7 @@ extern "C" __global__ void nearest(
     #pragma unroll
     for (int f = 0; f < FEATURES; ++f) x[f] = i < q && f < d ? queries[(b * q + i) * d + f] : 0;
     for (int k = 0; k < count; ++k) distances[k] = worst, places[k] = -1;
-    for (I first = 0; first < longest && first < n; first += TILE) {
+    for (I first = part * span; first < longest && first < (part + 1) * span; first += TILE) {
         __syncthreads();
         for (int k = threadIdx.x; k < TILE * FEATURES; k += THREADS) {
             const I j = first + k / FEATURES, f = k % FEATURES;
@@ -36,5 +39,6 @@ extern "C" __global__ void nearest(
             distances[k] = sum, places[k] = first + j, worst = distances[count - 1];
         }
     }
-    if (i < q) for (int k = 0; k < count; ++k) out[(b * q + i) * count + k] = places[k];
+    const I start = ((b * q + i) * parts + part) * count;
+    if (i < q) for (int k = 0; k < count; ++k) out[start + k] = places[k], squares[start + k] = distances[k];
 }

@@ -22,9 +22,10 @@ _portable: Any = _dispatched.__wrapped__  # type: ignore[attr-defined]
 
 def negated_distances(X: Array, Y: Array, radial: Radial) -> Array:
     most = _MORE_DIFFERENCES if 2 * X.shape[-1] <= _FEATURES else _DIFFERENCES
-    if not 0 < X.shape[-1] <= _FEATURES or _differences(X, Y) > most:
+    if not 0 < X.shape[-1] <= _FEATURES or (_differences(X, Y) > most and not BACKEND.on_gpu):
         return NotImplemented
-    value = _in_one_kernel(*BACKEND.constant((X, Y, radial.weights)), radial.profile.power)
+    form = _feature_by_feature if BACKEND.on_gpu else _in_one_kernel
+    value = form(*BACKEND.constant((X, Y, radial.weights)), radial.profile.power)
     return BACKEND.with_derivative(value, _differentiable, X, Y, radial)
 
 
@@ -32,7 +33,14 @@ def _differences(X: Array, Y: Array) -> int:
     return int(known_size(X.shape) * Y.shape[-2])
 
 
+def _feature_by_feature(X: Array, Y: Array, weights: Array, power: int) -> Array:
+    """For a GPU, where this is one kernel, and the expansion's branch would be a wait."""
+    columns = zip(*(jnp.unstack(Z[..., None], axis=-2) for Z in (X, Y, weights)), strict=True)
+    return -sum(jnp.abs((x - y.mT) * weight) ** power for x, y, weight in columns)
+
+
 def _in_one_kernel(X: Array, Y: Array, weights: Array, power: int) -> Array:
+    """For the CPU."""
     # A product stores Y by features. XLA would fuse a transpose, and then not use vector code.
     across = jnp.matmul(BACKEND.eye(X.shape[-1], Y.dtype), Y.mT, precision="highest")
     scaled = (X[..., None] - across[..., None, :, :]) * weights[..., None]

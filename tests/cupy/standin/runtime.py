@@ -12,6 +12,10 @@ from tests.cupy.standin.build import HERE, built
 
 #: Calls of the libraries' doubles, by name; and each matrix product's three sizes and dtype.
 calls, products = collections.Counter(), []
+#: Each factorisation's name and the shorter side of its matrices, which lie at these arguments.
+factorisations = []
+_SIDES = {"potrf": [2], "trsm": [5], "syevd": [4], "syevj": [3], "gesvd": [3, 4], "gesvdj": [2, 3]}
+_SIDES |= {name: [1, 2] for name in ("geqrf", "orgqr", "ungqr", "getrf")}
 
 _FIELDS = "launches copies waits off_stream stream order allocated capacity bytes"
 _OWN = """launchKernel moduleLoadData moduleGetFunction malloc hostAlloc free memcpy memcpyAsync
@@ -115,6 +119,9 @@ def provide(module, name, function):
 
     def call(*arguments):
         calls[name] += 1
+        if (routine := name[1:].removesuffix("Batched")) in _SIDES:
+            places = [1] if name.endswith("getrfBatched") else _SIDES[routine]
+            factorisations.append((routine, min(arguments[i] for i in places)))
         with np.errstate(all="ignore"):
             function(*arguments)
 

@@ -1,4 +1,3 @@
-import dask.array as da
 import numpy as np
 import pytest
 from scipy.linalg.lapack import dpstrf
@@ -12,7 +11,7 @@ from tests.cases import (
     gaussian,
 )
 from tests.decompositions.nystrom.cases import OWN, K, X, gram
-from tests.libraries import JAX, host
+from tests.libraries import JAX, da, host
 
 
 def check_definition(lib, method, core, lazy):
