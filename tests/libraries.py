@@ -37,7 +37,7 @@ def optional(name):
         return Missing(name)
 
 
-jax, da = optional("jax"), optional("dask.array")
+jax = optional("jax")
 HAS_JAX = not isinstance(jax, Missing)
 if HAS_JAX:
     jax.config.update("jax_enable_x64", True)
@@ -46,6 +46,8 @@ _DEFAULT = "numpy,strict,jax" + ",jax-gpu,cupy,torch" * bool(shutil.which("nvidi
 NAMES = os.environ.get("GPUCUR_LIBRARIES", _DEFAULT).split(",")
 if "cupy-standin" in NAMES:
     importlib.import_module("tests.cupy.standin").install()
+# After that, since Dask imports CuPy.
+da = optional("dask.array")
 
 
 @dataclass(frozen=True)

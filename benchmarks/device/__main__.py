@@ -44,19 +44,23 @@ def records_of(library, names, size, deadline):
 def run_library(library, size, deadline, keep):
     left = list(CASES)
     while left and time.monotonic() < deadline:
-        current = None
+        current, before = "between calls", len(left)
         for record in records_of(library, left, size, deadline):
+            if record["kind"] == "absent":
+                return keep(record)
             if record["kind"] == "start":
                 current = left.pop(0)
-                continue
-            current = None
-            keep(record)
-            if record["kind"] == "absent":
-                return
+            elif record["kind"] == "end":
+                current = None
+            else:
+                current = "between calls"
+                keep(record)
         if current is None:
             break
         status = "FAILED: the process died" if time.monotonic() < deadline else "out of time"
         keep({"kind": "call", "call": current, "status": status})
+        if len(left) == before:
+            break
     for name in left:
         keep({"kind": "call", "call": name, "status": "not reached"})
 

@@ -93,11 +93,12 @@ def main(library, size, seconds, *names):
             continue
         say("call", call=name, **found)
         slowest.append((found["later"], name, function, library == "jax" and call.can_jit))
-        if call.peer:
+        if call.peer and not on_standin():
             say("peer", call=name, **time_peer(*call.peer, library, array, speeds))
     for _, name, function, is_compiled in sorted(slowest, reverse=True)[:3]:
         shares = (profiles.by_operation if is_compiled else profiles.by_function)(function)
         say("profile", call=name, shares=shares)
+    say("end")
 
 
 def time_peer(name, call, library, array, speeds):

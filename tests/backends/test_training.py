@@ -225,4 +225,4 @@ def test_single_precision_slopes_on_landmarks_that_are_nearly_dependent(jax32):
         y = np.sin(t[:, 0]) + 0.1 * rng.normal(size=2000)
         ahead, behind = (likelihood(1 + step, t.astype(float), y) for step in (1e-4, -1e-4))
         # Float32 cannot resolve these landmarks. Damping them biases the slope by up to a tenth.
-        assert slope(1.0, t, y) == pytest.approx((ahead - behind) / 2e-4, rel=0.18)
+        assert slope(1.0, t, y) == pytest.approx((ahead - behind) / 2e-4, rel=0.1)

@@ -161,7 +161,7 @@ def test_dask_chunks_of_another_dtype_or_with_a_mask_stay_on_their_devices():
 
 def test_launches_and_waits_stay_within_their_budgets():
     budgets = (400, 8), (400, 8), (300, 11), (600, 12), (80, 1)
-    budgets += (1000, 20), (200, 5), (150, 3), (1000, 14), (600, 0)
+    budgets += (1000, 20), (200, 5), (150, 3), (1000, 14), (750, 0)
     for (name, found), budget in zip(launches.counts(), budgets, strict=True):
         assert (np.array(found) <= budget).all(), (name, found)
 

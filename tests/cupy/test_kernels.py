@@ -57,7 +57,11 @@ def test_every_kernel_compiles_to_few_registers_and_spills_none(dtype):
                 launch.source(path.parent.name, dtype, (*macros(profile), ("COUNT", 32)))
             )
             assert len(found) == path.read_text().count("__global__")
-            print(dtype, found)
+            for name, (registers, spilt) in found.items():
+                most = 96 if name == "slopes" else 64
+                assert (registers <= (most if dtype == "float32" else 128), spilt) == (True, 0), (
+                    found
+                )
     with pytest.raises(nvrtc.NVRTCError):
         resources("undeclared;")
 

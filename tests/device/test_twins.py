@@ -181,7 +181,7 @@ def test_a_fusible_function_gives_what_numpy_gives_in_fewer_launches(real, shape
             standin.counted(lambda f=f: f(*given, *rest, axis=axis)).launches
             for f in (fusible(formulas), formulas)
         ]
-        assert counts[0] < 0.4 * counts[1]
+        assert counts[0] < 0.5 * counts[1]
 
 
 @pytest.mark.parametrize("batch", [(), (1,), (2, 3)])

@@ -37,3 +37,9 @@ def times_window(X: Array, window: Array) -> Array:
 def triangular_gram(L: Array) -> Array:
     """`L^H L`, for a lower triangle."""
     return adjoint(L) @ L
+
+
+@fused
+def carried(R: Array) -> Array:
+    """The factor's buffer as a loop should carry it; and from that, the buffer again."""
+    return R

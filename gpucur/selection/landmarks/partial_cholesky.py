@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from gpucur.backends import Array, Random, backend_of, progress
 from gpucur.fused import as_divisor, at_least, at_most, conj, fusible, squared_norms, take_each
 from gpucur.fused.elimination import eliminate
-from gpucur.fused.triangular import set_mixed, times_window
+from gpucur.fused.triangular import carried, set_mixed, times_window
 from gpucur.kernel_matrices.landmarks import Factor
 from gpucur.linalg.definiteness import whitening
 from gpucur.linalg.gram import principal_block
@@ -134,14 +134,16 @@ def extend(
     def ahead(state: Partial) -> tuple[Partial, _Outlook]:
         arrays = state.residual, state.diagonal, state.trace, state.done
         outlook = _outlook(*arrays, barred, goal, capacity, entry_noise(K))
-        return state, outlook._replace(row=backend.known(outlook.row))
+        return _turned(state), outlook._replace(row=backend.known(outlook.row))
 
     def one_round(pair: tuple[Partial, _Outlook]) -> tuple[Partial, _Outlook]:
-        state, outlook = pair
+        state, outlook = _turned(pair[0]), pair[1]
         chances = outlook.usable
         chances = chances if barred is None else chances_to_propose(chances, barred, rule)
         proposal = rule.propose(backend, chances, proposed, random.branch(state.rounds))
-        state = _append_rows(K, state, outlook.row, _next_block(K, *pair, rule, most, *proposal))
+        state = _append_rows(
+            K, state, outlook.row, _next_block(K, state, outlook, rule, most, *proposal)
+        )
         if bar is not None and isinstance(outlook.row, int):
             bar.update(int(state.done) - outlook.row)
         return ahead(state)
@@ -154,7 +156,12 @@ def extend(
     large = n * capacity >= _OWN_THREADS_FROM
     threads = workers(K).in_place_of_blas() if large else contextlib.nullcontext()
     with threads, progress.claimed(capacity, "pivots") as bar:
-        return backend.while_loop(lambda pair: pair[1].row < capacity, one_round, ahead(state))[0]
+        last = backend.while_loop(lambda pair: pair[1].row < capacity, one_round, ahead(state))
+    return _turned(last[0])
+
+
+def _turned(state: Partial) -> Partial:
+    return state._replace(R=carried(state.R))
 
 
 class _Block(NamedTuple):
@@ -327,17 +334,17 @@ def _append_rows(K: Matrix, state: Partial, done: Any, block: _Block) -> Partial
     count = chosen.shape[-1]
 
     def piece(start: Any, length: int, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
-        R, left = buffers
+        R, left = carried(buffers[0]), buffers[1]
         earlier = backend.slice(backend.filled(R, done), start, length, -1)
         residual = times_window(against, earlier)
         residual += K.rows_part(chosen, start, length)
         R, new = set_mixed(R, done, start, inverse, residual, True)
         own = backend.slice(state.residual, start, length, -1) - squared_norms(new, -2)
-        return R, backend.set_block(left, 0, start, own[..., None, :])
+        return carried(R), backend.set_block(left, 0, start, own[..., None, :])
 
     size = 2 * team.block_length((*batch, 1, count), least=256)
     left = backend.xp.empty_like(state.residual[..., None, :])
-    R, left = team.fill_blocks(piece, n, size, (state.R, left))
+    R, left = team.fill_blocks(piece, n, size, (carried(state.R), left))
     known = backend.filled(backend.filled(state.mixer, done).mT, done + count).mT
     places = backend.arange(known.shape[-1])
     mixer = inverse @ _with_units(against @ known, places[:count, None], places, done)
@@ -346,7 +353,7 @@ def _append_rows(K: Matrix, state: Partial, done: Any, block: _Block) -> Partial
         done=total,
         rounds=rounds,
         pivots=backend.set_block(state.pivots, done, 0, pivots[..., None]),
-        R=R,
+        R=carried(R),
         mixer=backend.set_block(state.mixer, done, 0, mixer),
         residual=left[..., 0, :],
         diagonal=backend.put(state.diagonal, chosen, math.inf),
