@@ -2,6 +2,7 @@
 
 import os
 from functools import partial
+from inspect import signature
 from pathlib import Path
 
 import numpy as np
@@ -105,9 +106,11 @@ def named_table(name, columns):
 
 def suitesparse(name):
     path = DATA / "sparse" / f"{name}.mat"
+    # SciPy 1.14 lacks this option, and 1.18 warns unless it is given.
+    as_array = {"spmatrix": False} if "spmatrix" in signature(scipy.io.mmread).parameters else {}
     if path.exists():
-        return scipy.sparse.csr_array(scipy.io.loadmat(path)["Problem"]["A"][0, 0])
-    return scipy.sparse.csr_array(scipy.io.mmread(path.with_suffix(".mtx")))
+        return scipy.sparse.csr_array(scipy.io.loadmat(path, **as_array)["Problem"]["A"][0, 0])
+    return scipy.sparse.csr_array(scipy.io.mmread(path.with_suffix(".mtx"), **as_array))
 
 
 #: Name: how to load it, and the rank to test at.

@@ -11,8 +11,6 @@ import gpucur
 from gpucur import KernelMatrix
 from gpucur.backends.jax import BACKEND, JaxBackend
 
-JaxBackend.on_gpu = True
-JaxBackend.memory = lambda _: 40 * 2**30
 RNG = np.random.default_rng(0)
 
 
@@ -65,4 +63,6 @@ def export_and_sharding():
 
 
 if __name__ == "__main__":
+    JaxBackend.on_gpu = True
+    JaxBackend.memory = lambda _: 40 * 2**30
     globals()[sys.argv[1]]()
