@@ -87,6 +87,8 @@ def pytest_collection_modifyitems(config, items):
             ),
             None,
         )
+        if "pytorch" in item.name and name != "torch":
+            continue
         method = str(options.get("method", "lu"))
         repeats = (
             method != "lu"
@@ -95,7 +97,6 @@ def pytest_collection_modifyitems(config, items):
         )
         whole = item.get_closest_marker("every_case")
         slow = (repeats and not whole) or item.get_closest_marker("exhaustive")
-        slow = slow or ("pytorch" in item.name and name != "torch")
         slow = slow or (item.get_closest_marker("large") and config.option.markexpr != "large")
         if (name or "numpy" in NAMES) and (everything or not slow):
             groups[item.nodeid.partition("[")[0], name].append(item)

@@ -17,8 +17,6 @@ from gpucur.backends.portable import Backend
 from gpucur.backends.random import Random, host_generator
 from gpucur.backends.shared_setting import SharedSetting
 
-#: Philox's states are cheap to set up, unlike those of CuPy's default generator.
-_STATES = 2**15
 # cuRAND's range includes 1.
 _below_one = cupy.ElementwiseKernel("float32 x", "T y", "y = x < 1 ? x : 0", "gpucur_below_one")
 
@@ -32,8 +30,9 @@ class DeviceRandom(Random):
 
     @functools.cached_property
     def _generator(self) -> Any:
+        # Philox's states are cheap to set up, unlike those of CuPy's default generator.
         with cupy.cuda.Device(self.device):
-            return cupy.random.Generator(cupy.random.Philox4x3210(self.seed, size=_STATES))
+            return cupy.random.Generator(cupy.random.Philox4x3210(self.seed))
 
     def normal(self, shape: tuple[int, ...], dtype: Any) -> Array:
         return self._generator.standard_normal(shape, dtype=np.float32).astype(dtype, copy=False)

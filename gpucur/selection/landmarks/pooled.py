@@ -20,6 +20,7 @@ from gpucur.matrices import DenseMatrix
 from gpucur.selection.cholesky import GreedyCholesky
 from gpucur.selection.landmarks import partial_cholesky
 from gpucur.selection.landmarks.completion import explained
+from gpucur.selection.landmarks.pivot_round import noise_floor
 
 _POOL_PER_PIVOT = 8
 _FEWEST, _MOST = 16, 400
@@ -44,7 +45,7 @@ def by_pivoting(
         indices, X = steering.kept, K.down.take(steering.kept)
         mixer, residual = _on_landmarks(K, diagonal, indices, X)
     while (count := len(indices)) < limit:
-        floor = partial_cholesky.noise_floor(residual, diagonal, rounding)
+        floor = noise_floor(residual, diagonal, rounding)
         # Near rounding level, each point counts by its own size.
         settled = residual.sum() < 10 * floor.sum()
         usable = np.where(

@@ -225,6 +225,6 @@ def install():
                     provide(library, letter + name, getattr(_Routines(dtype), name))
                     answer(library, 8, f"{letter}{name}_bufferSize")
     _install_sorting(cupy.cuda.thrust)
-    cupy.random.Philox4x3210 = lambda seed, *, size: seed
+    cupy.random.Philox4x3210 = lambda seed: seed
     cupy.random.Generator = cupy.random.default_rng = functools.partial(_Generator, cupy)
     cupy.fft.fft = lambda X, *rest, **options: cupy.asarray(np.fft.fft(X.get(), *rest, **options))
