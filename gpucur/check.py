@@ -58,7 +58,8 @@ def _decompositions(
     U, V = (np.linalg.qr(rng.standard_normal((size, 100)))[0] for size in (2000, 1000))
     s = 0.9 ** np.arange(100)
     dense = (U * s) @ V.T
-    A, best = array(dense.astype(np.float32)), float(np.linalg.norm(s[70:]) / np.linalg.norm(s))
+    A = array(dense.astype(np.float32))
+    best = float(np.linalg.norm(s[70:]) / np.linalg.norm(s))
     yield _Case("cur", partial(cur, A), dense, 5 * best)
     yield _Case("cur, lu", partial(cur, A, method="lu"), dense, 15 * best)
     if library == "jax":
@@ -156,7 +157,8 @@ def describe_device(name: str, device: Any) -> str:
 
 def main(names: tuple[str, ...] = BACKENDS, require_gpu: bool = False) -> int:
     """Print a report, and return the exit status."""
-    verdicts, has_used_gpu = [], False
+    verdicts = []
+    has_used_gpu = False
     print(f"gpucur {gpucur.__version__}, Python {platform.python_version()}, {platform.platform()}")
     for name in names:
         try:

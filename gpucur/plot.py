@@ -108,7 +108,8 @@ def error_curve(
 def _above(sizes: list[int], errors: list[float], best: Any, log: bool) -> tuple[Any, Any]:
     """The line through the measured errors. It bends with the SVD's where it would cut that."""
     every = np.arange(sizes[0], sizes[-1] + 1)
-    floor, measured = best[every - 1], np.isin(every, sizes)
+    floor = best[every - 1]
+    measured = np.isin(every, sizes)
     own = np.maximum(errors, floor[measured])
     straight = np.exp(np.interp(every, sizes, np.log(own))) if log else np.interp(every, sizes, own)
     segments = np.searchsorted(sizes, every)
@@ -124,7 +125,8 @@ def selection(A: MatrixLike, result: Approximation, *, ax: Any = None) -> Any:
     A large matrix is thinned out. Of a sparse or complex one, the magnitudes are shown.
     """
     matrix = _single(A)
-    chosen, (m, n) = _chosen(result, matrix), matrix.shape
+    chosen = _chosen(result, matrix)
+    m, n = matrix.shape
     image = thumbnail(matrix, _PIXELS)
     ax = _axes(ax)
     # A few outliers would turn all the rest white.

@@ -33,7 +33,8 @@ class Leading(NamedTuple):
 
     def best_errors(self) -> Array:
         """The Frobenius error of the truncated SVD, for ranks from 1 up."""
-        backend, (U, S, Vh) = self.A.backend, self.svd
+        backend = self.A.backend
+        U, S, Vh = self.svd
         xp = backend.xp
         scale = as_divisor(S[..., :1])
         rest = backend.run(frobenius_error, self.A, U * S[..., None, :], Vh)

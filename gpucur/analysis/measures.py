@@ -52,7 +52,8 @@ def quality(result: Approximation, A: MatrixLike, rank: int | None = None) -> Qu
     """
     matrix = compared(result, A)
     rank = target_rank(result, rank)
-    leading, truncated = Leading.of(matrix, rank + 1), result.truncate(rank)
+    leading = Leading.of(matrix, rank + 1)
+    truncated = result.truncate(rank)
     backend = matrix.backend
     floor = as_divisor(30 * backend.eps(matrix.dtype) * leading.A.norm())
 
@@ -110,7 +111,8 @@ def target_rank(result: Approximation, rank: Any) -> int:
 
 
 def _estimate(A: Matrix, result: Approximation, random: Random, *, probes: int) -> Array:
-    backend, (left, right) = A.backend, result._two_factors()
+    backend = A.backend
+    left, right = result._two_factors()
     G = random.normal((probes, A.shape[-1]), backend.real_dtype(A.dtype)) / math.sqrt(probes)
     residual = residual_product(A.T, right.mT, left.mT, result._frame.T, backend.cast(G, A.dtype))
     return scaled_norms(vector_norms(residual, -1), -1)

@@ -54,10 +54,12 @@ def ranking(A: MatrixLike, result: Approximation, axis: AxisName = "columns") ->
     """
     if isinstance(A, Approximation):
         raise TypeError("The first argument is a result. Pass the matrix, and then the result.")
-    matrix, axis = exactly(compared(result, A)), arguments.choice("axis", axis, AXES)
+    matrix = exactly(compared(result, A))
+    axis = arguments.choice("axis", axis, AXES)
     if (indices := result._chosen().get(axis)) is None:
         raise ValueError(f"{result!r} chose no {axis}. Pass the other axis, or another result.")
-    backend, count = matrix.backend, indices.shape[-1]
+    backend = matrix.backend
+    count = indices.shape[-1]
     require_memory(matrix, 3 * count * (sum(matrix.shape[-2:]) + 4 * count), "The ranking")
     fixed = backend.constant(matrix)
     if isinstance(result, Nystrom):

@@ -31,11 +31,14 @@ def cholesky_and_inverse(G: Array) -> tuple[Array, Array]:
     """Both are NaN if it fails."""
     from cupy_backends.cuda.libs import cusolver
 
-    n, items, handle = G.shape[-1], math.prod(G.shape[:-2]), cupy.cuda.device.get_cusolver_handle()
+    n = G.shape[-1]
+    items = math.prod(G.shape[:-2])
+    handle = cupy.cuda.device.get_cusolver_handle()
     both, status = cupy.empty((2, *G.shape), G.dtype), cupy.empty(items, "i")
     L, inverse = both
     L[...] = G
-    name, addresses = f"{_LETTERS[G.dtype.char]}potrf", _addresses(both)
+    name = f"{_LETTERS[G.dtype.char]}potrf"
+    addresses = _addresses(both)
     if addresses is None:
         size = getattr(cusolver, f"{name}_bufferSize")(handle, _UPPER, n, L.data.ptr, n)
         work = cupy.empty(size, G.dtype)
@@ -59,7 +62,8 @@ def triangular_inverse(L: Array) -> Array:
 
 def _addresses(both: Array) -> Array | None:
     """Of each matrix, unless the batch has only one."""
-    step, count = both.shape[-1] ** 2 * both.itemsize, math.prod(both.shape[:-2])
+    step = both.shape[-1] ** 2 * both.itemsize
+    count = math.prod(both.shape[:-2])
     return None if count == 2 else _progression(both.data.ptr, step, cupy.empty(count, "u8"))
 
 
@@ -72,7 +76,9 @@ def _solve_in_place(both: Array, addresses: Array | None) -> None:
     """The second half becomes `inv(first) @ second`, if that was the identity."""
     from cupy_backends.cuda.libs import cublas
 
-    n, one, name = both.shape[-1], np.ones((), both.dtype), f"{_LETTERS[both.dtype.char]}trsm"
+    n = both.shape[-1]
+    one = np.ones((), both.dtype)
+    name = f"{_LETTERS[both.dtype.char]}trsm"
     handle = cupy.cuda.device.get_cublas_handle()
     common = handle, _LEFT, _UPPER, _PLAIN, _PLAIN, n, n, one.ctypes.data
     if addresses is None:

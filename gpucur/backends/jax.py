@@ -253,7 +253,8 @@ class JaxBackend(Backend):
         return buffer
 
     def admit(self, X: Array, name: str) -> Array:
-        mesh, explicit = jax.typeof(X).sharding.mesh, jax.sharding.AxisType.Explicit
+        mesh = jax.typeof(X).sharding.mesh
+        explicit = jax.sharding.AxisType.Explicit
         if explicit not in mesh.axis_types or not any(jax.typeof(X).sharding.spec):
             return X
         if isinstance(X, jax.core.Tracer) or not jax.sharding.get_abstract_mesh().empty:

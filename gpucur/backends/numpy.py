@@ -94,7 +94,8 @@ class NumPyBackend(Backend):
         if size <= (64 if L.size < 8 * size**2 else 16):
             return super().triangular_inverse(L)
         # By halves. NumPy has only the general inverse, which takes eight times the work.
-        half, inverse = size // 2, np.zeros_like(L)
+        half = size // 2
+        inverse = np.zeros_like(L)
         top = inverse[..., :half, :half] = self.triangular_inverse(L[..., :half, :half])
         bottom = inverse[..., half:, half:] = self.triangular_inverse(L[..., half:, half:])
         inverse[..., half:, :half] = -bottom @ (L[..., half:, :half] @ top)

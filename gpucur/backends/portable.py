@@ -135,7 +135,8 @@ class Backend(Control, Derivatives):
 
     def put(self, values: Array, places: Array, value: float) -> Array:
         """Set a few entries of a vector, in place if possible: use only the returned array."""
-        every, workers = self.arange(values.shape[-1]), self.serial
+        every = self.arange(values.shape[-1])
+        workers = self.serial
 
         def hit(start: Any, length: int) -> Array:
             return self.xp.any(self.slice(every, start, length, -1) == places[..., None], axis=-2)

@@ -50,7 +50,8 @@ class _AfterJax(importlib.abc.MetaPathFinder):
         )
         if spec is not None and spec.loader is not None:
             loader: Any = copy.copy(spec.loader)
-            execute, spec.loader = loader.exec_module, loader
+            execute = loader.exec_module
+            spec.loader = loader
 
             def execute_and_register(module: Any) -> None:
                 execute(module)

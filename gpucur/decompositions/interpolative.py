@@ -110,7 +110,8 @@ def interpolative(
     matrix = as_matrix(A)
     axis = arguments.choice("axis", axis, AXES)
     selector = as_selector(method, "greedy" if tol is None else "sweep", SELECTORS)
-    random, balance = matrix.backend.random(rng), arguments.flag("balance", balance)
+    random = matrix.backend.random(rng)
+    balance = arguments.flag("balance", balance)
     oriented = matrix if axis == "columns" else matrix.T
     wishes = Wishes.of(oriented, indices, exclude, start, Names(axis=axis))
     chooser = _sole_chooser(rank, method, target=target, weight=weight, tol=tol, start=start)
@@ -171,12 +172,15 @@ def _chosen_by(name: str, values: Any, A: Matrix, count: int, wishes: Wishes) ->
     _require_room(A, count)
     valid = checked_entries(A.T) & wishes.valid
     if wishes.is_complete(count):
-        picks, name = Picks(wishes.kept), "given"
+        picks = Picks(wishes.kept)
+        name = "given"
     else:
-        side, transposed = A if name == "target" else A.T, wishes.names.axis == "rows"
+        side = A if name == "target" else A.T
+        transposed = wishes.names.axis == "rows"
         target, finite = as_outputs(side, values, name, transposed)
         steering, sound = wishes.steering(A, count)
-        valid, fixed = valid & finite & sound, backend.constant((A, target))
+        valid = valid & finite & sound
+        fixed = backend.constant((A, target))
         picks = backend.run(
             targeted_columns, *fixed, steering, count=count, weighted=name == "weight"
         )

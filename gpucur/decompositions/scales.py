@@ -60,7 +60,8 @@ def with_balance(
 
 def _has_giants(left: Array, right: Array, *, count: int, lead: float) -> Array:
     """Whether a row or column of `left @ right` is `lead` times the `count`-th largest."""
-    backend, found = backend_of(left), False
+    backend = backend_of(left)
+    found = False
     lengths = scaled_norms(left, -2)[..., None], scaled_norms(right, -1)[..., None]
     for side, other in ((left.mT, lengths[1]), (right, lengths[0])):
         sizes = scaled_norms(side * other, -2)
@@ -88,9 +89,11 @@ def _inside(result: Approximation, A: Matrix) -> Frame:
 
 
 def _scale_back(result: Any, A: Matrix, balance: Balance) -> Any:
-    take, frame = A.backend.take, result._frame
+    take = A.backend.take
+    frame = result._frame
     inside = _inside(result, A)
-    down, across = inside.rows.gather(balance.down, -1), inside.columns.gather(balance.across, -1)
+    down = inside.rows.gather(balance.down, -1)
+    across = inside.columns.gather(balance.across, -1)
     columns = take(across, frame.columns.inner(result._chosen()["columns"]))[..., None]
     if isinstance(result, Interpolative):
         skeleton = result._skeleton / down[..., None] / columns.mT

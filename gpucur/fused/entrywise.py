@@ -55,7 +55,8 @@ def take_each(places: Array, *vectors: Array) -> tuple[Array, ...]:
 
 def promote(*arrays: Array, least: Any = None) -> list[Array]:
     """The arrays in one dtype, which PyTorch's products need."""
-    backend, dtypes = backend_of(arrays[0]), {X.dtype for X in arrays}
+    backend = backend_of(arrays[0])
+    dtypes = {X.dtype for X in arrays}
     dtypes |= set() if least is None else {least}
     if len(dtypes) == 1:
         return list(arrays)

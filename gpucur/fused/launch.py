@@ -47,7 +47,8 @@ def launch(
     dtype: Any = None,
 ) -> Array:
     """Run one thread for each entry of `shape`."""
-    out, count = cupy.empty((outputs, *shape), dtype or like.dtype), math.prod(shape)
+    out = cupy.empty((outputs, *shape), dtype or like.dtype)
+    count = math.prod(shape)
     launch_teams(name, -(-count // THREADS), like, out, count, *arguments)
     return out
 

@@ -32,7 +32,8 @@ def as_matrix(A: Any, name: str = "A", missing: bool = False) -> Matrix:
         return for_one_call(A._matrix)
     if isinstance(A, Matrix):
         return for_one_call(A)
-    frame, A = frame_of(A), unwrap(A)
+    frame = frame_of(A)
+    A = unwrap(A)
     if is_instance(A, "pandas", "DataFrame") and tables.is_sparse(A):
         A = tables.sparse_values(A, name)
     if _is_sparse(A):
@@ -47,7 +48,8 @@ def as_matrix(A: Any, name: str = "A", missing: bool = False) -> Matrix:
     array = as_array(A, name, missing)
     require_matrix_shape(array, name)
     backend = backend_of(array)
-    dtype, frame = working_dtype(array, name), with_rounding(frame, array.dtype)
+    dtype = working_dtype(array, name)
+    frame = with_rounding(frame, array.dtype)
     if backend is not NUMPY:
         return DenseMatrix(backend.cast(array, dtype), frame=frame)
     if array.dtype == dtype and array.flags.aligned and _has_blas_strides(array):
@@ -109,7 +111,8 @@ def require_matrix_shape(array: Array, name: str) -> None:
 def working_dtype(array: Array, name: str) -> Any:
     """The floating dtype in which `array` is computed with."""
     backend = backend_of(array)
-    xp, dtype = backend.xp, array.dtype
+    xp = backend.xp
+    dtype = array.dtype
     if backend is NUMPY and dtype.char in "fdFD" and dtype.isnative:
         return dtype
     if "float16" in str(dtype) or "float8" in str(dtype):
@@ -154,7 +157,8 @@ def _tiled_kind(x: Any) -> type[TiledMatrix] | None:
 
 
 def _has_blas_strides(array: Array) -> bool:
-    (m, n), (down, across) = array.shape[-2:], array.strides[-2:]
+    m, n = array.shape[-2:]
+    down, across = array.strides[-2:]
     size = array.itemsize
     return bool((across == size and down >= n * size) or (down == size and across >= m * size))
 

@@ -13,9 +13,12 @@ from gpucur.matrices import Matrix
 
 def column_indices(A: Matrix, values: Any, name: str) -> Array:
     """`values` as indices of columns of `A`, with its batch axes. Host values suit any back end."""
-    backend, indices = A.backend, _as_array(A, values, name)
+    backend = A.backend
+    indices = _as_array(A, values, name)
     source = backend_of(indices)
-    shape, batch, n = tuple(indices.shape), A.shape[:-2], A.shape[-1]
+    shape = tuple(indices.shape)
+    batch = A.shape[:-2]
+    n = A.shape[-1]
     if not shape or shape[-1] == 0 or shape[:-1] not in ((), batch):
         raise ValueError(
             f"{name} has shape {shape}. Pass a non-empty list of indices"

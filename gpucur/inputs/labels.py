@@ -73,7 +73,8 @@ def features_last(x: Any, names: Any) -> Any:
 
 def join_labels(first: Axis, second: Axis) -> Axis:
     """The labels of two sets of features side by side, if both have names."""
-    P, Q = first.labels, second.labels
+    P = first.labels
+    Q = second.labels
     if P is None or Q is None or not (are_names(P) and are_names(Q)):
         return Axis()
     indexes = hasattr(P, "append") and hasattr(Q, "append")

@@ -103,8 +103,11 @@ def _change(
     moments: Moments, *, center: bool, scale: bool, fills: bool
 ) -> tuple[Change, Array, Array]:
     """And the means and scales that undo it."""
-    backend, (_, centre, rest, deviation) = backend_of(moments.centre), moments
-    xp, mean, ones = backend.xp, centre + rest, backend.xp.ones_like(deviation)
+    backend = backend_of(moments.centre)
+    _, centre, rest, deviation = moments
+    xp = backend.xp
+    mean = centre + rest
+    ones = backend.xp.ones_like(deviation)
     constant = deviation <= backend.eps(mean.dtype) * xp.abs(mean)
     scales = xp.where(constant, ones, deviation) if scale else ones
     zeros = xp.zeros_like(mean)

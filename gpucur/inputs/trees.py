@@ -55,7 +55,8 @@ class Packing(NamedTuple):
         )
 
     def unpack(self, vector: Array) -> Any:
-        backend, start = backend_of(vector), 0
+        backend = backend_of(vector)
+        start = 0
 
         def build(node: Any) -> Any:
             nonlocal start

@@ -27,7 +27,8 @@ class Parts(NamedTuple):
 
 def with_mask(parts: Parts, masks: list[Array]) -> Parts:
     """Each mask is a column beside a side's points, and becomes the first of their masks."""
-    layout, sides = parts.layout, []
+    layout = parts.layout
+    sides = []
     for side, mask in zip(parts.sides, masks, strict=False):
         filler = _first_real_point(side, mask)
         flag = partial(_fill_and_flag, layout.features, filler)
@@ -41,7 +42,8 @@ def with_mask(parts: Parts, masks: list[Array]) -> Parts:
 def _first_real_point(side: Points, mask: Array) -> Array:
     """It stands in for padding, which may hold anything."""
     backend = side.backend
-    xp, mask = backend.xp, mask[..., 0] != 0
+    xp = backend.xp
+    mask = mask[..., 0] != 0
     first = side.take(xp.argmax(backend.cast(mask, xp.int8), axis=-1, keepdims=True))
     return backend.constant(xp.where(xp.any(mask, axis=-1)[..., None, None], first, 0.0))
 
@@ -56,8 +58,11 @@ def combine(kind: type[Combination], first: Parts, second: Parts) -> Parts:
     """The features stand side by side, unless they are the same; then come the masks of both."""
     count = max(len(first.sides), len(second.sides))
     pairs = [(first.sides[-i], second.sides[-i]) for i in range(count)]
-    one, two = first.layout, second.layout
-    d, e, masks = one.features, two.features, one.masks + two.masks
+    one = first.layout
+    two = second.layout
+    d = one.features
+    e = two.features
+    masks = one.masks + two.masks
     same = d == e and _same_points(first, second, pairs)
     # Points that are equal now may each have a gradient of their own.
     apart = not _same_origins(first, second) and pairs[0][0].backend.is_differentiated(pairs)
@@ -65,10 +70,14 @@ def combine(kind: type[Combination], first: Parts, second: Parts) -> Parts:
         kernel = kind.of(first.kernel, second.kernel)
         return first._replace(sides=tuple(own for own, _ in pairs), kernel=kernel)
     if same and not apart:
-        start, layout, origins = 0, replace(one, masks=masks), first.origins
+        start = 0
+        layout = replace(one, masks=masks)
+        origins = first.origins
         join = partial(_overlay, d, first.kernel)
     else:
-        start, origins, join = d, (), partial(_side_by_side, d)
+        start = d
+        origins = ()
+        join = partial(_side_by_side, d)
         twins = dict(enumerate(range(d))) if same else _shared_columns(first, second, pairs)
         names = join_labels(one.names, two.names)
         layout = Layout(d + e, names, masks, _sources(one, two, twins))
@@ -79,7 +88,8 @@ def combine(kind: type[Combination], first: Parts, second: Parts) -> Parts:
 
 def free_kernel(kernel: Kernel, layout: Layout) -> Kernel:
     """A matrix's kernel as the user gets it: between real points, on their distinct features."""
-    distinct, labels = layout.distinct, layout.names.labels
+    distinct = layout.distinct
+    labels = layout.names.labels
     labels = None if labels is None else labels[distinct]
     return unbound(kernel, layout.sources, len(distinct), labels)
 
@@ -112,7 +122,8 @@ def _equal_columns(
     first: Parts, second: Parts, pairs: Any, own: Any, other: Any
 ) -> list[bool] | None:
     """Whether each pair of columns agrees wherever both have real points; None if unknown."""
-    backend, differences = pairs[0][0].backend, 0
+    backend = pairs[0][0].backend
+    differences = 0
     compare = partial(_differ, first.kernel, second.kernel, own, other)
     for P, Q in pairs:
         marks = backend.constant(P).pair(compare, backend.constant(Q).array, len(own))
@@ -123,7 +134,8 @@ def _equal_columns(
 
 
 def _differ(first: Kernel, second: Kernel, own: Any, other: Any, P: Array, Q: Array) -> Array:
-    backend, real = backend_of(P), both(first.present(P), second.present(Q))
+    backend = backend_of(P)
+    real = both(first.present(P), second.present(Q))
     X, Y = take_features(P, own), take_features(Q, other)
     differs = (X != Y) & ((X == X) | (Y == Y))
     return backend.cast(differs if real is None else differs & real[..., None], P.dtype)
@@ -136,7 +148,8 @@ def _column_sums(P: Array) -> Array:
 def _sources(one: Layout, two: Layout, twins: dict[int, int]) -> tuple[int, ...] | None:
     if not (twins or one.sources or two.sources):
         return None
-    sources, seen = list(one.sources or range(one.features)), dict[int, int]()
+    sources = list(one.sources or range(one.features))
+    seen = dict[int, int]()
     for place, source in enumerate(two.sources or range(two.features)):
         fresh = sources[twins[place]] if place in twins else max(sources) + 1
         sources.append(seen.setdefault(source, fresh))
@@ -144,7 +157,8 @@ def _sources(one: Layout, two: Layout, twins: dict[int, int]) -> tuple[int, ...]
 
 
 def _overlay(d: int, first: Kernel, P: Array, Q: Array) -> Array:
-    xp, real = backend_of(P).xp, first.present(P)
+    xp = backend_of(P).xp
+    real = first.present(P)
     features = P[..., :d] if real is None else xp.where(real[..., None], P[..., :d], Q[..., :d])
     return xp.concat([features, Q[..., d:], P[..., d:]], axis=-1)
 

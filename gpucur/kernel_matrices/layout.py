@@ -37,10 +37,13 @@ class Layout:
 
         Rows that are not `real` may hold anything.
         """
-        labels, width, sources = self.names.labels, self.features, None
+        labels = self.names.labels
+        width = self.features
+        sources = None
         points = features_last(points, labels)
         if self.sources is not None and _width(points) != width:
-            sources, width = self.sources, len(self.distinct)
+            sources = self.sources
+            width = len(self.distinct)
             labels = None if labels is None else labels[self.distinct]
         points = unwrap(match_labels(points, -1, labels, name))
         if real is not None:
@@ -73,5 +76,6 @@ def _width(points: Any) -> int:
 
 
 def _widen(sources: tuple[int, ...] | None, masks: int, P: Array, _: Array) -> Array:
-    backend, P = backend_of(P), P if sources is None else take_features(P, sources)
+    backend = backend_of(P)
+    P = P if sources is None else take_features(P, sources)
     return backend.xp.concat([P, backend.zeros((*P.shape[:-1], masks), P.dtype) + 1], axis=-1)

@@ -126,7 +126,8 @@ class KernelMatrix(ReleasedMembers, Matrix):
     @entry_point
     def __matmul__(self, x: ArrayLike) -> Array:
         x = as_multiplicand(x, self.backend, self.shape, self.dtype, -1, self.frame)
-        rows, real = x[None, :] if x.ndim == 1 else x.mT, present(self.T)
+        rows = x[None, :] if x.ndim == 1 else x.mT
+        real = present(self.T)
         if real is not None:
             rows = self.backend.xp.where(real[..., None, :], rows, 0.0)
         product = self.backend.run(optional.times_rows, self.for_one_call(), rows)
@@ -163,7 +164,8 @@ class KernelMatrix(ReleasedMembers, Matrix):
         default bandwidth. The mask broadcasts over batch axes. If the columns have points of their
         own, they may have their own `column_mask`.
         """
-        axes, given = (self.frame.rows, self.frame.columns), (mask, column_mask)
+        axes = (self.frame.rows, self.frame.columns)
+        given = (mask, column_mask)
         masks = [
             as_mask(self, mask if own is None else own, axis.labels, size)
             for own, axis, size in zip(given, axes, self.shape[-2:], strict=True)
@@ -234,7 +236,8 @@ class KernelMatrix(ReleasedMembers, Matrix):
     def to_dense(self) -> Array:
         """The whole matrix as one array."""
         require_memory(self, self.shape[-2] * self.shape[-1], "The whole kernel matrix")
-        K, team = self.for_one_call(), workers(self)
+        K = self.for_one_call()
+        team = workers(self)
         if not team.concurrent:
             return K.backend.run(Matrix.to_dense, K)
         height = team.block_length(K.shape, least=64)
@@ -269,12 +272,10 @@ class KernelMatrix(ReleasedMembers, Matrix):
 
     @overrides(optional.times_rows)
     def _times_rows(self, rows: Array) -> Array:
-        backend, team, down, across = (
-            self.backend,
-            workers(self),
-            self.down.array,
-            self.across.array,
-        )
+        backend = self.backend
+        team = workers(self)
+        down = self.down.array
+        across = self.across.array
         if (product := self.bound.product(down, across, self.centre, rows)) is not None:
             return product
         height = team.block_length(self.shape, max(128, rows.shape[-2]))
@@ -323,7 +324,8 @@ class KernelMatrix(ReleasedMembers, Matrix):
 
     def astype(self, dtype: Any) -> "KernelMatrix":
         """The same matrix, computed in another precision."""
-        backend, sides = self.backend, tuple(side.astype(dtype) for side in self.sides)
+        backend = self.backend
+        sides = tuple(side.astype(dtype) for side in self.sides)
         bound = self.bound.map_values(lambda X: backend.cast(X, dtype))
         parts = Parts(sides, bound, self.layout)
         return self._rebuild(parts, self.holes, backend.cast(self.centre, dtype))
@@ -343,7 +345,9 @@ class KernelMatrix(ReleasedMembers, Matrix):
     def _combine(self, kind: type[Combination], other: "KernelMatrix") -> "KernelMatrix":
         require_alike(self, other)
         parts = combine(kind, self._parts, other._parts)
-        xp, d, e = self.backend.xp, self.layout.features, other.layout.features
+        xp = self.backend.xp
+        d = self.layout.features
+        e = other.layout.features
         more = other.centre[..., e if parts.layout.features == d else 0 :]
         centre = xp.concat([self.centre[..., :d], more, self.centre[..., d:]], axis=-1)
         return self._rebuild(parts, self.holes or other.holes, centre)
@@ -361,7 +365,8 @@ class KernelMatrix(ReleasedMembers, Matrix):
 
 @entry_point
 def _build(as_pair: Any, X: Any, Y: Any, kernel: Any, parameters: dict[str, Any]) -> KernelMatrix:
-    function, origins = as_kernel(kernel, parameters), (X, X if Y is None else Y)
+    function = as_kernel(kernel, parameters)
+    origins = (X, X if Y is None else Y)
     down, across = map(frame_of, origins)
     *arrays, holes = as_pair(X, Y, down.columns)
     sides = tuple(point_set(array) for array in arrays if array is not None)

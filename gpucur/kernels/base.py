@@ -62,7 +62,8 @@ class Kernel(KernelProtocol):
     ) -> dict[str, Array]:
         """The derivative of `sum(G * kernel(P, Q))` in each continuous parameter, by its name."""
         kernel, P, Q = self._on_users_points(P, Q)
-        backend, shape = backend_of(P), (*P.shape[:-1], Q.shape[-2])
+        backend = backend_of(P)
+        shape = (*P.shape[:-1], Q.shape[-2])
         G = backend.cast(to_backend(G, backend, "G"), P.dtype)
         if tuple(G.shape) != shape:
             raise ValueError(f"G has shape {tuple(G.shape)}. Pass the kernel's shape, {shape}.")
@@ -243,11 +244,14 @@ class Product(Combination):
 
     def _own_coordinates(self, P: Array, centre: Array) -> list[Array]:
         # Each factor counts relative to its own size, and their product sets that of the whole.
-        xp, parts, size = backend_of(P).xp, list[Array](), 1.0
+        xp = backend_of(P).xp
+        parts = list[Array]()
+        size = 1.0
         for term in self.terms:
             if found := term.coordinates(P, centre):
                 own = xp.abs(term.block(centre, centre, centre)) ** 0.5 + 1e-30
-                parts, size = [*parts, *(X / own for X in found)], size * own
+                parts = [*parts, *(X / own for X in found)]
+                size = size * own
         return [xp.concat(parts, axis=-1) * size] if parts else []
 
     def present(self, P: Array) -> Array | None:

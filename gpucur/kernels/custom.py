@@ -49,7 +49,8 @@ class Custom(Single):
         return super()._bind_own(X, labels)
 
     def _formula(self, P: Array, Q: Array, centre: Array) -> Array:
-        backend, wanted = backend_of(P), (*P.shape[:-1], Q.shape[-2])
+        backend = backend_of(P)
+        wanted = (*P.shape[:-1], Q.shape[-2])
         block = as_operand(self.evaluate(P, Q), backend, "The kernel's result")
         if tuple(block.shape) != wanted:
             raise ValueError(

@@ -89,8 +89,10 @@ class Function(Single):
                 "Sparse points need a named kernel. Pass one of those, or X.toarray()."
             )
         kernel = self._with(_places=self._find_columns(X.shape[-1], labels))
-        backend, (point,) = backend_of(X), kernel._select(X[..., :1, :])
-        found, dtype = self.source(point, point, self.arrays).dtype, X.dtype
+        backend = backend_of(X)
+        (point,) = kernel._select(X[..., :1, :])
+        found = self.source(point, point, self.arrays).dtype
+        dtype = X.dtype
         if backend.is_complex(found):
             dtype = backend.xp.result_type(dtype, backend.xp.complex64)
         return kernel._with(dtype=dtype, rounding=with_rounding(WHOLE, found).rounding)._capture(X)

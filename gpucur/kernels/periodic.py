@@ -78,8 +78,10 @@ class Periodic(Single):
         return stationary_product(*self._as_rbf(P, Q), rows)
 
     def _formula_gradient(self, G: Array, P: Array, Q: Array, centre: Array) -> dict[str, Array]:
-        backend, M = backend_of(P), G * self._formula(P, Q, centre)
-        xp, (scales, periods) = backend.xp, self._vectors(centre)
+        backend = backend_of(P)
+        M = G * self._formula(P, Q, centre)
+        xp = backend.xp
+        scales, periods = self._vectors(centre)
 
         def feature(place: Any, _: int) -> Array:
             x, y, period = (backend.slice(Z, place, 1, -1) for Z in (P, Q, periods))

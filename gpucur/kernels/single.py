@@ -97,12 +97,14 @@ class Single(Kernel):
         return f"{type(self).__name__}({listed})"
 
     def _bind_own(self, X: Array, labels: Any) -> Self:
-        backend, places = backend_of(X), self._find_columns(X.shape[-1], labels)
+        backend = backend_of(X)
+        places = self._find_columns(X.shape[-1], labels)
         if backend.is_complex(X.dtype):
             raise TypeError(
                 f"The {self.name!r} kernel needs real points, got {X.dtype}. Pass a callable."
             )
-        count, batch = X.shape[-1] if places is None else len(places), tuple(X.shape[:-2])
+        count = X.shape[-1] if places is None else len(places)
+        batch = tuple(X.shape[:-2])
         values = {
             name: as_parameter(own.value, X, name, not own.signed, count * own.per_feature, batch)
             for name, own in self._own_declared.items()
@@ -112,7 +114,8 @@ class Single(Kernel):
             return self._with(**values, _places=places)
         kernel = self._with(_places=places)
         if self._labels is not None:
-            own, met = np.fromiter(self._labels, object), labels[list(places or range(count))]
+            own = np.fromiter(self._labels, object)
+            met = labels[list(places or range(count))]
             if (order := label_order(own, met, vectors[0])) is not None:
                 values |= {x: take_features(values[x], tuple(order.tolist())) for x in vectors}
         return kernel._with(**values, _labels=kernel._feature_names(labels))
@@ -126,7 +129,8 @@ class Single(Kernel):
     def _find_columns(self, width: int, labels: Any) -> tuple[int, ...] | None:
         if self.columns is None:
             return None
-        names, places = [] if labels is None else labels.tolist(), []
+        names = [] if labels is None else labels.tolist()
+        places = []
         if not (names and are_names(labels)) and self._places and max(self._places) < width:
             return self._places  # Points without names are taken to be like the last that had some.
         by_name = bool(names) and are_names(labels) and all(x in names for x in self.columns)

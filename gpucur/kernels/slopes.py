@@ -19,9 +19,11 @@ def by_differences(
 ) -> dict[str, Array]:
     """The slopes of `sum(G * block(changes))` in each of the `values`. Each takes two blocks."""
     backend = backend_of(G)
-    xp, found = backend.xp, {}
+    xp = backend.xp
+    found = {}
     for name, value in values.items():
-        size, parts = math.prod(value.shape), []
+        size = math.prod(value.shape)
+        parts = []
         steps = backend.eps(G.dtype) ** (1 / 3) * xp.where(value == 0, 1.0, xp.abs(value))
         for place in range(size):
             step = xp.where(xp.reshape(backend.arange(size) == place, value.shape), steps, 0.0)
@@ -41,8 +43,10 @@ def require_true_slopes(kernel: KernelProtocol, P: Array) -> None:
 
 
 def _require_of_node(node: KernelProtocol, P: Array) -> None:
-    backend, centre = backend_of(P), mean_point(P)
-    xp, block = backend.xp, node.block(P, P, centre)
+    backend = backend_of(P)
+    centre = mean_point(P)
+    xp = backend.xp
+    block = node.block(P, P, centre)
     G = xp.ones_like(block) + backend.cast(backend.arange(P.shape[-2]) % 3, block.dtype)
     values = {name: own.value for name, own in node.declared().items()}
     claimed = node.slopes(G, P, P, centre)
@@ -56,7 +60,9 @@ def _require_of_node(node: KernelProtocol, P: Array) -> None:
 
 @functools.cache
 def require_true_profile(profile: Profile, kind: str) -> None:
-    S, shape, step = np.array([0.1, 0.5, 2.0]), np.array(1.3), 1e-6
+    S = np.array([0.1, 0.5, 2.0])
+    shape = np.array(1.3)
+    step = 1e-6
     for name, slope, (along, across) in (
         ("distance", profile.slope, (step, 0)),
         ("shape", profile.shape_slope, (0, step)),

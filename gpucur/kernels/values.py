@@ -37,7 +37,8 @@ def describe(value: Any) -> str:
 
 def sum_like(X: Array, parameter: Array) -> Array:
     """`X`, added up along the axes over which `parameter` was broadcast."""
-    xp, extra = backend_of(X).xp, X.ndim - parameter.ndim
+    xp = backend_of(X).xp
+    extra = X.ndim - parameter.ndim
     axes = [*range(extra), *(extra + i for i, size in enumerate(parameter.shape) if size == 1)]
     axes = [axis for axis in axes if X.shape[axis] != 1]
     return xp.reshape(xp.sum(X, axis=tuple(axes)) if axes else X, parameter.shape)

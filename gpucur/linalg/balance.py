@@ -65,8 +65,11 @@ def balance_of_cross(A: Matrix, count: int) -> Balance:
 
 
 def _by_sketches(A: Matrix, norms: tuple[Array, Array], *, count: int, equalise: bool) -> Balance:
-    backend, (m, n), eps = A.backend, A.shape[-2:], A.backend.eps(A.dtype)
-    xp, needed = backend.xp, _has_giants(_stack(backend, norms), count)
+    backend = A.backend
+    m, n = A.shape[-2:]
+    eps = A.backend.eps(A.dtype)
+    xp = backend.xp
+    needed = _has_giants(_stack(backend, norms), count)
 
     def measure() -> Balance:
         left, right = (fixed_probes(backend, count + _SPARE, x, norms[0].dtype) for x in (m, n))
@@ -96,7 +99,8 @@ def _by_sketches(A: Matrix, norms: tuple[Array, Array], *, count: int, equalise:
 
 def _by_pivots(A: Matrix, *, count: int) -> Balance:
     backend, (*batch, m, n) = A.backend, A.shape
-    xp, real = backend.xp, backend.real_dtype(A.dtype)
+    xp = backend.xp
+    real = backend.real_dtype(A.dtype)
     columns = lu_pivots(
         A.rows(xp.broadcast_to(backend.arange(count) * (m // count), (*batch, count)))
     )
@@ -152,7 +156,8 @@ def _scales(
 ) -> list[Array]:
     """What leaves the huge lines at most `lead` times as long as the ordinary ones together."""
     backend = backend_of(sizes[0])
-    xp, (m, n) = backend.xp, (x.shape[-1] for x in sizes)
+    xp = backend.xp
+    m, n = (x.shape[-1] for x in sizes)
     both = _stack(backend, sizes)
     shares = both / as_divisor(xp.max(both, axis=-1, keepdims=True))
     top = backend.largest(both, min(count, max(m, n)))
@@ -174,7 +179,9 @@ def _ordinary(ranked: Array, lines: Array) -> Array:
     gap below a group of like sizes tells those from the rows of a smooth field.
     """
     backend = backend_of(ranked)
-    xp, eps, places = backend.xp, backend.eps(ranked.dtype), backend.arange(ranked.shape[-1])
+    xp = backend.xp
+    eps = backend.eps(ranked.dtype)
+    places = backend.arange(ranked.shape[-1])
     unit = lines / as_divisor(scaled_norms(lines, -1))[..., None]
     novelty = xp.abs(backend.diagonal(householder_lq(unit)[0]))
 
@@ -207,7 +214,8 @@ def looks_lopsided(A: Matrix, count: int) -> bool:
 
 
 def _looks_lopsided(A: Matrix, *, count: int) -> Array:
-    backend, down = A.backend, A.row_norms()
+    backend = A.backend
+    down = A.row_norms()
     if len(A.norms) == 2:
         across = A.T.row_norms()
     else:

@@ -94,8 +94,10 @@ def whitening(K: Matrix, W: Array, diagonal: Array, jitter: float = 0.25) -> tup
 
     W's diagonal is raised by at least `jitter` times its rounding error.
     """
-    backend, noise = backend_of(W), rounding_share(entry_noise(K), W.shape[-1])
-    xp, (mixer, succeeded) = backend.xp, inverse_root(W, jitter * noise, slack_for(K) / 8)
+    backend = backend_of(W)
+    noise = rounding_share(entry_noise(K), W.shape[-1])
+    xp = backend.xp
+    mixer, succeeded = inverse_root(W, jitter * noise, slack_for(K) / 8)
     lowest = xp.where(succeeded, 0.0, -as_divisor(xp.max(diagonal, axis=-1)))
     lowest = xp.where(xp.all(xp.isfinite(W), axis=(-2, -1)), lowest, math.nan)
     return xp.where(succeeded[..., None, None], mixer, 0.0), lowest

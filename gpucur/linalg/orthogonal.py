@@ -69,7 +69,8 @@ def row_basis(
     `whole`, it is their lengths that count: a sample that is tiny by chance must not be magnified.
     Without `own_sizes`, it is judged against the longest row, so that nothing leans on a tiny one.
     """
-    xp, (count, n) = backend.xp, X.shape[-2:]
+    xp = backend.xp
+    count, n = X.shape[-2:]
 
     def full_rank(L: Array, inverse: Array, Q: Array) -> RowBasis:
         return RowBasis(Q, L, inverse, xp.ones_like(real_part(L[..., 0])))
@@ -114,8 +115,10 @@ def _trusted_lengths(backend: Backend, L: Array, own_sizes: bool) -> Array:
     Rows of a similar length share one divisor, which keeps the inverse the one of least norm. So do
     rows that count as zero, whose rounding errors in the inverse would otherwise be magnified.
     """
-    xp, lengths = backend.xp, scaled_norms(L, -1)[..., None]
-    longest, info = xp.max(lengths, axis=-2, keepdims=True), xp.finfo(L.dtype)
+    xp = backend.xp
+    lengths = scaled_norms(L, -1)[..., None]
+    longest = xp.max(lengths, axis=-2, keepdims=True)
+    info = xp.finfo(L.dtype)
     if not own_sizes:
         return as_divisor(longest)
     floor = at_least(longest * float(info.eps) ** 3, float(info.smallest_normal) ** 0.5)
@@ -146,7 +149,8 @@ def _moved_lq(X: Array, L: Array, Q: Array) -> tuple[Array, Array]:
     """Like `_moved_basis`. A row of `Q` that spans only rounding error does not follow `X`."""
     backend = backend_of(X)
     xp = backend.xp
-    count, rows = Q.shape[-2], X.shape[-2]
+    count = Q.shape[-2]
+    rows = X.shape[-2]
     square = backend.constant(L[..., :count, :])
     pivots = xp.abs(backend.diagonal(square))[..., None]
     in_span = pivots > 4 * _cutoff(backend, L) * xp.max(pivots, axis=-2, keepdims=True)
@@ -231,7 +235,8 @@ def _verify_cholesky_qr(
     fallback: Callable[[], T],
 ) -> T:
     """The rest of `_cholesky_or`, after the first factorisation."""
-    xp, count = backend.xp, X.shape[-2]
+    xp = backend.xp
+    count = X.shape[-2]
     rough = mixed(inverse, X, True)
     rough_gram = rough @ adjoint(rough)
 

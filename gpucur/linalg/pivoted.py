@@ -58,14 +58,16 @@ def pivoted_qr(
            [0. , 0.8]]))
     """
     matrix = as_matrix(A)
-    backend, random = matrix.backend, matrix.backend.random(rng)
+    backend = matrix.backend
+    random = matrix.backend.random(rng)
     goal = None if tol is None else Goal.of(matrix, tol, rank)
     if goal is None:
         size = min(matrix.shape[-2:]) if rank is None else checked_rank(matrix, rank)
     else:
         size = goal.limit
     rounds.require_room(matrix, size if goal is None or goal.traced else 1)
-    valid, fixed = checked_entries(matrix.T), backend.constant(matrix)
+    valid = checked_entries(matrix.T)
+    fixed = backend.constant(matrix)
     if goal is None or goal.traced:
         state = backend.run(rounds.swept, fixed, random, count=size, rule=FAITHFUL)
     else:
@@ -76,7 +78,8 @@ def pivoted_qr(
 
 def with_the_rest(indices: Array, n: int) -> Array:
     """`indices`, and then the other numbers below n, in ascending order."""
-    backend, rest = backend_of(indices), n - indices.shape[-1]
+    backend = backend_of(indices)
+    rest = n - indices.shape[-1]
     if not rest:
         return indices
     taken = backend.put(backend.zeros((*indices.shape[:-1], n), backend.xp.float32), indices, 1.0)
@@ -85,7 +88,8 @@ def with_the_rest(indices: Array, n: int) -> Array:
 
 
 def _to_tolerance(A: Matrix, goal: Goal, random: Random) -> tuple[rounds.State, int]:
-    state, reach = rounds.begin(A, goal.limit, FAITHFUL), Reach(goal.aim, 0.8, 100, 8)
+    state = rounds.begin(A, goal.limit, FAITHFUL)
+    reach = Reach(goal.aim, 0.8, 100, 8)
     state, errors = confirmed_sweep(A, state, random, reach, goal.limit, FAITHFUL)
     size = min(most(picks_for(errors, goal.tol)), max(int(state.done), 1))
     goal.warn_if_unmet(errors[..., size - 1], size, A.dtype)
@@ -93,8 +97,10 @@ def _to_tolerance(A: Matrix, goal: Goal, random: Random) -> tuple[rounds.State, 
 
 
 def _factors(A: Matrix, state: rounds.State, *, size: int) -> PivotedQR:
-    backend, fixed = A.backend, A.backend.constant(A)
-    xp, (indices, counted) = backend.xp, indices_of(state, size)
+    backend = A.backend
+    fixed = A.backend.constant(A)
+    xp = backend.xp
+    indices, counted = indices_of(state, size)
     order = with_the_rest(indices, A.shape[-1])
 
     def completed() -> tuple[Array, Array]:

@@ -58,7 +58,8 @@ def projected(
 def _difference(lengths: Array, scale: Array, inside: Array) -> tuple[Array, ...]:
     """The energies outside by Pythagoras; whether they stand above its rounding; and if not."""
     backend = backend_of(lengths)
-    xp, eps = backend.xp, backend.eps(lengths.dtype)
+    xp = backend.xp
+    eps = backend.eps(lengths.dtype)
     difference = (lengths / scale[..., 0]) ** 2 * (1 - 16 * eps) - inside
     difference = xp.where(difference > 0, difference, 0.0)
     visible = xp.sum(difference, axis=-1, keepdims=True) > 1000 * eps

@@ -25,7 +25,8 @@ def inverse_root(W: Array, first: float, most: float) -> tuple[Array, Array]:
     That keeps duplicates harmless. A row that is only rounding error counts as independent.
     """
     backend = backend_of(W)
-    xp, fixed = backend.xp, backend.constant(W)
+    xp = backend.xp
+    fixed = backend.constant(W)
     own = _trusted_diagonal(fixed, first)
 
     def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -63,8 +64,10 @@ def whitened_cholesky(whitener: Array, W: Array) -> tuple[Array, Array]:
 def _trusted_diagonal(W: Array, noise: float) -> Array:
     """What each row is measured by: zero if it is tiny, and its diagonal entry too small for it."""
     backend = backend_of(W)
-    xp, own = backend.xp, real_part(backend.diagonal(W))
-    top, sizes = xp.max(own, axis=-1, keepdims=True), xp.abs(W)
+    xp = backend.xp
+    own = real_part(backend.diagonal(W))
+    top = xp.max(own, axis=-1, keepdims=True)
+    sizes = xp.abs(W)
     needed = xp.max(sizes * as_divisor(xp.abs(own))[..., None, :] ** -0.5, axis=-1) ** 2
     peaks = xp.max(sizes, axis=-1)
     dust = (own < noise * top) & (2 * own <= needed) & (peaks <= 4 * noise**0.5 * top)
@@ -73,7 +76,8 @@ def _trusted_diagonal(W: Array, noise: float) -> Array:
 
 def _with_jitter(W: Array, own: Array, jitter: Array) -> Array:
     backend = backend_of(W)
-    xp, real = backend.xp, own != 0
+    xp = backend.xp
+    real = own != 0
     scales = xp.where(real, own, as_divisor(xp.max(own, axis=-1, keepdims=True))) ** -0.5
     inside = xp.where(real, scales, 0.0)
     added = backend.eye(W.shape[-1], W.dtype) * xp.where(real, jitter, 1.0)[..., None]

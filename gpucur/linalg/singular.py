@@ -71,7 +71,8 @@ def rough_basis(backend: Backend, X: Array) -> Array:
 
     It is shifted Cholesky QR (Fukaya and others, 2020), repeated while the shift still matters.
     """
-    count, wide = X.shape[-2], backend.cast(X, gram_dtype(X))
+    count = X.shape[-2]
+    wide = backend.cast(X, gram_dtype(X))
     identity = backend.eye(count, wide.dtype)
     least = 4 * backend.eps(wide.dtype)
 
@@ -125,7 +126,8 @@ def rough_svd(backend: Backend, X: Array) -> RoughSVD:
         wide = backend.cast(X, gram_dtype(X))
         U, s, W = _in_single(*backend.eigh(wide @ adjoint(wide)), dtype=X.dtype)
         return RoughSVD(U, s, W, X)
-    xp, gram = backend.xp, X @ adjoint(X)
+    xp = backend.xp
+    gram = X @ adjoint(X)
     resolution = 32 * backend.eps(X.dtype)
 
     def by_basis(X: Array) -> RoughSVD:
@@ -143,7 +145,8 @@ def rough_svd(backend: Backend, X: Array) -> RoughSVD:
     def by_gram() -> RoughSVD:
         values, U = backend.eigh(gram)
         floor = resolution * values[..., :1] + float(xp.finfo(X.dtype).smallest_normal)
-        s, Uh = xp.sqrt(xp.abs(values)), adjoint(U)
+        s = xp.sqrt(xp.abs(values))
+        Uh = adjoint(U)
         return backend.cond(
             backend.any(~(values[..., -1:] > floor)),
             by_small_factor,
@@ -161,7 +164,8 @@ def rough_svd(backend: Backend, X: Array) -> RoughSVD:
 def _in_single(values: Array, U: Array, *, dtype: Any) -> tuple[Array, ...]:
     """`U`, `s` and `W`, from the eigenpairs in double precision, which resolves all of `dtype`."""
     backend = backend_of(U)
-    xp, s = backend.xp, backend.xp.sqrt(backend.xp.abs(values))
+    xp = backend.xp
+    s = backend.xp.sqrt(backend.xp.abs(values))
     resolved = values > backend.eps(dtype) ** 2 * values[..., :1] + float(
         xp.finfo(dtype).smallest_normal
     )

@@ -29,7 +29,8 @@ def sparse_sign_sketch(A: Matrix, size: int, random: Random) -> Array:
 
 def trigonometric_sketch(A: Matrix, size: int, random: Random) -> Array:
     """`S @ A` for random signs, the Hartley transform, and `size` of its outputs at random."""
-    backend, m = A.backend, A.shape[-2]
+    backend = A.backend
+    m = A.shape[-2]
     xp = backend.xp
     # Zero padding lets `size` exceed m.
     length = max(m, size)
@@ -70,13 +71,15 @@ def _sparse(
 
     All come from one draw, because each draw adds to JAX's compile time.
     """
-    backend, m = A.backend, A.shape[-2]
+    backend = A.backend
+    m = A.shape[-2]
     xp = backend.xp
     shape = (-(-m // size), per_column, size)
     entries = known_size(shape)
     draws = random.uniform((2 * entries + spare + 1,), backend.real_dtype(A.dtype))
     keys, values = xp.unstack(xp.reshape(draws[: 2 * entries], (2, *shape)))
-    order, blocks = xp.argsort(keys, axis=-1, stable=False), backend.arange(shape[0])
+    order = xp.argsort(keys, axis=-1, stable=False)
+    blocks = backend.arange(shape[0])
     sources, weights, spares = _entries(order, blocks, values, draws[2 * entries : -1], size, m)
     return SparseSketch(sources, weights), spares
 
@@ -85,7 +88,8 @@ def _sparse(
 def _entries(
     order: Array, blocks: Array, values: Array, spares: Array, size: int, m: int
 ) -> tuple[Array, ...]:
-    xp, sources = backend_of(order).xp, order + size * blocks[:, None, None]
+    xp = backend_of(order).xp
+    sources = order + size * blocks[:, None, None]
     weights = xp.where(values < 0.5, values - 1, values)
     return sources, xp.where(sources < m, weights, 0.0), 2 * spares - 1
 

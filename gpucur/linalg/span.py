@@ -146,7 +146,9 @@ class Span(Gathered):
 
     def widened(self, A: Matrix, indices: Array) -> "Span":
         """A `pool` of this projected span and more columns. Its pass is for those alone."""
-        xp, known, vectors = self.backend.xp, conj(self.projector()), A.T.rows(indices)
+        xp = self.backend.xp
+        known = conj(self.projector())
+        vectors = A.T.rows(indices)
         more = basis_beyond(known, vectors / as_divisor(A.norm())[..., None, None])
         Q, vectors = xp.concat([known, more], axis=-2), xp.concat([self.vectors, vectors], axis=-2)
         return Span(
@@ -187,7 +189,8 @@ def coefficients_of(A: Matrix, picks: Picks) -> Array:
 @fusible
 def _with_identity(X: Array, indices: Array, repeated: Array, places: Array) -> Array:
     backend = backend_of(X)
-    xp, chosen = backend.xp, (indices[..., None] == places) & ~repeated[..., None]
+    xp = backend.xp
+    chosen = (indices[..., None] == places) & ~repeated[..., None]
     return xp.where(xp.any(chosen, axis=-2, keepdims=True), backend.cast(chosen, X.dtype), X)
 
 

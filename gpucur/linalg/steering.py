@@ -50,8 +50,10 @@ class Steering(PyTree):
 
     def mended(self, picks: Array) -> Array:
         """The kept ones, then the later `picks`, with free columns for any negative or barred."""
-        backend, n = backend_of(picks), self.barred.shape[-1]
-        xp, new = backend.xp, picks[..., self.n_kept :]
+        backend = backend_of(picks)
+        n = self.barred.shape[-1]
+        xp = backend.xp
+        new = picks[..., self.n_kept :]
         if not new.shape[-1]:
             return self.kept
         sound = (new >= 0) & ~backend.take(self.barred, xp.where(new < 0, 0, new))
@@ -63,7 +65,8 @@ class Steering(PyTree):
     def sample(self, priorities: Array, size: int) -> tuple[Array, "Steering"]:
         """The kept ones, then the free ones by their `priorities`; and the steering among those."""
         backend = backend_of(priorities)
-        xp, k = backend.xp, self.n_kept
+        xp = backend.xp
+        k = self.n_kept
         drawn = backend.largest(xp.where(self.barred, -xp.inf, priorities), size - k)
         sample = self.after_kept(drawn)
         kept = xp.broadcast_to(backend.arange(k), (*sample.shape[:-1], k)) if k else None
@@ -94,7 +97,8 @@ def flags_at(indices: Array, size: int) -> Array:
 def repeats(indices: Array) -> Array:
     """Flags for those that also come earlier."""
     backend = backend_of(indices)
-    places, same = backend.arange(indices.shape[-1]), indices[..., None] == indices[..., None, :]
+    places = backend.arange(indices.shape[-1])
+    same = indices[..., None] == indices[..., None, :]
     return backend.xp.any(same & (places < places[:, None]), axis=-1)
 
 

@@ -67,7 +67,8 @@ class DaskMatrix(TiledMatrix):
         )
 
     def run(self, job: Job) -> list[Array]:
-        name, tasks = f"gpucur-{uuid.uuid4().hex}", dict[Any, Any]()
+        name = f"gpucur-{uuid.uuid4().hex}"
+        tasks = dict[Any, Any]()
 
         def add(kind: str, function: Callable[..., Any] | None, *arguments: Any) -> TaskRef:
             key = (f"{kind}-{name}", len(tasks))
@@ -146,7 +147,8 @@ def with_host_chunks(X: Any) -> Any:
 def chunk_like(X: Any, columns: Any) -> Any:
     """A Dask array of the rows of `columns`, with each chunk where that of `X` is."""
     columns = with_host_chunks(dask.array.asarray(columns)).rechunk((X.chunks[0], -1))
-    move, meta = functools.partial(unwrap_chunks, _move_to), X._meta.astype(columns.dtype)
+    move = functools.partial(unwrap_chunks, _move_to)
+    meta = X._meta.astype(columns.dtype)
     return dask.array.blockwise(move, "ij", X, "ik", columns, "ij", align_arrays=False, meta=meta)
 
 

@@ -46,7 +46,8 @@ class EntryMatrix(Matrix):
         return self._block(indices, indices)
 
     def diagonal(self) -> Array:
-        backend, size = self.backend, min(self.sizes)
+        backend = self.backend
+        size = min(self.sizes)
 
         def part(start: Any, length: int) -> Array:
             return backend.diagonal(self.submatrix(start + backend.arange(length)))
@@ -75,7 +76,8 @@ class EntryMatrix(Matrix):
 
 
 def checked_block(function: Callable[[Array, Array], Any], rows: Array, columns: Array) -> Array:
-    block, shape = function(rows, columns), (rows.shape[0], columns.shape[0])
+    block = function(rows, columns)
+    shape = (rows.shape[0], columns.shape[0])
     block = block if is_array(block) and not isinstance(block, np.ndarray) else np.asarray(block)
     backend = backend_of(block)
     if tuple(block.shape) != shape or str(block.dtype) == "object":

@@ -86,11 +86,14 @@ class SparseMatrix(Matrix):
         # matters to the total, rows are made dense, a block at a time.
         backend = self.backend
         xp = backend.xp
-        unit, eps = self._unit, backend.eps(xp.result_type(self.dtype, left.dtype))
+        unit = self._unit
+        eps = backend.eps(xp.result_type(self.dtype, left.dtype))
         eps = max(eps, backend.eps(self.dtype))
         peak = as_divisor(xp.max(xp.abs(right)))
-        P, Q = left * (peak / unit), right / peak
-        gram, energies = Q @ adjoint(Q), (self.row_norms() / unit) ** 2
+        P = left * (peak / unit)
+        Q = right / peak
+        gram = Q @ adjoint(Q)
+        energies = (self.row_norms() / unit) ** 2
         mixed = P @ gram - (2 / unit) * (self._csr @ adjoint(Q))
         squares = energies + real_part(xp.vecdot(P, mixed))
         sizes = energies + abs2(P) @ real_part(backend.diagonal(gram))
@@ -112,21 +115,24 @@ class SparseMatrix(Matrix):
 
     @overrides(row_entries)
     def row_entries(self, index: int) -> tuple[Any, Any]:
-        csr, to_host = self._csr, self.backend.to_host
+        csr = self._csr
+        to_host = self.backend.to_host
         start, stop = to_host(csr.indptr[index : index + 2])
         return to_host(csr.indices[start:stop]), to_host(csr.data[start:stop])
 
     @overrides(row_profile)
     def row_profile(self) -> tuple[Any, Any]:
         starts, values = map(self.backend.to_host, (self._csr.indptr, self._csr.data))
-        counts, peaks = np.diff(starts), np.zeros(self.shape[-2])
+        counts = np.diff(starts)
+        peaks = np.zeros(self.shape[-2])
         if len(values):
             peaks[counts > 0] = np.maximum.reduceat(np.abs(values), starts[:-1][counts > 0])
         return peaks, counts
 
     @overrides(thumbnail)
     def thumbnail(self, size: int) -> Any:
-        (m, n), entries = self.shape, self._csr.tocoo()
+        m, n = self.shape
+        entries = self._csr.tocoo()
         i, j, values = map(self.backend.to_host, (entries.row, entries.col, entries.data))
         picture = np.zeros((min(m, size), min(n, size)))
         pixels = (
@@ -183,7 +189,8 @@ class SparseMatrix(Matrix):
         if (len(rows), len(columns)) == (m, n):
             return self
         csr = self._csr[self.backend.asarray(rows)][:, self.backend.asarray(columns)]
-        down, across = self.frame.rows.narrowed(rows, m), self.frame.columns.narrowed(columns, n)
+        down = self.frame.rows.narrowed(rows, m)
+        across = self.frame.columns.narrowed(columns, n)
         frame = replace(self.frame, rows=down, columns=across)
         return self.changed(forms={False: csr}, transposed=False, norms={}, frame=frame)
 
@@ -200,13 +207,15 @@ class SparseMatrix(Matrix):
     @property
     def _unit(self) -> Array:
         """The largest magnitude, which keeps squares in range."""
-        xp, values = self.backend.xp, self._any.data
+        xp = self.backend.xp
+        values = self._any.data
         return as_divisor(xp.max(xp.abs(values))) if values.shape[0] else 1.0
 
 
 def _without_zeros(csr: Any) -> Any:
     """Not by `eliminate_zeros`, which in CuPy was reported to drop negative entries."""
-    xp, kept = backend_of(csr.data).xp, csr.data != 0
+    xp = backend_of(csr.data).xp
+    kept = csr.data != 0
     if kept.all():
         return csr
     before = xp.cumulative_sum(kept, dtype=csr.indptr.dtype, include_initial=True)

@@ -28,7 +28,8 @@ class StreamedMatrix(TiledMatrix):
         unit = self._chunk or (1, 1)
         by_columns = isinstance(self.source, np.ndarray) and np.isfortran(self.source)
         order = slice(None, None, -1 if by_columns else 1)
-        (slow, fast), (slow_unit, fast_unit) = (m, n)[order], unit[order]
+        slow, fast = (m, n)[order]
+        slow_unit, fast_unit = unit[order]
         entries = max(1, TILE_ENTRIES // math.prod(batch))
         width = _round_down(entries // min(slow, max(slow_unit, _LEAST_HEIGHT)), fast_unit)
         height = _round_down(entries // min(width, fast), slow_unit)
@@ -42,7 +43,8 @@ class StreamedMatrix(TiledMatrix):
     def column_chunks(self) -> tuple[int, ...] | None:
         if self._chunk is None:
             return None
-        n, size = self.shape[-1], self._chunk[not self.transposed]
+        n = self.shape[-1]
+        size = self._chunk[not self.transposed]
         return tuple(min(size, n - start) for start in range(0, n, size))
 
     def run(self, job: Job) -> list[Array]:

@@ -119,7 +119,8 @@ class TiledMatrix(Matrix):
     def premultiply_and_maybe(
         self, X: Array, other: Callable[[], Array]
     ) -> tuple[Array, Callable[[], Array]]:
-        Y, count = other(), X.shape[-2]
+        Y = other()
+        count = X.shape[-2]
         Y = np.broadcast_to(Y, (*X.shape[:-2], *Y.shape[-2:]))
         both = self.premultiply(np.concatenate([X, Y], axis=-2))
         return both[..., :count, :], lambda: both[..., count:, :]
@@ -139,7 +140,8 @@ class TiledMatrix(Matrix):
         self, down: Array, across: Array, left: Array = None, right: Array = None
     ) -> Array:
         if left is None:
-            left, right = 0 * down[..., None], 0 * across[..., None, :]
+            left = 0 * down[..., None]
+            right = 0 * across[..., None, :]
         return self.run(Job(_scaled_norms, _NORMS[:1], (down, left.mT), (across, right)))[0]
 
     @overrides(row_profile)

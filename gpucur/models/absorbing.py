@@ -28,9 +28,13 @@ def widened(fit: Fit, landmarks: Landmarks, more: KernelMatrix) -> Fit:
 
     Each gives a feature that is zero at the old data, so its weight still has its prior.
     """
-    backend, own, k = fit.backend, fit.landmarks.matrix.for_one_call(), fit.rank
-    xp, P = backend.xp, more.down.array
-    R, block = fit.mixer @ own.between(own.down.array, P), more.between(P, P)
+    backend = fit.backend
+    own = fit.landmarks.matrix.for_one_call()
+    k = fit.rank
+    xp = backend.xp
+    P = more.down.array
+    R = fit.mixer @ own.between(own.down.array, P)
+    block = more.between(P, P)
     floor = rounding_share(entry_noise(more), landmarks.count) * real_part(backend.diagonal(block))
     root = raised_inverse_root(block - adjoint(R) @ R, floor)
     q = root.shape[-1]
@@ -56,8 +60,10 @@ def _with_zeros(X: Array, place: int, count: int) -> Array:
 
 def absorb(fit: Fit, more: KernelMatrix, added: Data, before: Array) -> tuple[Fit, Array]:
     """The fit with `more` points, whose predictions were `before`; and its doubt."""
-    backend, diagonal = fit.backend, real_part(more.diagonal())
-    xp, rest = backend.xp, added.y - before
+    backend = fit.backend
+    diagonal = real_part(more.diagonal())
+    xp = backend.xp
+    rest = added.y - before
     rest = rest if added.present is None else xp.where(added.present[..., None], rest, 0.0)
     resolvable = added._replace(y=rest).resolvable(backend.constant(diagonal))
     scaled, unit, _ = resolvable.standardise(False)
@@ -85,7 +91,8 @@ def _by_sums(
     fit: Fit, more: KernelMatrix, data: Data, unit: Array, diagonal: Array
 ) -> tuple[Weights, Array]:
     """The change in the weights, in O(k^3) time beside the pass over the points."""
-    backend, sums = fit.backend, partial(fit.landmarks.sum_blocks, more)
+    backend = fit.backend
+    sums = partial(fit.landmarks.sum_blocks, more)
     moments = moments_of(sums, fit.mixer, is_lower(fit.mixer), fit.has_intercept, data, diagonal)
     S = backend.cast(fit.spread, moments.gram.dtype)
     whitened = moments._replace(gram=S @ moments.gram @ adjoint(S), overlaps=S @ moments.overlaps)

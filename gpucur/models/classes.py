@@ -37,11 +37,13 @@ def calibrate(scores: Any, labels: Any, shares: Any) -> tuple[float, Any, float]
     from scipy.optimize import minimize
     from scipy.special import log_softmax
 
-    n, doubt = len(labels), 1 / (len(labels) + 2)
+    n = len(labels)
+    doubt = 1 / (len(labels) + 2)
     aims = (1 - doubt) * np.eye(len(shares))[labels] + doubt * shares
 
     def loss(point: Any) -> tuple[float, Any]:
-        scaled, offsets = np.exp(point[0]) * scores, point[1:]
+        scaled = np.exp(point[0]) * scores
+        offsets = point[1:]
         logs = log_softmax(scaled + offsets, axis=1)
         errors = np.exp(logs) - aims
         # A weak prior, so that few mistakes do not set the offsets.
@@ -57,7 +59,8 @@ def best_kernel(
     K: KernelMatrix, labels: Any, limits: Limits | None, generator: np.random.Generator
 ) -> tuple[Kernel, float]:
     """K's kernel with the best length scales, or without `limits`, its own; and the best shift."""
-    backend, targets = K.backend, np.eye(labels.max() + 1)[labels]
+    backend = K.backend
+    targets = np.eye(labels.max() + 1)[labels]
     sample = Sample.of(K, targets, np.ones(len(labels)), generator)
     space = Space.of(sample.K.bound, sample, limits or Limits())
     some = generator.permutation(len(labels))[:_SAMPLES]
@@ -104,9 +107,12 @@ def _best_width(space: Space, point: Any, loss: Any) -> Any:
 
 def _best_shift(K: KernelMatrix, targets: Any, labels: Any) -> tuple[float, float]:
     """The least leave-one-out log loss of the exact model, and the shift that gives it."""
-    backend, shares = K.backend, targets.mean(axis=0)
+    backend = K.backend
+    shares = targets.mean(axis=0)
     values, V = backend.eigh(K.to_dense())
-    rotated, squares, found = V.mT @ to_array(K, targets - shares), V * V, []
+    rotated = V.mT @ to_array(K, targets - shares)
+    squares = V * V
+    found = []
     for shift in _SHIFTS * float(backend.xp.mean(values)):
         inverse = 1 / (at_least(values, 0.0) + float(shift))[:, None]
         residuals: Array = V @ (inverse * rotated) / (squares @ inverse)

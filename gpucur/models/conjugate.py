@@ -34,7 +34,8 @@ def solve(
     If there is a `constant`, x adds up to zero; if not, c is zero.
     """
     backend = K.backend
-    xp, b = backend.xp, data.y.mT
+    xp = backend.xp
+    b = data.y.mT
     fixed, steady = backend.constant((K, data))
     if constant:
         b = xp.concat([b, _counted(xp.ones_like(b[..., :1, :]), data)], axis=-2)
@@ -68,7 +69,8 @@ def is_accepted(residual: Array, tol: float | None) -> Array:
 
 def dense_root(K: Matrix, data: Data) -> Array:
     """N with `N^H N = inv(K + shifts)` to rounding, and zero columns for absent points."""
-    backend, A = K.backend, whole(K, "The exact inverse", "Fit without exact=True")
+    backend = K.backend
+    A = whole(K, "The exact inverse", "Fit without exact=True")
     A = (
         _counted(_counted(A, data).mT, data).mT
         + backend.eye(K.shape[-1], K.dtype) * data.shifts[..., None]
@@ -117,8 +119,11 @@ def _by_landmarks(problem: Problem, moments: Moments) -> Operator:
     of the spectrum; and by enough to keep cancellation harmless.
     """
     K, landmarks, mixer, data = problem.K, problem.landmarks, problem.mixer, problem.data
-    backend, count, weights = K.backend, mixer.shape[-1], data.weights
-    xp, gram = backend.xp, moments.gram[..., :count, :count]
+    backend = K.backend
+    count = mixer.shape[-1]
+    weights = data.weights
+    xp = backend.xp
+    gram = moments.gram[..., :count, :count]
     ridge = xp.abs(moments.missed) / K.shape[-1] + 10 * backend.eps(mixer.dtype) * moments.trace
     ridge = (ridge + moments.least)[..., None, None]
     scales = backend.cast(ridge, data.shifts.dtype) ** -0.5

@@ -56,7 +56,9 @@ class Data(NamedTuple):
         )
 
     def extend(self, more: "Data") -> "Data":
-        xp, old, new = backend_of(self.y).xp, self.for_each_point(), more.for_each_point()
+        xp = backend_of(self.y).xp
+        old = self.for_each_point()
+        new = more.for_each_point()
         return Data(
             xp.concat(promote(old.y, new.y), axis=-2),
             xp.concat([old.shifts, new.shifts], axis=-1),
@@ -81,7 +83,8 @@ class Data(NamedTuple):
         by less than the rounding error of its own diagonal entry.
         """
         backend = backend_of(self.shifts)
-        xp, signal = backend.xp, both(diagonal > 0, self.present)
+        xp = backend.xp
+        signal = both(diagonal > 0, self.present)
         own, shifts = backend.constant((xp.where(signal, diagonal, 1.0), self.shifts))
         logs = xp.where(signal, xp.log(own) - xp.log(shifts), 0.0)
         count = xp.sum(backend.cast(signal, logs.dtype), axis=-1, keepdims=True)
@@ -96,8 +99,11 @@ class Data(NamedTuple):
 
     def standardise(self, centre: bool) -> tuple["Data", Array, Array]:
         """With targets whose squares stay in range; and the unit and offset of each, as a row."""
-        backend, y, weights = backend_of(self.y), self.y, self.weights
-        xp, fixed = backend.xp, backend.constant(self.y)
+        backend = backend_of(self.y)
+        y = self.y
+        weights = self.weights
+        xp = backend.xp
+        fixed = backend.constant(self.y)
         offset = xp.zeros_like(fixed[..., :1, :])
         if centre:
             shares = (
@@ -122,7 +128,8 @@ class Data(NamedTuple):
 
 def selection_targets(data: Data, diagonal: Array, *, centre: bool) -> Targets:
     """What the choice of landmarks is told."""
-    xp, importance = backend_of(diagonal).xp, None
+    xp = backend_of(diagonal).xp
+    importance = None
     if data.present is not None:
         signal = xp.mean(diagonal, axis=-1, keepdims=True)
         ratios = xp.where(data.present, at_most(signal / data.shifts, 1.0), 0.0)
@@ -174,10 +181,8 @@ def as_observations(
 
 def _tidy(y: Array, shift: Array, present: Array | None) -> tuple[Data, Array]:
     backend = backend_of(y)
-    xp, shifts = (
-        backend.xp,
-        backend.xp.reshape(shift, (1,) * (y.ndim - 1 - shift.ndim) + tuple(shift.shape)),
-    )
+    xp = backend.xp
+    shifts = backend.xp.reshape(shift, (1,) * (y.ndim - 1 - shift.ndim) + tuple(shift.shape))
     if shifts.shape[-1] > 1:
         counts = shifts != math.inf
         present = xp.broadcast_to(both(present, counts), y.shape[:-1])

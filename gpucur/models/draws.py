@@ -48,7 +48,8 @@ _PILOTS, _CHANCE = 256, 1.2
 
 def on_landmarks(fit: Fit, P: Array, count: int, random: Random) -> Array:
     """`count` draws, as columns, for a model without neighbours."""
-    backend, own = fit.backend, fit.landmarks.matrix.for_one_call()
+    backend = fit.backend
+    own = fit.landmarks.matrix.for_one_call()
     if P.shape[-2] <= _DENSE_POINTS or is_sparse(P) or functions_in(own.bound):
         require_memory(own, 4 * P.shape[-2] ** 2, "The covariance")
         return backend.run(_at_once, fit, own.on(own.down, P), random, count=count)
@@ -62,9 +63,12 @@ def _missed(K: KernelMatrix, F: Array) -> Array:
 
 
 def _at_once(fit: Fit, cross: KernelMatrix, random: Random, *, count: int) -> Array:
-    backend, P = fit.backend, cross.across.array
-    R, block = times(fit.mixer, cross.between(cross.down.array, P)), cross.between(P, P)
-    missed, prior = block - adjoint(R) @ R, real_part(backend.diagonal(block))
+    backend = fit.backend
+    P = cross.across.array
+    R = times(fit.mixer, cross.between(cross.down.array, P))
+    block = cross.between(P, P)
+    missed = block - adjoint(R) @ R
+    prior = real_part(backend.diagonal(block))
     floor = backend.constant(prior) * rounding_share(entry_noise(cross), P.shape[-2])
     raised = missed + backend.eye(P.shape[-2], missed.dtype) * floor[..., None]
     root = raised @ adjoint(raised_inverse_root(missed, floor))
@@ -86,7 +90,8 @@ def in_sequence(
     random: Random,
 ) -> Array:
     """Draws of `H @ weights`, plus a rest that has these `variances` given any nearby `data`."""
-    backend, q = fit.backend, P.shape[-2]
+    backend = fit.backend
+    q = P.shape[-2]
     order = scattered_order(P, None)
     K = fit.landmarks.matrix.on(backend.take_rows(P, order))
     variances = backend.take(variances, order)
@@ -111,7 +116,8 @@ def _in_sequence(
     *,
     count: int,
 ) -> Array:
-    backend, P = fit.backend, known.K.down.array
+    backend = fit.backend
+    P = known.K.down.array
     xp = backend.xp
     near, around = neighbours
     members = near.shape[-1]
@@ -133,7 +139,8 @@ def _in_sequence(
 
 def _given(known: Known, near: Array, data: Surroundings | None) -> tuple[Array, Array]:
     """Each point's weights on the draws that are `near`, and the variance that is left."""
-    backend, P = known.K.backend, known.K.down.array
+    backend = known.K.backend
+    P = known.K.down.array
     q, count = near.shape[-2:]
     members = count + (0 if data is None else data.near.shape[-1])
 
@@ -172,7 +179,8 @@ def _blur(fit: Fit, known: Known) -> Array:
 
     A feature's own error grows with its row of the mixer.
     """
-    backend, prior = fit.backend, known.K.diagonal()
+    backend = fit.backend
+    prior = known.K.diagonal()
     sizes = backend.xp.sqrt(backend.xp.abs(fit.landmarks.matrix.diagonal()))[..., None, :]
     gains = scaled_norms(fit.mixer * sizes, -1)[..., None, :]
     errors = scaled_norms(known.features[..., : fit.rank] * gains, -1) * backend.xp.sqrt(prior)
@@ -210,7 +218,8 @@ def _substitute(B: Array, near: Array, fresh: Array) -> Array:
     xp = backend.xp
     *batch, q, count = fresh.shape
     size = min(max(2**22 // (near.shape[-1] * count), 8), 96)
-    places, blocks = backend.arange(size), -(-q // size)
+    places = backend.arange(size)
+    blocks = -(-q // size)
     B, near, fresh = (
         xp.concat([X, backend.zeros((*batch, blocks * size - q, X.shape[-1]), X.dtype)], axis=-2)
         for X in (B, near, fresh)

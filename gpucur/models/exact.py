@@ -37,7 +37,8 @@ class Exact(Posterior):
         max_steps: int | None,
     ) -> tuple["Exact", Array]:
         """Also the relative residual. `data` is as it was given."""
-        K, backend = problem.K, problem.K.backend
+        K = problem.K
+        backend = problem.K.backend
         # A backward pass would have to keep a dense factor.
         direct = tol is None and max_steps is None and not backend.is_differentiated((K, data))
         options = {"constant": inner.fit.has_intercept, "tol": tol, "max_steps": max_steps}
@@ -123,7 +124,8 @@ def _solve(
 
 def _leave_one_out(K: Matrix, data: Data, dual: Array, offset: Array, *, constant: bool) -> Array:
     """The residual is the dual weight over the diagonal entry of the inverse."""
-    xp, N = K.backend.xp, conjugate.dense_root(K, data)
+    xp = K.backend.xp
+    N = conjugate.dense_root(K, data)
     own = squared_norms(N, -2)
     if constant:
         ones = xp.sum(N, axis=-1, keepdims=True)

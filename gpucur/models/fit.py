@@ -49,8 +49,10 @@ class Fit(PyTree):
         landmarks: Landmarks, mixer: Array, found: Weights, offset: Array, valid: Array
     ) -> "Fit":
         """In the precision of the features, and with NaN for the items that are not `valid`."""
-        backend, count = backend_of(mixer), mixer.shape[-2]
-        xp, real = backend.xp, backend.real_dtype(mixer.dtype)
+        backend = backend_of(mixer)
+        count = mixer.shape[-2]
+        xp = backend.xp
+        real = backend.real_dtype(mixer.dtype)
         coefficients = times(adjoint(mixer), found.weights[..., :count, :])
         coefficients = backend.cast(coefficients, offset.dtype)
         if found.weights.shape[-2] > count:
@@ -155,7 +157,8 @@ class Problem(NamedTuple):
 def _prepare(
     K: Matrix, diagonal: Array, landmarks: Landmarks, data: Data
 ) -> tuple[Array, Array, Array, Array, Data]:
-    backend, W = K.backend, landmarks.block(K)
+    backend = K.backend
+    W = landmarks.block(K)
     # A prediction's derivative magnifies the noise in W's weakest directions, so damp those more.
     jitter = 1.0 if backend.is_differentiated(W) and entry_noise(K) > 1e-10 else 0.25
     mixer, lowest = definiteness.whitening(K, W, diagonal, jitter)

@@ -43,7 +43,8 @@ def fit_model(
     mean_only: bool = False,
 ) -> Posterior:
     """It raises or warns as needed. For the `mean_only`, any precision will do."""
-    backend, landmarks = K.backend, replace(landmarks, factor=None)
+    backend = K.backend
+    landmarks = replace(landmarks, factor=None)
     problem = Problem.of(K, diagonal, landmarks, data, valid)
     model, report, approximate = _approximate(problem, options)
     if not (mean_only or backend.is_traced(report.doubt)):
@@ -91,7 +92,8 @@ def can_double(K: Matrix) -> bool:
 
 def _in_double(K: Matrix, landmarks: Landmarks, data: Data) -> tuple[Matrix, Landmarks, Data]:
     assert isinstance(K, KernelMatrix)
-    backend, double = K.backend, K.backend.double_dtype(K.dtype)
+    backend = K.backend
+    double = K.backend.double_dtype(K.dtype)
     y, shifts = (backend.cast(X, backend.double_dtype(X.dtype)) for X in data[:2])
     landmarks = PointLandmarks(landmarks.indices, landmarks.matrix.astype(double))
     return K.astype(double), landmarks, Data(y, shifts, data.present)

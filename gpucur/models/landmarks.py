@@ -54,7 +54,8 @@ class OnLandmarks(Posterior):
         return replace(self, _fit=fit)
 
     def mean(self, X_new: Any) -> Array:
-        fit, X = self.fit, self.fit.coefficients
+        fit = self.fit
+        X = self.fit.coefficients
         return fit.landmarks.at(X_new, partial(expansion, X, fit.intercept), X.shape[-1:], X.dtype)
 
     def variance(self, X_new: Any) -> Array:
@@ -83,7 +84,8 @@ class OnLandmarks(Posterior):
     def leave_one_out(self, K: Matrix, data: Data) -> Array:
         fit = self.fit
         found = fit.landmarks.map_blocks(K, partial(_fitted_and_uncertain, fit))
-        fitted, spreads = found[..., :-1, :].mT, real_part(found[..., -1, :])
+        fitted = found[..., :-1, :].mT
+        spreads = real_part(found[..., -1, :])
         return without_own_point(fitted, data, spreads / data.shifts)
 
     def known_points(self) -> tuple[Array, Array] | None:
@@ -105,7 +107,8 @@ def _checked(fit: Fit, doubt: Array) -> Fit:
 
 
 def _fit_matrix(problem: Problem, *, constant: bool) -> tuple[Fit, Report]:
-    K, backend = problem.K, problem.K.backend
+    K = problem.K
+    backend = problem.K.backend
     scaled, unit, offset = problem.data.standardise(constant)
     diagonal = backend.with_derivative(problem.diagonal, lambda K: real_part(K.diagonal()), K)
     steady = backend.constant(problem.mixer)
@@ -117,7 +120,8 @@ def _fit_matrix(problem: Problem, *, constant: bool) -> tuple[Fit, Report]:
 
 def _fit_factor(f: Nystrom, data: Data, *, constant: bool) -> tuple[Fit, Array]:
     backend, diagonal = f._backend, f._diagonal
-    xp, eps = backend.xp, backend.eps(f.dtype)
+    xp = backend.xp
+    eps = backend.eps(f.dtype)
     if diagonal is None:  # Put what is unexplained where it costs most, so that the bound holds.
         shifts = xp.broadcast_to(data.shifts, f.shape[:-1])
         worst = backend.arange(f.shape[-1]) == xp.argmin(shifts, axis=-1, keepdims=True)
@@ -142,7 +146,9 @@ def _sum_over_factor(function: Any, F: Array, *vectors: Array) -> Array:
 
 
 def _variance(fit: Fit, cross: KernelMatrix) -> Array:
-    backend, team, lower = cross.backend, workers(cross), is_lower(fit.mixer)
+    backend = cross.backend
+    team = workers(cross)
+    lower = is_lower(fit.mixer)
 
     def block(start: Any, length: int) -> Array:
         points = backend.slice(cross.across.array, start, length, -2)

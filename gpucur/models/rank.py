@@ -39,9 +39,11 @@ def _best_of(
     ranks: list[int], K: KernelMatrix, shift: float, neighbors: int, generator: np.random.Generator
 ) -> int:
     """The first j landmarks of a Cholesky factor give its first j features, so one serves all."""
-    backend, n = K.backend, K.shape[-1]
+    backend = K.backend
+    n = K.shape[-1]
     order = backend.asarray(generator.permutation(n), backend.default_dtype("indexing"))
-    probes, rest = K.down.take(order[:_PROBES]), K.on(K.down.take(order[_PROBES:]))
+    probes = K.down.take(order[:_PROBES])
+    rest = K.on(K.down.take(order[_PROBES:]))
     some = rest.on(rest.down.array[: min(4 * ranks[-1], n - _PROBES), :])
     f = nystrom(some, ranks[-1], method="rpcholesky", rng=generator)
     shifts = backend.zeros((n - _PROBES,), K.dtype) + shift
@@ -54,7 +56,8 @@ def _best_of(
     table = xp.reshape(f.transform(xp.reshape(points, (-1, points.shape[-1]))), (-1, ranks[-1]))
     places = xp.reshape(backend.arange(table.shape[0]), near.shape)
     places = places if neighbors else xp.full_like(places, -1)
-    own, costs = f.transform(probes), []
+    own = f.transform(probes)
+    costs = []
     for k in ranks:
         group = Group(points, shift + 0 * points[..., 0], table[:, :k], places)
         left = float(xp.mean(condition(K, k, group, probes, own[:, :k]).variance))

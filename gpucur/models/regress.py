@@ -132,7 +132,8 @@ def regression(
     K = K if mean_only else _precise_enough(K, y, shift)
     request = _landmark_request(K, method, rng, options, sizes)
     _require_room(K, request, options)
-    like, real = K.backend.zeros((), K.dtype), present(K)
+    like = K.backend.zeros((), K.dtype)
+    real = present(K)
     data, shift, vector = as_observations(
         y, shift, like, K.shape[:-1], K.frame.rows.labels, real, is_distributed(K)
     )
@@ -190,7 +191,8 @@ def _options(intercept: Any, neighbors: Any, exact: Any, tol: Any, max_steps: An
 
 
 def _require_room(K: Matrix, request: Request, options: Options) -> None:
-    n, count = K.shape[-1], request.count
+    n = K.shape[-1]
+    count = request.count
     workspace = pool_size(count) if request.name == "supervised" else count
     require_memory(K, 8 * workspace**2, f"A regression on {count:,} landmarks")
     if not options.neighbors:

@@ -20,14 +20,17 @@ class Sites(NamedTuple):
 
 
 def sites_of(K: KernelMatrix, data: Data) -> Sites:
-    backend, data = K.backend, data.for_each_point()
-    xp, P = backend.xp, backend.constant(K.down.array)
+    backend = K.backend
+    data = data.for_each_point()
+    xp = backend.xp
+    P = backend.constant(K.down.array)
     if is_sparse(P):
         P = (P @ xp.sin(xp.arange(1.0, P.shape[1] + 1)))[:, None]
     else:
         P = take_features(P, used_columns(K.bound, P.shape[-1]))
     order = xp.argsort(xp.where(data.present, _keys(P), xp.inf), axis=-1, stable=True)
-    P, present = backend.take_rows(P, order), backend.take(data.present, order)
+    P = backend.take_rows(P, order)
+    present = backend.take(data.present, order)
     before = backend.take_rows(P, xp.broadcast_to(_previous(P), order.shape))
     places = xp.broadcast_to(backend.arange(P.shape[-2]), order.shape)
     fresh = xp.any(before != P, axis=-1) | ~present | (places == 0)
@@ -53,7 +56,8 @@ def _keys(P: Array) -> Array:
 def _merged(data: Data, order: Array, fresh: Array) -> Sites:
     """In this `order`, each site is a run that begins with a `fresh` point."""
     backend = backend_of(order)
-    xp, back = backend.xp, backend.xp.argsort(order, axis=-1)
+    xp = backend.xp
+    back = backend.xp.argsort(order, axis=-1)
     runs = xp.cumulative_sum(backend.cast(fresh, order.dtype), axis=-1) - 1
     starts = xp.argsort(backend.cast(~fresh, xp.int8), axis=-1, stable=True)
     first = backend.take(backend.take(order, backend.take(starts, runs)), back)
@@ -69,8 +73,10 @@ def _merged(data: Data, order: Array, fresh: Array) -> Sites:
 
 def _to_end_of_run(X: Array, runs: Array) -> Array:
     """Sums of rows by doubling. Differences of one running sum would lose digits."""
-    backend, n = backend_of(X), runs.shape[-1]
-    xp, places = backend.xp, backend.xp.broadcast_to(backend.arange(n), runs.shape)
+    backend = backend_of(X)
+    n = runs.shape[-1]
+    xp = backend.xp
+    places = backend.xp.broadcast_to(backend.arange(n), runs.shape)
 
     def step(i: Any, X: Array) -> Array:
         later = xp.where(places + 2**i < n, places + 2**i, places)

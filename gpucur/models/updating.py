@@ -28,10 +28,13 @@ def count_real(present: Array | None, size: int) -> int:
 
 def landmarks_after(fit: Fit, size: int, counted: int, more: KernelMatrix) -> Landmarks:
     """The landmarks; and if they are all `counted` of the `size` old points, `more` as well."""
-    backend, old, q = fit.backend, fit.landmarks, more.shape[-1]
+    backend = fit.backend
+    old = fit.landmarks
+    q = more.shape[-1]
     if not _are_all(fit, counted) or old.count + q > max(_MOST_LANDMARKS, 2 * old.count):
         return old
-    own, indices = old.matrix.on(old.matrix.down.extend(fetch(more.down.array))), None
+    own = old.matrix.on(old.matrix.down.extend(fetch(more.down.array)))
+    indices = None
     if old.indices is not None:
         new = backend.xp.broadcast_to(size + backend.arange(q), more.shape[:-1])
         indices = backend.xp.concat([old.indices, new], axis=-1)
@@ -50,7 +53,8 @@ def _are_all(fit: Fit, counted: int) -> bool:
 
 def checked_for_coverage(posterior: Posterior, old: Fit, n_old: int, n_new: int) -> Posterior:
     """Warn if the landmarks miss far more of the new points than of the old ones."""
-    backend, fit = old.backend, posterior.fit
+    backend = old.backend
+    fit = posterior.fit
     if old.expected is None:
         return posterior
     ratios = (fit.expected - old.expected) / n_new / at_least(old.expected / n_old, 1.0)

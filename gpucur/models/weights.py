@@ -50,9 +50,12 @@ def moments_of(
     diagonal: Array,
 ) -> Moments:
     """For the features `mixer @ C`, and maybe a `constant` one. `sum_blocks` runs over C."""
-    backend, weights = backend_of(data.y), data.weights
-    xp, double = backend.xp, backend.double_dtype(data.y.dtype)
-    real, vectors = backend.real_dtype(double), (data.y.mT,)
+    backend = backend_of(data.y)
+    weights = data.weights
+    xp = backend.xp
+    double = backend.double_dtype(data.y.dtype)
+    real = backend.real_dtype(double)
+    vectors = (data.y.mT,)
     # Only this ratio, which is 1, has the derivative in a shift that all the points share.
     ratios = backend.cast(data.least / data.shifts if weights is None else weights, real)
     if weights is not None:
@@ -80,7 +83,8 @@ def following(moments: Moments, mixer: Array, W: Array) -> Moments:
     They come from turning the whitened features. Through the mixer itself, a backward pass would
     magnify its rounding errors by the root of W's condition number.
     """
-    backend, count = backend_of(W), W.shape[-1]
+    backend = backend_of(W)
+    count = W.shape[-1]
     xp = backend.xp
 
     def turned(moments: Moments, mixer: Array, W: Array) -> Moments:
@@ -113,7 +117,8 @@ def solve_weights(moments: Moments, unit: Array, free: bool, eps: float) -> Weig
         backend.arange(size) < size - free, gram.dtype
     )
     inverse = inverse_root(gram + least[..., None, None] * prior, eps / 4, 1.0)[0]
-    spread, half = inverse * xp.sqrt(least)[..., None, None], inverse @ overlaps
+    spread = inverse * xp.sqrt(least)[..., None, None]
+    half = inverse @ overlaps
     unit = backend.cast(unit, least.dtype)
     misfit = at_least(energy - xp.sum(abs2(half), axis=-2), 0.0) * unit[..., 0, :]
     misfit = misfit / least[..., None] * unit[..., 0, :]

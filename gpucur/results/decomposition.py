@@ -52,7 +52,8 @@ class Decomposition(Approximation):
         """One structure, however the picks were chosen."""
         if self._hints is not None:
             return {name: vars(self)[name] for name in self._REMARKS}
-        batch, hints = self.shape[:-2], Hints({name: getattr(self, name) for name in self._REMARKS})
+        batch = self.shape[:-2]
+        hints = Hints({name: getattr(self, name) for name in self._REMARKS})
         own = {name: for_each_item(batch, code_of(x), np.int32) for name, x in hints.items()}
         if self._converged is None:
             own["_effective_rank"] = for_each_item(batch, self.rank, np.intp)

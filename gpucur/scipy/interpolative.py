@@ -81,13 +81,15 @@ def reconstruct_matrix_from_id(B: ArrayLike, idx: ArrayLike, proj: ArrayLike) ->
 def reconstruct_interp_matrix(idx: ArrayLike, proj: ArrayLike) -> Array:
     """The k x n matrix P with `A ~ A[:, idx[:k]] @ P`."""
     T = _floating(proj, "proj")
-    backend, order = backend_of(T), as_array(idx, "idx")
+    backend = backend_of(T)
+    order = as_array(idx, "idx")
     if T.ndim != 2 or tuple(order.shape) != (sum(T.shape),):
         raise ValueError(
             f"idx has shape {tuple(order.shape)}, and proj {tuple(T.shape)}. "
             "Pass n indices, and a matrix of shape (k, n - k)."
         )
-    xp, P = backend.xp, backend.xp.concat([backend.eye(T.shape[0], T.dtype), T], axis=-1)
+    xp = backend.xp
+    P = backend.xp.concat([backend.eye(T.shape[0], T.dtype), T], axis=-1)
     order = column_indices(as_matrix(P), order, "idx")
     places = xp.argsort(order)
     if not backend.is_traced(order) and xp.any(
@@ -125,8 +127,10 @@ def svd(
 @entry_point
 def estimate_rank(A: MatrixLike, eps: float, rng: Any = None) -> int:
     """About how many singular values exceed `eps` times the largest, and never fewer."""
-    matrix, eps = _seen(_one_matrix(A)), arguments.real("eps", eps, low=0, high=1)
-    backend, norm = matrix.backend, matrix.T.norm()
+    matrix = _seen(_one_matrix(A))
+    eps = arguments.real("eps", eps, low=0, high=1)
+    backend = matrix.backend
+    norm = matrix.T.norm()
     require_finite(norm)
     if not norm > 0:
         return 0
@@ -164,7 +168,8 @@ def estimate_spectral_norm_diff(
 
 
 def _decompose(A: Any, eps_or_k: Any, rand: Any, rng: Any) -> Interpolative:
-    matrix, seed = _one_matrix(A), _seed(rng) if arguments.flag("rand", rand) else 0
+    matrix = _one_matrix(A)
+    seed = _seed(rng) if arguments.flag("rand", rand) else 0
     if arguments.real("eps_or_k", eps_or_k, low=0) >= 1:
         return interpolative(matrix, int(eps_or_k), method="sweep", rng=seed)
     backend = matrix.backend
@@ -205,7 +210,8 @@ def _floating(x: Any, name: str) -> Array:
 
 
 def _product(B: Any, idx: Any, proj: Any) -> Product:
-    skeleton, P = _floating(B, "B"), reconstruct_interp_matrix(idx, proj)
+    skeleton = _floating(B, "B")
+    P = reconstruct_interp_matrix(idx, proj)
     require_same_library(backend_of(skeleton), backend_of(P), "B")
     skeleton = skeleton[None, :] if skeleton.ndim == 1 else skeleton
     if skeleton.ndim != 2 or skeleton.shape[1] != P.shape[0]:
@@ -225,7 +231,8 @@ def _by_power_steps(
     rng: Any,
 ) -> Any:
     """The norm of the matrix by which `times` multiplies a row; a float, unless it is traced."""
-    backend, its = like.backend, arguments.integer("its", its)
+    backend = like.backend
+    its = arguments.integer("its", its)
 
     def unit(x: Array) -> Array:
         return x / as_divisor(scaled_norms(x, -1))[..., None]

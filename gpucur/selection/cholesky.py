@@ -130,7 +130,8 @@ class GreedyCholesky(PivotRule):
         self, block: Array, numbers: Array, floor: Array, steps: int, barred: Array = None
     ) -> tuple[Any, Array]:
         backend = backend_of(block)
-        xp, own = backend.xp, real_part(backend.xp.linalg.diagonal(block))
+        xp = backend.xp
+        own = real_part(backend.xp.linalg.diagonal(block))
         identity = backend.eye(block.shape[-1], xp.bool)
         H, rooted, thresholds, *rest = _normalised(block, own, numbers, floor, identity)
         N = rooted @ adjoint(rooted)
@@ -169,7 +170,8 @@ def _normalised(
     block: Array, own: Array, numbers: Array, floor: Array, identity: Array
 ) -> tuple[Array, ...]:
     """H and a root of N; the thresholds; and the rest of the arguments of `_scores`."""
-    xp, usable = backend_of(block).xp, own > floor
+    xp = backend_of(block).xp
+    usable = own > floor
     top = as_divisor(xp.max(xp.where(usable, own, 0.0), axis=-1, keepdims=True))
     total = xp.sum(numbers, axis=-1, keepdims=True)
     weights = xp.where(usable, numbers / total, 0.0)

@@ -64,7 +64,8 @@ def checked_parts(*parts: Array) -> Array:
 
 
 def read_cross(A: Matrix, random: Random, *, n_cols: int, n_rows: int) -> Crossed:
-    xp, m = A.backend.xp, A.shape[-2]
+    xp = A.backend.xp
+    m = A.shape[-2]
     first = min(max(n_cols, 2 * n_rows // ROWS_PER_COLUMN), n_rows)
     indices = Uniform().columns(A.T, first, random)
     rows = Picks(indices).holding(read_rows(A, indices))
@@ -78,12 +79,15 @@ def read_cross(A: Matrix, random: Random, *, n_cols: int, n_rows: int) -> Crosse
 
 def widened(A: Matrix, cross: Crossed, random: Random, *, n_cols: int, n_rows: int) -> Crossed:
     """With the columns that its rows show to be missing, and then more rows. Nothing is dropped."""
-    backend, old = A.backend, cross.columns
-    xp, R = backend.xp, _weighted(cross.rows)
+    backend = A.backend
+    old = cross.columns
+    xp = backend.xp
+    R = _weighted(cross.rows)
     basis = row_basis(backend, backend.take_columns(R, old.indices), old.vectors)
     free = backend.put(xp.ones_like(real_part(R[..., 0, :])), old.indices, 0.0)
     others = backend.largest(free, A.shape[-1] - old.count)
-    X, Q = backend.take_columns(R, others), basis.Q * basis.in_span[..., None]
+    X = backend.take_columns(R, others)
+    Q = basis.Q * basis.in_span[..., None]
     residual = X - (X @ adjoint(Q)) @ Q
     more = backend.take(others, _choice_on(residual.mT, n_cols - old.count, random))
     vectors = xp.concat([old.vectors, read_rows(A.T, more)], axis=-2)
@@ -101,8 +105,10 @@ def _weighted(rows: Gathered) -> Array:
 
 
 def _with_more_rows(A: Matrix, cross: Crossed, n_rows: int, random: Random) -> Crossed:
-    backend, (columns, known, expected) = A.backend, cross
-    xp, count = backend.xp, n_rows - known.count
+    backend = A.backend
+    columns, known, expected = cross
+    xp = backend.xp
+    count = n_rows - known.count
     more, shares = _more_rows(A, columns, known.indices, count, random)
     indices = xp.concat([known.indices, more], axis=-1)
     R = xp.concat([known.vectors, read_rows(A, more)], axis=-2)
@@ -132,7 +138,8 @@ def _more_rows(
     A: Matrix, columns: Span, known: Array | None, count: int, random: Random
 ) -> tuple[Array, Array]:
     """The columns' pivots, and then a draw by their leverage. Also each row's chance in it."""
-    backend, Q = A.backend, columns.basis.Q
+    backend = A.backend
+    Q = columns.basis.Q
     leverage = squared_norms(columns.projector(), -2) + backend.eps(A.dtype)
     if (real := present(A)) is not None:
         leverage = backend.xp.where(real, leverage, 0.0)

@@ -28,21 +28,21 @@ def backward_elimination(
     If it is `weighted`, `Y = C @ target` instead.
     """
     backend = backend_of(G)
-    xp, (*batch, _, n) = backend.xp, G.shape
+    xp = backend.xp
+    *batch, _, n = G.shape
     if count == n:
         return xp.broadcast_to(backend.arange(n), (*batch, n))
     P, W = _least_squares(G, target, weighted)
     steps = -(-(n - count) // (_GPU_ROUNDS if backend.on_gpu else _ROUNDS))
-    rounds, listed = -(-(n - count) // steps), min(n, _SHORTLIST * steps)
+    rounds = -(-(n - count) // steps)
+    listed = min(n, _SHORTLIST * steps)
 
     def one_round(i: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
         """What is left of P is `P - R^H R`, and `d` is its diagonal."""
         W, d, barred, R, dropped = state
         short = backend.largest(barred - squared_norms(W, -1) / as_divisor(xp.abs(d)), listed)
-        known, part = (
-            backend.take_columns(backend.filled(R, i * steps), short),
-            backend.take_rows(W, short),
-        )
+        known = backend.take_columns(backend.filled(R, i * steps), short)
+        part = backend.take_rows(W, short)
         S = principal_block(P, short) - conj(known) @ known.mT
         places = _cheapest(S, part, backend.take(barred, short), steps)
         pivots = backend.take(short, places)
@@ -76,7 +76,8 @@ def _least_squares(G: Array, target: Array, weighted: bool) -> tuple[Array, Arra
     G's own precision serves for the root. Elimination subtracts from P, and needs more digits.
     """
     backend = backend_of(G)
-    xp, double = backend.xp, backend.double_dtype(target.dtype)
+    xp = backend.xp
+    double = backend.double_dtype(target.dtype)
     noise = max(rounding_share(backend.eps(G.dtype), G.shape[-1]), backend.eps(double) ** 0.5)
     lengths = real_part(backend.diagonal(G))
     scales = unit_scales(lengths)[..., None]
@@ -92,7 +93,8 @@ def _least_squares(G: Array, target: Array, weighted: bool) -> tuple[Array, Arra
 def _cheapest(S: Array, W: Array, barred: Array, steps: int) -> Array:
     """Greedy steps towards the least loss within a shortlist, where S is its block of P."""
     backend = backend_of(S)
-    xp, own = backend.xp, backend.xp.abs(backend.diagonal(S))
+    xp = backend.xp
+    own = backend.xp.abs(backend.diagonal(S))
     # Losses of at most 1, so that a column whose twin has just gone waits for the next round.
     losses = xp.where(barred == 0, squared_norms(W, -1) / as_divisor(own), 0.0)
     N = W @ adjoint(W) / -as_divisor(xp.max(losses, axis=-1))[..., None, None]

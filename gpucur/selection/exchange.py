@@ -54,7 +54,8 @@ class Pool(NamedTuple):
     def factorised(self, used: Array) -> tuple[Array, Array, Array]:
         """L for the `used` columns; the target in their basis; and its squared norm outside."""
         backend = backend_of(self.factor)
-        xp, width = backend.xp, self.factor.shape[-1]
+        xp = backend.xp
+        width = self.factor.shape[-1]
         identity = backend.eye(width + self.size, self.factor.dtype)
         X = xp.where(used[..., None], self.factor, 0.0) @ identity[:width, :]
         L, Q = householder_lq(X + self.noise[..., None, None] * identity[width:, :])
@@ -65,7 +66,8 @@ class Pool(NamedTuple):
 
 def pool_size(steering: Steering, count: int) -> int:
     """How many columns the start is widened to, before the least useful go and `count` stay."""
-    n_old, n = steering.n_start, steering.barred.shape[-1]
+    n_old = steering.n_start
+    n = steering.barred.shape[-1]
     return min(max(count, n_old + steering.stand_ins) + max(count // 4, 2), n)
 
 
@@ -74,9 +76,12 @@ def exchanged(pool: Pool, steering: Steering, count: int) -> Array:
 
     The pool begins with the start. A newcomer takes the place of one that goes.
     """
-    n_kept, n_old, allowed = steering.n_kept, steering.n_start, steering.has_room(pool.size)
+    n_kept = steering.n_kept
+    n_old = steering.n_start
+    allowed = steering.has_room(pool.size)
     backend = backend_of(pool.factor)
-    xp, places = backend.xp, backend.arange(pool.size)
+    xp = backend.xp
+    places = backend.arange(pool.size)
     pool = pool._replace(noise=xp.maximum(pool.noise, _NOISE * pool.left**0.5))
     old = xp.broadcast_to(places < n_old, allowed.shape)
     before = pool.factorised(old)[2]
@@ -101,9 +106,11 @@ def exchanged(pool: Pool, steering: Steering, count: int) -> Array:
 def ranked(pool: Pool) -> tuple[Array, Array]:
     """The places from most to least useful, and the relative error with the first 0, 1, ..."""
     backend = backend_of(pool.factor)
-    xp, (*batch, size, _) = backend.xp, pool.factor.shape
+    xp = backend.xp
+    *batch, size, _ = pool.factor.shape
     steps = -(-size // _STAGES)
-    stages, even = -(-size // steps), backend.zeros((*batch, size), pool.left.dtype)
+    stages = -(-size // steps)
+    even = backend.zeros((*batch, size), pool.left.dtype)
 
     def stage(i: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         used, dropped = _eliminate(pool, state[0], lambda used: even, steps)
@@ -122,7 +129,8 @@ def _eliminate(
 ) -> tuple[Array, Array]:
     """Which are still `used`, and those dropped in turn. Each has the least loss plus `bias`."""
     backend = backend_of(pool.factor)
-    xp, size = backend.xp, pool.size
+    xp = backend.xp
+    size = pool.size
     L, inside, _ = pool.factorised(used)
     D = backend.triangular_inverse(L).mT
 

@@ -29,14 +29,16 @@ class Ranking(NamedTuple):
 
     @staticmethod
     def unchanged(span: Span) -> "Ranking":
-        backend, L = span.backend, span.basis.factor
+        backend = span.backend
+        L = span.basis.factor
         order = backend.xp.broadcast_to(backend.arange(span.count), span.indices.shape)
         return Ranking(order, L, backend.xp.broadcast_to(backend.eye(span.count, L.dtype), L.shape))
 
     def leading(self, span: Span, size: int) -> Span:
         """The span of the first `size`."""
         backend = span.backend
-        places, turn = self.order[..., :size], self.turn[..., :size, :]
+        places = self.order[..., :size]
+        turn = self.turn[..., :size, :]
         counted = None if span.counted is None else backend.take(span.counted, places)
         if counted is not None:
             turn = backend.xp.where(counted[..., None], turn, 0.0)
@@ -87,7 +89,8 @@ def rank_both(
 ) -> tuple[Ranking, Ranking, Array]:
     """Like `rank_columns`, for as many rows as columns."""
     backend = columns.backend
-    xp, middle = backend.xp, columns.coordinates / unit @ rows.projector().mT
+    xp = backend.xp
+    middle = columns.coordinates / unit @ rows.projector().mT
 
     def alternate(_: Any, state: tuple[Ranking, Ranking, Array]) -> tuple[Ranking, Ranking, Array]:
         _, down, errors = state
@@ -105,7 +108,8 @@ def rank_both(
 
 def joint_errors(middle: Array, left: Array) -> Array:
     """With the first 1, 2, ... columns and rows, from A's relative coordinates in both bases."""
-    xp, squares = backend_of(middle).xp, abs2(middle)
+    xp = backend_of(middle).xp
+    squares = abs2(middle)
     gains = xp.sum(xp.tril(squares), axis=-1) + xp.sum(xp.triu(squares, k=1), axis=-2)
     return errors_after(gains, left)
 
@@ -122,10 +126,12 @@ def _by_elimination(
     if not drop:
         return Ranking.unchanged(span)
     backend = span.backend
-    xp, double = backend.xp, backend.double_dtype(target.dtype)
+    xp = backend.xp
+    double = backend.double_dtype(target.dtype)
     D = span.basis.inverse.mT * unit
     T, D = backend.cast(D @ target, double), backend.cast(D * goal, double)
-    H, N = D @ adjoint(D), -(T @ adjoint(T))
+    H = D @ adjoint(D)
+    N = -(T @ adjoint(T))
     gains, lengths = (real_part(xp.linalg.diagonal(X)) for X in (N, H))
     scores = _scores(gains, lengths, span.basis.in_span, backend.arange(span.count), n_kept)
     order = dropped_last(gram_steps(H, N, scores, drop), span.count)
@@ -143,7 +149,8 @@ def _scores(gains: Array, lengths: Array, in_span: Array, places: Array, n_kept:
 def _in_order(span: Span, order: Array) -> tuple[Array, Array]:
     """`L` and `turn`. Picks that count for nothing go last, and so take no direction."""
     backend = span.backend
-    xp, factor = backend.xp, backend.take_rows(span.basis.factor, order)
+    xp = backend.xp
+    factor = backend.take_rows(span.basis.factor, order)
     if span.counted is None:
         return householder_lq(factor)
     inner = xp.argsort(1 - backend.take(span.basis.in_span, order), axis=-1, stable=True)

@@ -40,7 +40,8 @@ def forward_selection(
     *batch, n = lengths.shape
     most, least = _GPU_ROUNDS if backend.on_gpu else _ROUNDS
     steps = _round_length(n, count, most) if pursuit is None else 1
-    rounds, least = -(-count // steps), n if n <= _ALL_LISTED else least
+    rounds = -(-count // steps)
+    least = n if n <= _ALL_LISTED else least
     listed = 1 if steps == 1 else min(n, max(least, 4 * steps))
     # On unit columns and a unit target, every score lies between 0 and 1.
     scales = unit_scales(lengths)
@@ -56,7 +57,8 @@ def forward_selection(
         own = backend.take(scales, short)
         known = backend.take_columns(backend.filled(W, i * steps), short)
         H = gram_block(short) * own[..., None] * own[..., None, :] - conj(known) @ known.mT
-        part, zero = backend.take_rows(b, short), 0 * own
+        part = backend.take_rows(b, short)
+        zero = 0 * own
         scores = Scores(
             backend.take(f, short), backend.take(g, short), zero + noise, zero, zero + noise**2
         )

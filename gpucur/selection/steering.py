@@ -85,7 +85,9 @@ class Wishes(NamedTuple):
         """For a choice of `count`; None if nothing was asked. Also, under `jit`, what is valid."""
         if not self.are_given:
             return None, True
-        backend, n, valid = A.backend, A.shape[-1], self.valid
+        backend = A.backend
+        n = A.shape[-1]
+        valid = self.valid
         barred = self.excluded
         if barred is None:
             barred = backend.zeros((*A.shape[:-2], n), backend.xp.bool)
@@ -103,7 +105,9 @@ class Wishes(NamedTuple):
         return steering, valid
 
     def _with_start(self, A: Matrix, steering: Steering) -> Steering:
-        backend, start, stand_ins = A.backend, self.start, 0
+        backend = A.backend
+        start = self.start
+        stand_ins = 0
         assert start is not None
         size = max(min(start.shape[-1], self.most(A)), self.n_kept)
         if self.excluded is not None:
@@ -161,11 +165,9 @@ def _picks_of(start: Any, A: Matrix, axis: str) -> Array:
         raise ValueError(
             f"start is of a matrix of shape {start.shape}. Pass one of this shape, {given.shape}."
         )
-    picks, old, new = (
-        column_indices(A, picks, "start"),
-        getattr(start._frame, axis),
-        A.frame.columns,
-    )
+    picks = column_indices(A, picks, "start")
+    old = getattr(start._frame, axis)
+    new = A.frame.columns
     if old.labels is None or new.labels is None:
         return picks
     order = label_order(new.labels, old.labels, None)

@@ -19,8 +19,10 @@ def surplus_columns(A: Matrix, chosen: Array, count: int, barred: Array | None) 
     With an orthonormal basis V of A's rows, each step lowers the trace of the inverse of
     `V[:, picks] @ V[:, picks]^H` most. That is the variance of a least-squares fit to the picks.
     """
-    backend, n = A.backend, A.shape[-1]
-    xp, basis = backend.xp, row_basis(backend, A.to_dense(), own_sizes=False)
+    backend = A.backend
+    n = A.shape[-1]
+    xp = backend.xp
+    basis = row_basis(backend, A.to_dense(), own_sizes=False)
     V = basis.Q * basis.in_span[..., None]
     own = backend.take_columns(V, chosen)
     values, W = backend.eigh(own.mT @ conj(own))

@@ -64,7 +64,8 @@ def targeted_columns(
     A: Matrix, values: Array, steering: Steering | None, *, count: int, weighted: bool
 ) -> Picks:
     """The columns that best explain the target `values`, or if `weighted`, `A @ values`."""
-    (m, n), values = A.shape[-2:], over_largest(values)
+    m, n = A.shape[-2:]
+    values = over_largest(values)
     pursuit = not weighted and values.shape[-1] < _MANY_TARGETS
     if pursuit or not _eliminates(n, count):
         target = over_largest(A.T.premultiply(values.mT).mT) if weighted else values
@@ -89,14 +90,17 @@ def _with_coefficients(A: Matrix, G: Array, indices: Array) -> Picks:
     They are where each other column keeps a clear residual, because least squares itself is then
     sensitive to the square of the condition number.
     """
-    backend, units = A.backend, as_divisor(A.T.row_norms())
-    xp, eps = backend.xp, backend.eps(G.dtype)
+    backend = A.backend
+    units = as_divisor(A.T.row_norms())
+    xp = backend.xp
+    eps = backend.eps(G.dtype)
 
     @functools.cache
     def solved() -> tuple[Array, Array]:
         inverse = backend.cholesky_and_inverse(principal_block(G, indices))[1]
         half = mixed(inverse, backend.take_rows(G, indices), True)
-        X, lengths = adjoint(inverse) @ half, real_part(backend.diagonal(G))
+        X = adjoint(inverse) @ half
+        lengths = real_part(backend.diagonal(G))
         left = backend.put(lengths - squared_norms(half, -2), indices, math.inf)
         clear = left >= max(_CLEAR * eps, _CLEAR_IN_DOUBLE) * (lengths + squared_norms(X, -2))
         resolved = eps * xp.sum(squared_norms(inverse, -2), axis=-1) < 0.1
@@ -119,8 +123,10 @@ def _forward(
     columns. The first nearly always wins. The others share a pass over A for each column.
     """
     backend = A.backend
-    xp, norms = backend.xp, A.T.row_norms()
-    lengths, units = backend.cast(norms > 0, norms.dtype), as_divisor(norms)
+    xp = backend.xp
+    norms = A.T.row_norms()
+    lengths = backend.cast(norms > 0, norms.dtype)
+    units = as_divisor(norms)
     overlaps = adjoint(A.premultiply(adjoint(target))) / units[..., None]
 
     def columns(indices: Array) -> Array:

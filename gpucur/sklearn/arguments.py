@@ -78,7 +78,8 @@ def following(X: Any, values: Any) -> Any:
 
 
 def sample_weights(sample_weight: Any, X: Any) -> Array:
-    backend, n = backend_of(X), X.shape[0]
+    backend = backend_of(X)
+    n = X.shape[0]
     xp = backend.xp
     given = to_backend(1.0 if sample_weight is None else sample_weight, backend, "sample_weight")
     if tuple(given.shape) not in ((), (n,)):

@@ -57,8 +57,10 @@ class GPClassifier(ClassifierMixin, Process):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any) -> Self:
         """Choose the kernel, fit the scores, and calibrate them."""
-        X, rng = self._samples(X), host_generator(as_rng(self.random_state))
-        backend, labels = backend_of(X), self._encode(X, y)
+        X = self._samples(X)
+        rng = host_generator(as_rng(self.random_state))
+        backend = backend_of(X)
+        labels = self._encode(X, y)
         kernel, _, fixed, bounds = translate(self.kernel, X.shape[1])
         bounds.pop("shift", None)
         limits = Limits([name for name in fixed if name != "shift"], bounds)
@@ -70,7 +72,8 @@ class GPClassifier(ClassifierMixin, Process):  # type: ignore[misc]
                 kernel, self.shift_ = classes.best_kernel(K, labels, limits if tunes else None, rng)
             self._regress(X, targets, kernel, self.shift_, rng)
             scores, places = self.model_._held_out(X, targets, _FOR_CALIBRATION)
-        scores, seen = np.asarray(on_host(scores), float), labels[on_host(places)]
+        scores = np.asarray(on_host(scores), float)
+        seen = labels[on_host(places)]
         factor, self.offsets_, _ = classes.calibrate(
             scores, seen, np.bincount(labels) / len(labels)
         )
@@ -87,7 +90,8 @@ class GPClassifier(ClassifierMixin, Process):  # type: ignore[misc]
     def predict(self, X: Any) -> Any:
         """The most probable class."""
         scores = self._scores(X, "predict")
-        best, backend = backend_of(scores).xp.argmax(scores, axis=1), backend_of(self.classes_)
+        best = backend_of(scores).xp.argmax(scores, axis=1)
+        backend = backend_of(self.classes_)
         return backend.take(
             self.classes_, best if backend == backend_of(best) else backend.asarray(on_host(best))
         )

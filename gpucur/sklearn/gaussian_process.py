@@ -70,12 +70,14 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, Process):  # type: ignore[mi
         A sample's noise is `shift_` over its weight, so one of weight zero is left out.
         """
         X, y = self._samples(X, y=following(X, y), multi_output=True, y_numeric=True)
-        backend, weights = backend_of(X), None
+        backend = backend_of(X)
+        weights = None
         rng = host_generator(as_rng(self.random_state))
         if sample_weight is not None:
             weights = np.asarray(on_host(sample_weights(following(X, sample_weight), X)), float)
             used = backend.asarray(np.flatnonzero(weights), backend.default_dtype("indexing"))
-            X, y = backend.take_rows(X, used), backend.xp.take(y, used, axis=0)
+            X = backend.take_rows(X, used)
+            y = backend.xp.take(y, used, axis=0)
             weights = weights[weights > 0]
         with backend.context(), shown(self.progress, "tune"):
             tuned, self.variance_factors_, _ = self._learn(X, y, weights, rng)
@@ -90,7 +92,8 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, Process):  # type: ignore[mi
         """The mean; and if asked, the standard deviation or covariance of new observations."""
         if return_std and return_cov:
             raise ValueError("Pass at most one of return_std and return_cov.")
-        X, model = self._new_samples(X, "predict"), self.model_
+        X = self._new_samples(X, "predict")
+        model = self.model_
         backend = backend_of(X)
         if return_std:
             mean, variance = model._mean_and_variance(X)
@@ -107,8 +110,10 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, Process):  # type: ignore[mi
         They include the noise, as the deviations of `predict` do. For the function alone, call
         `model_.sample`.
         """
-        X, model = self._new_samples(X, "sample_y"), self.model_
-        backend, rng = backend_of(X), host_generator(as_rng(random_state))
+        X = self._new_samples(X, "sample_y")
+        model = self.model_
+        backend = backend_of(X)
+        rng = host_generator(as_rng(random_state))
         mean = model.predict(X)
         draws = model._deviations(X, arguments.integer("n_samples", n_samples), rng)
         noise = backend.random(rng).normal(tuple(draws.shape), draws.dtype)
@@ -118,7 +123,8 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, Process):  # type: ignore[mi
 
     def _learn(self, X: Array, y: Array, weights: Any, rng: np.random.Generator) -> Learned:
         kernel, shift, fixed, bounds = translate(self.kernel, X.shape[1])
-        K, tunes = self._matrix(X, kernel), arguments.flag("tune", self.tune)
+        K = self._matrix(X, kernel)
+        tunes = arguments.flag("tune", self.tune)
         if not tunes:
             fixed = ["shift"] * (shift is not None)
             K = K if self.kernel is not None else K.changed(bound=guessed(K, y, rng))

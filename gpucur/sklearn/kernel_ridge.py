@@ -94,10 +94,13 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
         """Choose the landmarks and their coefficients. A sample of weight zero is left out."""
         y, sample_weight = following(X, y), following(X, sample_weight)
         X, y = samples(self, X, y=y, multi_output=True, y_numeric=True)
-        backend, kernel = backend_of(X), self._kernel()
-        xp, count = backend.xp, arguments.integer("n_components", self.n_components)
+        backend = backend_of(X)
+        kernel = self._kernel()
+        xp = backend.xp
+        count = arguments.integer("n_components", self.n_components)
         Y = backend.cast(to_backend(y, backend, "y"), X.dtype)
-        Y, weights = xp.reshape(Y, (X.shape[0], -1)), sample_weights(sample_weight, X)
+        Y = xp.reshape(Y, (X.shape[0], -1))
+        weights = sample_weights(sample_weight, X)
         (used,) = xp.nonzero(weights)
         part = X if used.shape[0] == X.shape[0] else rows(X, used)
         if kernel.precomputed and part is not X:
@@ -127,8 +130,10 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
         self, K: Any, X: Any, Y: Array, weights: Array, alphas: list[float], count: int
     ) -> tuple[Array, Array]:
         """The landmarks and their coefficients. Each distinct alpha takes a solve of its own."""
-        backend, rng = K.backend, as_rng(self.random_state)
-        xp, n = backend.xp, X.shape[0]
+        backend = K.backend
+        rng = as_rng(self.random_state)
+        xp = backend.xp
+        n = X.shape[0]
         groups = (
             [slice(None)] if len(alphas) == 1 else [slice(i, i + 1) for i in range(len(alphas))]
         )
@@ -142,7 +147,8 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
         indices = uniform_indices(X, count, rng)
         root, signs = signed_inverse_root(K.submatrix(indices), backend.eps(K.dtype))
         F = self._kernel().apply(X, rows(X, indices), indices, root)
-        gram, weighted = (F.mT * weights) @ F, F.mT * weights
+        gram = (F.mT * weights) @ F
+        weighted = F.mT * weights
         noise = count * backend.eps(K.dtype)
         parts = [
             xp.linalg.pinv(gram + alpha * signs, rtol=noise) @ (weighted @ y) for y, alpha in tasks
@@ -177,9 +183,11 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ign
 def _dual_coefficients(K: Array, Y: Array, weights: Array, alpha: float) -> Array:
     """`inv(K + alpha / weights) @ Y`, less the directions where both terms are rounding error."""
     backend = backend_of(K)
-    xp, double = backend.xp, backend.double_dtype(K.dtype)
+    xp = backend.xp
+    double = backend.double_dtype(K.dtype)
     roots = xp.sqrt(backend.cast(weights, double))[:, None]
-    A, B = backend.cast(K, double) * roots * roots.mT, backend.cast(Y, double) * roots
+    A = backend.cast(K, double) * roots * roots.mT
+    B = backend.cast(Y, double) * roots
     noise = 4 * backend.eps(K.dtype) * float(xp.max(xp.sum(xp.abs(A), axis=1)))
     if alpha > 100 * noise:
         root, definite = inverse_root(

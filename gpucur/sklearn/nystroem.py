@@ -108,16 +108,20 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         )
 
     def _fit(self, X: Any) -> tuple[Any, Any]:
-        kernel, names = self._kernel(), frame_of(X).columns.labels
+        kernel = self._kernel()
+        names = frame_of(X).columns.labels
         rounding = with_rounding(WHOLE, getattr(X, "dtype", None)).rounding * kernel.precomputed
-        X, f = samples(self, X), None
-        backend, K = backend_of(X), kernel.matrix(X, rounding)
+        X = samples(self, X)
+        f = None
+        backend = backend_of(X)
+        K = kernel.matrix(X, rounding)
         if self.landmarks is None:
             self.component_indices_, f = self._choose_landmarks(K, X)
         elif np.ndim(self.landmarks) != 2 or kernel.precomputed:
             self.component_indices_ = column_indices(K, self.landmarks, "landmarks")
         else:
-            self.component_indices_, self.components_ = None, self._points(X, names)
+            self.component_indices_ = None
+            self.components_ = self._points(X, names)
         if self.component_indices_ is not None:
             self.components_ = rows(X, self.component_indices_)
         self._n_features_out = self.components_.shape[0]
@@ -133,7 +137,8 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
 
     def _choose_landmarks(self, K: Any, X: Any) -> tuple[Any, Any]:
         """The indices, and the approximation that they came from, if any."""
-        n, count = X.shape[0], arguments.integer("n_components", self.n_components)
+        n = X.shape[0]
+        count = arguments.integer("n_components", self.n_components)
         rng = as_rng(self.random_state)
         as_chooser(self.method, "rpcholesky")
         if count > n:

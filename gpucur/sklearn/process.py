@@ -90,7 +90,8 @@ class Process(BaseEstimator):  # type: ignore[misc]
         self, X: Array, y: Any, kernel: Kernel, shift: Any, rng: np.random.Generator
     ) -> None:
         """`shift` may be one for each sample."""
-        K, n = self._matrix(X, kernel), X.shape[0]
+        K = self._matrix(X, kernel)
+        n = X.shape[0]
         neighbors = arguments.integer("neighbors", self.neighbors, low=0)
         if self.n_components is not None:
             count = arguments.integer("n_components", self.n_components)

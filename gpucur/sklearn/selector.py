@@ -91,7 +91,8 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
             y = following(X, y)
             X, y = samples(self, X, y=y, multi_output=True, y_numeric=True)
         else:
-            X, y = samples(self, X), None
+            X = samples(self, X)
+            y = None
         features = as_matrix(X).changed(frame=frame)
         kept, excluded = (_positions(features, getattr(self, x), x) for x in ("keep", "exclude"))
         if both := set(kept) & set(excluded):
@@ -125,14 +126,16 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         """`X`, with columns of zeros for the features that were left out."""
         if not (get_config()["array_api_dispatch"] and is_array(X)):
             return super().inverse_transform(X)
-        backend, kept = backend_of(X), self.get_support()
+        backend = backend_of(X)
+        kept = self.get_support()
         if X.ndim != 2 or X.shape[1] != kept.sum():
             raise ValueError(f"X has shape {X.shape}. Pass the {kept.sum()} chosen features.")
         spread = backend.xp.take(X, backend.asarray(np.maximum(kept.cumsum() - 1, 0)), axis=1)
         return backend.xp.where(backend.asarray(kept), spread, backend.xp.zeros_like(spread))
 
     def _count(self, n: int, n_kept: int, n_excluded: int) -> int:
-        wanted, name = self.n_features_to_select, "n_features_to_select"
+        wanted = self.n_features_to_select
+        name = "n_features_to_select"
         if wanted is None:
             return n if self.tol is not None else max(min(n // 2, n - n_excluded), n_kept, 1)
         if isinstance(wanted, float):

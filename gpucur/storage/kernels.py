@@ -56,7 +56,8 @@ def decode(
 
     def build(described: dict[str, Any], path: str, seen: list[int]) -> Kernel:
         """It sees these columns of X: in format 2, a term could be given only some."""
-        name, gates = described["name"], tuple(described.get("gates", ()))
+        name = described["name"]
+        gates = tuple(described.get("gates", ()))
         values = {key: arrays[f"{path}.{key}"] for key in described.get("values", ())}
         amplitude = values.pop("weight" if name == "scaled" else "amplitude", None)
         if name == "on_columns":

@@ -23,7 +23,8 @@ from gpucur.storage.arrays import Reader
 
 
 def encode(model: Regression, arrays: dict[str, Any]) -> dict[str, Any]:
-    targets, held = model._targets, model._posterior.arrays()
+    targets = model._targets
+    held = model._posterior.arrays()
     held |= {"shift": model.shift, "present": model._present, "checksum": targets.checksum}
     if (support := held.pop("support", None)) is not None:
         landmarks.encode_points(support, "support", arrays)
@@ -80,7 +81,8 @@ def decode(header: dict[str, Any], reader: Reader) -> Regression:
 
 
 def _record(header: dict[str, Any], reader: Reader) -> Record:
-    checksum, names = reader.read("checksum", "p", True), None
+    checksum = reader.read("checksum", "p", True)
+    names = None
     if checksum is None and "y" in reader.arrays:
         checksum = checksum_of(reader.read("y", "np"), 0)
     if described := header.get("targets"):
@@ -103,7 +105,9 @@ def _posterior(fit: Fit, options: Options, header: dict[str, Any], reader: Reade
     model: Posterior = OnLandmarks(fit)
     if not (options.exact or options.neighbors):
         return model
-    read, support, data = reader.read, _support(fit.landmarks, header, reader), None
+    read = reader.read
+    support = _support(fit.landmarks, header, reader)
+    data = None
     if "y" in reader.arrays or options.neighbors:
         data = Data(read("y", "np"), read("shifts", "n"), read("counted", "n", True))
     if options.neighbors and data is not None:

@@ -38,7 +38,8 @@ def warn_if_spoilt(single: Any, double: Any) -> None:
 def _outputs(result: Any, double: Any) -> list[tuple[Array, float]]:
     """Each with the share by which it may change."""
     if isinstance(result, Regression):
-        fit, points = result._fit, _probes(double._fit.landmarks, result._backend)
+        fit = result._fit
+        points = _probes(double._fit.landmarks, result._backend)
         if points is None:
             return [(fit.coefficients, _ALLOWED), (fit.mixer, _ALLOWED)]
         noise = 0.0 if double.shift is None else float(np.min(double.shift))

@@ -133,7 +133,8 @@ def cur(
         Wishes.of(matrix, col_indices, exclude_cols, start, _COLUMNS),
         Wishes.of(matrix.T, row_indices, exclude_rows, start, _ROWS),
     )
-    random, balance = matrix.backend.random(rng), arguments.flag("balance", balance)
+    random = matrix.backend.random(rng)
+    balance = arguments.flag("balance", balance)
     if tol is not None:
         require_alone(n_cols=n_cols, n_rows=n_rows)
         selector = _selector(method, core, True, wishes)
@@ -311,7 +312,8 @@ def _cur(
     core: str,
 ) -> CUR:
     """`given` holds the indices of each side on which nothing is left to choose."""
-    fixed, (col_indices, row_indices) = A.backend.constant(A), given
+    fixed = A.backend.constant(A)
+    col_indices, row_indices = given
 
     def given_first(A: Matrix, indices: Array, other: int) -> tuple[Picks, Picks]:
         span = Span.of(A, indices)
@@ -326,5 +328,7 @@ def _cur(
     elif col_indices is None:
         rows, columns = given_first(fixed.T, row_indices, 0)
     else:
-        columns, rows, method = Picks(col_indices), Picks(row_indices), "given"
+        columns = Picks(col_indices)
+        rows = Picks(row_indices)
+        method = "given"
     return assemble_locally(A, columns, rows, method=method, core=core)

@@ -98,16 +98,19 @@ def block_cur(
     (array([2]), array([ 8,  9, 10, 11]), True)
     """
     matrix = as_matrix(A, missing=True)
-    backend, by_columns = matrix.backend, arguments.choice("axis", axis, AXES) == "columns"
+    backend = matrix.backend
+    by_columns = arguments.choice("axis", axis, AXES) == "columns"
     oriented = matrix if by_columns else matrix.T
     method = arguments.choice("method", method, ("leverage", "greedy", "exact"))
     core = arguments.choice("core", core, ("intersection", "truncated", "projection"))
-    rank, trials = checked_rank(matrix, rank), arguments.integer("trials", trials)
+    rank = checked_rank(matrix, rank)
+    trials = arguments.integer("trials", trials)
     if arguments.flag("replace", replace) and method == "greedy":
         raise ValueError(
             "method='greedy' draws nothing, so it has no use for replace. Leave it out."
         )
-    partition, m = Blocks.of(oriented, block_size, blocks), oriented.shape[-2]
+    partition = Blocks.of(oriented, block_size, blocks)
+    m = oriented.shape[-2]
     most = None if replace else partition.count
     n_blocks = arguments.integer("n_blocks", n_blocks, high=most, limit="the number of blocks")
     n_rows = requested_count("n_rows", n_rows, 0, rank, m)
@@ -161,7 +164,8 @@ class _Task:
         for trial in range(1, trials):
             other = self.drawn(random.branch(trial))
             error = self._error(other)
-            better, least = (error < least)[..., None], xp.minimum(error, least)
+            better = (error < least)[..., None]
+            least = xp.minimum(error, least)
             best = _either(better, other[0], best[0]), _either(better, other[1], best[1])
         return best
 

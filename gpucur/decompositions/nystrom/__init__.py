@@ -111,7 +111,8 @@ def nystrom(
             if isinstance(K, Operator):
                 return sketch.of_operator(K, rank, rng)
             return sketch.of_matrix(as_square(K), rank, rng)
-    matrix, core = as_square(K), arguments.choice("core", core, factors.CORES)
+    matrix = as_square(K)
+    core = arguments.choice("core", core, factors.CORES)
     chooser = as_chooser(method, "greedy_cholesky")
     if landmarks is not None and (tol is not None or core != "standard"):
         raise ValueError(
@@ -191,7 +192,9 @@ def _with_core(K: Matrix, diagonal: Array, chosen: Landmarks, core: str) -> Fact
 
 
 def _require_room(K: Matrix, request: Request, core: str) -> None:
-    n, selector, count = K.shape[-1], request.selector, request.count
+    n = K.shape[-1]
+    selector = request.selector
+    count = request.count
     if is_distributed(K):  # The factor is never held, but the landmarks' block is factorised here.
         require_memory(K, 7 * count**2, f"The block of {count:,} landmarks")
     else:
@@ -218,7 +221,8 @@ def _as_result(
         factor = _with_core(K, diagonal, landmarks, core)
         valid = definiteness.after(K, diagonal, factor.lowest).require() & valid
     factor = factors.differentiable(K, landmarks, factor, core)
-    backend, mixer = K.backend, factor.mixer
+    backend = K.backend
+    mixer = factor.mixer
     F, error = backend.run(_nan_where_invalid, valid, factor.R, factor.error)
     landmarks = copy_arrays(landmarks, backend)
     if F is None:

@@ -29,7 +29,8 @@ def trials(
     build: Callable[[Landmarks, Factor], Nystrom],
 ) -> Iterable[Trial[Nystrom]]:
     """A pivot rule stops at the goal by itself. A selector has to choose for each size."""
-    backend, selects = K.backend, request.selector is not None
+    backend = K.backend
+    selects = request.selector is not None
     trace = as_divisor(backend.xp.sum(diagonal, axis=-1))
 
     def attempt(count: int) -> Trial[Nystrom]:

@@ -22,7 +22,8 @@ def crosses(
     A: Matrix, goal: Goal, random: Random, build: Callable[[Crossed], Result]
 ) -> Iterator[Trial[Result]]:
     """Of a constant A. `build` makes the result."""
-    backend, (m, n) = A.backend, A.shape[-2:]
+    backend = A.backend
+    m, n = A.shape[-2:]
     down, across = _Probes(A, random), _Probes(A.T, random)
     cross = None
     for rank in sizes_from(goal.limit if goal.traced else _FIRST_RANK, goal.limit, 0.5):
@@ -34,7 +35,8 @@ def crosses(
             cross = backend.run(widened, A, cross, random.branch(rank), **counts)
         result = build(cross)
         left, right = backend.constant(result._two_factors())
-        left, right = result._frame.rows.scatter(left, -2), result._frame.columns.scatter(right, -1)
+        left = result._frame.rows.scatter(left, -2)
+        right = result._frame.columns.scatter(right, -1)
         errors, sizes = zip(down.norms(left, right), across.norms(right.mT, left.mT), strict=True)
         error = backend.xp.maximum(*errors) / as_divisor(backend.xp.minimum(*sizes))
         yield Trial.whole(result, _MARGIN * error)
@@ -50,8 +52,10 @@ class _Probes:
 
     def norms(self, left: Array, right: Array) -> tuple[Array, Array]:
         """Estimates of the norms of `A - left @ right` and of A."""
-        backend, m = self.A.backend, self.A.shape[-2]
-        known, count = self.rows.shape[-2], min(max(_FEWEST_PROBES, left.shape[-1]), m)
+        backend = self.A.backend
+        m = self.A.shape[-2]
+        known = self.rows.shape[-2]
+        count = min(max(_FEWEST_PROBES, left.shape[-1]), m)
         if count > known:
             more = read_rows(self.A, self.order[..., known:count])
             self.rows = backend.xp.concat([self.rows, more], axis=-2)

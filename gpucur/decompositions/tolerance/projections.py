@@ -112,7 +112,9 @@ class Projections(Generic[Result]):
 
     def _by_sweeping(self, limit: int) -> Iterator[Trial[Result]]:
         """One sweep, which goes on for as long as trials are asked for."""
-        A, goal, backend = self.A, self.goal, self.A.backend
+        A = self.A
+        goal = self.goal
+        backend = self.A.backend
         # An operator pays a product for each column of a greedy round's large pool.
         rule = GREEDY if exact_norms(A) else QUICK
         state = rounds.begin(A, limit, rule, self.steering[0])
@@ -132,7 +134,8 @@ class Projections(Generic[Result]):
             reach = reach._replace(goal=min(0.9 * reach.goal, reached))
 
     def _by_selector(self, size: int) -> Trial[Result]:
-        A, (m, n) = self.A, self.A.shape[-2:]
+        A = self.A
+        m, n = self.A.shape[-2:]
         entries = max(3 * size * (m + n), self.selector.workspace(m, n, size))
         require_memory(A, entries, f"A decomposition of rank {size}")
         measure = must_measure(A, self.goal.aim)
@@ -142,7 +145,8 @@ class Projections(Generic[Result]):
 
     def _trial(self, choice: Choice, unsorted: Array | None) -> Trial[Result]:
         """`unsorted` may hold the columns' errors in their own order, which bound the work."""
-        goal, backend = self.goal, self.A.backend
+        goal = self.goal
+        backend = self.A.backend
         spans = [span for span in choice[:2] if span is not None]
 
         def as_chosen() -> tuple[Array, Callable[[int], Result]]:
@@ -184,7 +188,8 @@ def _swept(
     row_selector: Steerable | None,
 ) -> Choice:
     """The first `size` pivots, or each item's own `counts`; and maybe as many rows."""
-    backend, columns = A.backend, span_of(A, state, size, counts)
+    backend = A.backend
+    columns = span_of(A, state, size, counts)
     left = errors[..., -1:] if counts is None else backend.take(errors, counts[..., None] - 1)
     choice = _of_columns(A, columns, left[..., 0] ** 2)
     if row_selector is None:
@@ -207,7 +212,8 @@ def _selected(
     if two_sided:
         picks, others = select_both(A, random, selector, size, size, steering)
     else:
-        picks, others = select_columns(A, random, steering[0], selector=selector, count=size), None
+        picks = select_columns(A, random, steering[0], selector=selector, count=size)
+        others = None
     if count_kept(steering[0]):
         columns = nested_span(A, picks.indices).projected(A)
     else:

@@ -12,8 +12,10 @@ def eliminate(
 ) -> Any:
     if block.ndim > 2:
         return NotImplemented
-    size, residual = len(block), residual.copy()
-    rows, picks = np.zeros((steps, size + steps), block.dtype), np.full(steps, -1)
+    size = len(block)
+    residual = residual.copy()
+    rows = np.zeros((steps, size + steps), block.dtype)
+    picks = np.full(steps, -1)
     for i, row in enumerate(rows):
         above = residual > thresholds
         place = (above if in_order else residual * above).argmax()

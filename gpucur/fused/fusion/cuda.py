@@ -96,7 +96,8 @@ class _Evaluation:
     def _reduced(self, node: Node) -> Array:
         (terms,) = node.operands
         if _is_entrywise(terms) and not _code((terms,)).vectors:
-            shape, axis = self._shape(terms), node.detail.get("axis")
+            shape = self._shape(terms)
+            axis = node.detail.get("axis")
             options = {key: x for key, x in node.detail.items() if key != "dtype"}
             lengths = shape if axis is None else np.take(shape, axis)
             if shape and np.prod(lengths) <= _LONGEST:
@@ -142,7 +143,8 @@ def _code(nodes: tuple[Node, ...]) -> _Code:
         if node.operation == "cast":
             return name(first)
         if node.operation == "gather":
-            vector, place = vectors.setdefault(first, f"v{len(vectors)}"), name(others[0])
+            vector = vectors.setdefault(first, f"v{len(vectors)}")
+            place = name(others[0])
             # An index that is out of range wraps, as in CuPy's own `take`.
             return f"{vector}[({place} % {vector}.size() + {vector}.size()) % {vector}.size()]"
         operands = others if node.operation == "where" else node.operands
@@ -180,8 +182,10 @@ def _entrywise_kernel(nodes: tuple[Node, ...]) -> Any:
 
 @functools.cache
 def _reduction_kernel(node: Node) -> Any:
-    code, dtype = _code(node.operands), _dtype(node)
-    kind, places = _C_TYPES[dtype.char], range(len(code.inputs))
+    code = _code(node.operands)
+    dtype = _dtype(node)
+    kind = _C_TYPES[dtype.char]
+    places = range(len(code.inputs))
     declared = ", ".join(f"{_C_TYPES[_dtype(code.inputs[i]).char]} x{i}" for i in places)
     term = f"__device__ {kind} term({declared}) {{ {code.statements} return {code.results[0]}; }}"
     largest = math.inf if dtype.kind == "f" else 1 if dtype.kind == "b" else np.iinfo(dtype).max

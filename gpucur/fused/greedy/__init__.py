@@ -27,7 +27,8 @@ class Scores(NamedTuple):
 
 def updated(scores: Scores, w: Array, z: Array, share: Array, pivot: Array) -> Scores:
     """After a step whose pivot's `g` was this `share` of its `g + noise`."""
-    backend, (f, g, _, linear, quadratic) = backend_of(w), scores
+    backend = backend_of(w)
+    f, g, _, linear, quadratic = scores
     explained = abs2(w)
     slope = linear if quadratic is None else linear + quadratic * (2 * g - explained)
     f = f - real_part(conj(w) * z) - slope * explained
@@ -40,7 +41,8 @@ def _normalised(w: Array, z: Array, scores: Scores, pivot: Array) -> tuple[Array
     backend = backend_of(w)
     inside = backend.xp.abs(backend.take_columns(w, pivot))
     scale = 1 / backend.xp.sqrt(inside + backend.take(scores.noise, pivot)[..., None])
-    w, z = w * scale, z * scale
+    w = w * scale
+    z = z * scale
     z = z - real_part(backend.take_columns(z, pivot)) * scale / 2 * w
     return w, z, scale, (inside * scale * scale)[..., 0]
 

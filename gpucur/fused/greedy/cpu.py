@@ -13,7 +13,8 @@ class _Scores:
     """`Scores`, updated in place."""
 
     def __init__(self, scores: Scores) -> None:
-        self.f, self.g = scores.f.copy(), scores.g.copy()
+        self.f = scores.f.copy()
+        self.g = scores.g.copy()
         self.noise, self.quadratic = scores.noise, scores.quadratic
         self.linear = scores.linear if scores.linear.any() else None
 
@@ -21,7 +22,9 @@ class _Scores:
         return int((self.f / (self.g + self.noise)).argmax())
 
     def update(self, w: Array, z: Array, share: float, pivot: int) -> None:
-        f, g, conjugate = self.f, self.g, w.conj()
+        f = self.f
+        g = self.g
+        conjugate = w.conj()
         explained = (conjugate * w).real
         f -= (conjugate * z).real
         if self.linear is not None:
@@ -41,7 +44,9 @@ def _plain(X: Array) -> bool:
 def sketch_steps(Y: Array, weights: Array, scores: Scores, count: int) -> Array:
     if not _plain(Y):
         return NotImplemented
-    state, pivots, Y = _Scores(scores), [], np.ascontiguousarray(Y)
+    state = _Scores(scores)
+    pivots = []
+    Y = np.ascontiguousarray(Y)
     P = np.eye(len(Y), dtype=Y.dtype)
     for _ in counted(range(count), "steps"):
         pivots.append(pivot := state.best())
@@ -60,12 +65,16 @@ def sketch_steps(Y: Array, weights: Array, scores: Scores, count: int) -> Array:
 def gram_steps(H: Array, N: Array, scores: Scores, count: int) -> Array:
     if H.ndim > 2:
         return NotImplemented
-    state, pivots = _Scores(scores), []
+    state = _Scores(scores)
+    pivots = []
     W, Z = np.empty((2, count, len(H)), H.dtype)
     for i in range(count):
         pivots.append(pivot := state.best())
-        on_w, on_z, row = W[:i, pivot].conj(), Z[:i, pivot].conj(), N[pivot]
-        w, z = H[pivot] - on_w.dot(W[:i]), row + row - on_w.dot(Z[:i]) - on_z.dot(W[:i])
+        on_w = W[:i, pivot].conj()
+        on_z = Z[:i, pivot].conj()
+        row = N[pivot]
+        w = H[pivot] - on_w.dot(W[:i])
+        z = row + row - on_w.dot(Z[:i]) - on_z.dot(W[:i])
         inside = float(abs(w[pivot]))
         total = inside + float(state.noise[pivot]) or math.inf
         z -= w * (float(z[pivot].real) / (2 * total))
@@ -85,12 +94,16 @@ def backward_steps(X: Array, weights: Array, noise: float, drop: int) -> Array:
     inverse = NUMPY.cholesky_and_inverse(gram)[1]
     H = inverse.T.dot(inverse)
     duals = H.dot(X * np.sqrt(weights))
-    lengths, losses = H.diagonal().copy(), np.vecdot(duals, duals)
-    W, Z, dropped = np.empty((drop, count)), np.empty((drop, X.shape[1])), []
+    lengths = H.diagonal().copy()
+    losses = np.vecdot(duals, duals)
+    W = np.empty((drop, count))
+    Z = np.empty((drop, X.shape[1]))
+    dropped = []
     for i in range(drop):
         dropped.append(pivot := int((losses / lengths).argmin()))
         on_w = W[:i, pivot]
-        w, lost = H[pivot] - on_w.dot(W[:i]), duals[pivot] - on_w.dot(Z[:i])
+        w = H[pivot] - on_w.dot(W[:i])
+        lost = duals[pivot] - on_w.dot(Z[:i])
         scale = abs(float(w[pivot])) ** -0.5
         w, lost = np.multiply(w, scale, out=W[i]), np.multiply(lost, scale, out=Z[i])
         overlap = duals.dot(lost) - Z[:i].dot(lost).dot(W[:i])

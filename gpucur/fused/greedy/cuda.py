@@ -24,8 +24,10 @@ _copy_scores = cupy.ElementwiseKernel(
 
 
 def _samples(draw: Any) -> Any:
-    Y, small = draw(2, 6, 9), (draw(2, 9) / 10 for _ in range(3))
-    H, N = Y.mT @ Y, (Y.mT * draw(2, 1, 6)) @ Y
+    Y = draw(2, 6, 9)
+    small = (draw(2, 9) / 10 for _ in range(3))
+    H = Y.mT @ Y
+    N = (Y.mT * draw(2, 1, 6)) @ Y
     return [(H, N, Scores(*map(backend_of(Y).diagonal, (N, H)), *small), 4)]
 
 

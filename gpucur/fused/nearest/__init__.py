@@ -20,7 +20,9 @@ def nearest(points: Array, queries: Array, limits: Array, count: int) -> Array:
     centred, and in units in which those that matter lie about 1 apart.
     """
     backend = backend_of(points)
-    xp, team, places = backend.xp, backend.parallel, backend.arange(points.shape[-2])
+    xp = backend.xp
+    team = backend.parallel
+    places = backend.arange(points.shape[-2])
     origin = xp.zeros_like(points[..., :1, :])
     radial = Radial(origin + 1, origin, None, _SQUARES)
 

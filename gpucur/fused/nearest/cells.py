@@ -22,7 +22,8 @@ class Cells:
         self.centres = _k_means(P, min(len(P) // _POINTS_PER_CELL, _MOST_CELLS))
         cells = _nearest_centre(P, self.centres)
         sizes = np.bincount(cells, minlength=len(self.centres))
-        self.centres, sizes = self.centres[sizes > 0], sizes[sizes > 0]
+        self.centres = self.centres[sizes > 0]
+        sizes = sizes[sizes > 0]
         #: For each cell, how many pages it has, and its first.
         self.lengths = -(-sizes // _PAGE)
         self.starts = np.cumsum(self.lengths) - self.lengths
@@ -98,7 +99,8 @@ def _k_means(P: Array, count: int) -> Array:
     """A few of Lloyd's steps, on a sample. The points come in a random order."""
     from scipy.sparse import csr_array
 
-    centres, sample = P[:count].copy(), P[: 40 * count]
+    centres = P[:count].copy()
+    sample = P[: 40 * count]
     for _ in range(4):
         cells = _nearest_centre(sample, centres)
         members = csr_array(

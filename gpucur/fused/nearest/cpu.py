@@ -25,8 +25,11 @@ _GROWTH = 1.4
 def nearest(points: Array, queries: Array, limits: Array, count: int) -> Any:
     found = np.full((*queries.shape[:-1], count), -1, np.intp)
     for item in np.ndindex(points.shape[:-2]):
-        P, Q, own = points[item], queries[item], limits[item]
-        stop, directions = int(own.max()), _directions(P)
+        P = points[item]
+        Q = queries[item]
+        own = limits[item]
+        stop = int(own.max())
+        directions = _directions(P)
         while stop > 0:
             start = int(stop / _GROWTH) if stop > 4 * count else 0
             if len(some := np.flatnonzero((start < own) & (own <= stop))):
@@ -45,7 +48,8 @@ def indexed(points: Array, limit: Array) -> Search:
     def search(queries: Array, count: int) -> Array:
         found = np.full((*queries.shape[:-1], count), -1, np.intp)
         for item, own in searches.items():
-            Q, n = queries[item], len(parts[item])
+            Q = queries[item]
+            n = len(parts[item])
             found[item][:, : min(count, n)] = own(Q, np.full(len(Q), n), min(count, n))
         return found
 
@@ -74,7 +78,8 @@ def _directions(P: Array) -> float:
 def _in_a_tree(tree: Any, Q: Array, limits: Array, count: int) -> Array:
     from scipy.spatial import KDTree
 
-    P, slack = tree.data, float(tree.n >= _ROUGH_FROM)
+    P = tree.data
+    slack = float(tree.n >= _ROUGH_FROM)
     # Queries that follow each other in space meet the same leaves, which are then in the cache.
     order = KDTree(Q, 64, balanced_tree=False).indices
 
@@ -87,7 +92,8 @@ def _in_a_tree(tree: Any, Q: Array, limits: Array, count: int) -> Array:
             allowed = places < limits[left, None]
             first = np.argsort(~allowed, axis=1, kind="stable")[:, :count]
             out[left] = np.take_along_axis(np.where(allowed, places, -1), first, 1)
-            left, asked = left[(out[left, -1] < 0) & (asked < len(P))], 4 * asked
+            left = left[(out[left, -1] < 0) & (asked < len(P))]
+            asked = 4 * asked
         return out
 
     return NUMPY.parallel.fill_blocks(write, len(Q), 1024, np.empty((len(Q), count), np.intp))

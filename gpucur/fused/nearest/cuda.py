@@ -34,7 +34,8 @@ def _samples(draw: Any, features: int, count: int) -> Any:
 
 @checked_on(_samples, twin, _variant)
 def nearest(points: Array, queries: Array, limits: Array, count: int) -> Array:
-    (*batch, q, d), n = queries.shape, points.shape[-2]
+    *batch, q, d = queries.shape
+    n = points.shape[-2]
     teams = math.prod(batch) * -(-q // THREADS)
     tiles = max(-(-n * teams // (_TEAMS * _TILE)), -(-count // 16))
     parts = -(-n // (tiles * _TILE))

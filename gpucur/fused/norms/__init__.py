@@ -31,7 +31,8 @@ def vector_norms(X: Array, axis: int) -> Array:
     """
     backend = backend_of(X)
     xp = backend.xp
-    squares, info = squared_norms(X, axis), xp.finfo(X.dtype)
+    squares = squared_norms(X, axis)
+    info = xp.finfo(X.dtype)
     top = xp.max(squares, axis=-1, keepdims=True)
     small = top < float(info.smallest_normal) / float(info.eps) ** 3
     large = ~(top < float(info.max))
@@ -54,7 +55,8 @@ def scaled_norms(X: Array, axis: int = -1) -> Array:
 @fusible
 def _scaled_norms(X: Array, *, axis: int) -> Array:
     backend = backend_of(X)
-    xp, magnitudes = backend.xp, backend.xp.abs(X)
+    xp = backend.xp
+    magnitudes = backend.xp.abs(X)
     scale = backend.constant(as_divisor(xp.max(magnitudes, axis=axis, keepdims=True)))
     norms = safe_sqrt(xp.sum((magnitudes / scale) ** 2, axis=axis, keepdims=True)) * scale
     return norms[(..., 0, *[slice(None)] * (-1 - axis))]

@@ -39,13 +39,15 @@ def direct_interpolation(X: Array, count: int, spare: int, tol: float) -> Any:
 
 
 def _interpolation(X: Array, count: int, spare: int, tol: float) -> Any:
-    total, (low, high) = float(np.vdot(X, X).real), _RANGES[X.real.itemsize]
+    total = float(np.vdot(X, X).real)
+    low, high = _RANGES[X.real.itemsize]
     if not low < total < high:
         return None
     order, upper = _factorise(X)[:2]
     # Entry j is the squared error with j pivots.
     errors = np.vecdot(upper, upper).real[::-1].cumsum()[::-1]
-    size, goal = min(count + spare, len(upper)), tol * tol * total
+    size = min(count + spare, len(upper))
+    goal = tol * tol * total
     if tol:
         needed, wanted = (int(np.count_nonzero(errors > x)) for x in (goal, _SHARE**2 * goal))
         size = min(size, wanted, 2 * needed + _MORE)
@@ -55,7 +57,8 @@ def _interpolation(X: Array, count: int, spare: int, tol: float) -> Any:
     left = errors[real] if real < len(errors) else 0.0
     kept, T = _pruned(upper[:real], count, goal - left)
     progress.step("blocks")
-    indices, coefficients = order[kept], T[:, order.argsort()]
+    indices = order[kept]
+    coefficients = T[:, order.argsort()]
     coefficients[:, indices] = np.eye(len(kept))
     residual = X - X[:, indices] @ coefficients
     return indices, coefficients, (float(np.vdot(residual, residual).real) / total) ** 0.5
@@ -68,7 +71,8 @@ def _pruned(R: Array, count: int, room: float) -> tuple[Array, Array]:
     """
     size = len(R)
     D = lapack.routines(R.dtype, "trtri")[0](R[:, :size])[0]
-    both, gone = np.ascontiguousarray(np.concatenate([D, D @ R], axis=1)), np.zeros(size, bool)
+    both = np.ascontiguousarray(np.concatenate([D, D @ R], axis=1))
+    gone = np.zeros(size, bool)
     (ger,) = lapack.blas(R.dtype, "geru" if R.dtype.kind == "c" else "ger")
     D, T = both[:, :size], both[:, size:]
     for remaining in range(size, 1, -1):
@@ -95,7 +99,8 @@ def _factorise(X: Array) -> tuple[Array, ...]:
 
 def _one(X: Array, count: int, unit: Array, noise: Array) -> tuple[Array, ...]:
     order, upper, reflectors, scales = _factorise(X)
-    R, (orgqr,) = upper[:, order.argsort()], lapack.routines(X.dtype, "orgqr")
+    R = upper[:, order.argsort()]
+    (orgqr,) = lapack.routines(X.dtype, "orgqr")
     squares = np.square(np.abs(R) / unit)
     chosen = order[:count]
     real = squares[np.arange(count), chosen] > noise[chosen]

@@ -33,7 +33,8 @@ class Radial(PyTree):
 @fused
 def stationary(X: Array, Y: Array, radial: Radial) -> Array:
     """The kernel between all pairs of rows."""
-    backend, profile = backend_of(X), radial.profile
+    backend = backend_of(X)
+    profile = radial.profile
 
     def values(negated: Array, *shape: Array) -> Array:
         return apply_formula(negated, shape[0] if shape else None, profile.value)
@@ -86,7 +87,8 @@ class Slopes(NamedTuple):
 @fused
 def stationary_slopes(G: Array, X: Array, Y: Array, radial: Radial, for_each: bool) -> Slopes:
     """`for_each` asks for that in each weight."""
-    xp, profile = backend_of(G).xp, radial.profile
+    xp = backend_of(G).xp
+    profile = radial.profile
 
     def total(values: Array) -> Array:
         return xp.sum(xp.vecdot(G, values), axis=-1)[..., None, None]
@@ -105,7 +107,8 @@ def stationary_slopes(G: Array, X: Array, Y: Array, radial: Radial, for_each: bo
 
 def _weight_gradient(M: Array, X: Array, Y: Array, radial: Radial) -> Array:
     """The derivative of `sum(M * S)` in the logarithm of each weight, in the weights' shape."""
-    backend, power = backend_of(X), radial.profile.power
+    backend = backend_of(X)
+    power = radial.profile.power
     xp = backend.xp
 
     def from_differences() -> Array:
@@ -117,8 +120,10 @@ def _weight_gradient(M: Array, X: Array, Y: Array, radial: Radial) -> Array:
         return power * backend.serial.map_blocks(feature, X.shape[-1], 1)
 
     def from_products() -> Array:
-        P, Q = left[..., :-2] / 2, right[..., :-2]
-        down, across = xp.sum(M, axis=-1)[..., None], xp.sum(M, axis=-2)[..., None, :]
+        P = left[..., :-2] / 2
+        Q = right[..., :-2]
+        down = xp.sum(M, axis=-1)[..., None]
+        across = xp.sum(M, axis=-2)[..., None, :]
         return 2 * (xp.sum(P * (down * P - 2 * (M @ Q)), axis=-2, keepdims=True) + across @ (Q * Q))
 
     if not radial.profile.expandable:
@@ -135,7 +140,8 @@ def distances(X: Array, Y: Array, weights: Array, power: int) -> Array:
 
 def sum_over_features(term: Callable[..., Array], X: Array, Y: Array, *parameters: Array) -> Array:
     """Of `term(x - y, *parameters)` for all pairs of rows. A backward pass keeps no term."""
-    backend, count = backend_of(X), X.shape[-1]
+    backend = backend_of(X)
+    count = X.shape[-1]
 
     def feature(place: Any, _: int = 1) -> Array:
         x, y, *own = (backend.slice(Z, place, 1, -1) for Z in (X, Y, *parameters))
@@ -150,8 +156,10 @@ def sum_over_features(term: Callable[..., Array], X: Array, Y: Array, *parameter
 def expansion(X: Array, Y: Array, centre: Array, weights: Array) -> tuple[Array, Array]:
     """`[2 P, -|P|^2, -1]` and `[Q, 1, |Q|^2]`, whose product is `-|w (x - y)|^2`."""
     xp = backend_of(X).xp
-    P, Q = (X - centre) * weights, (Y - centre) * weights
-    p, q = squared_norms(P, -1)[..., None], squared_norms(Q, -1)[..., None]
+    P = (X - centre) * weights
+    Q = (Y - centre) * weights
+    p = squared_norms(P, -1)[..., None]
+    q = squared_norms(Q, -1)[..., None]
     left = xp.concat([2 * P, -p, -xp.ones_like(p)], axis=-1)
     return left, xp.concat([Q, xp.ones_like(q), q], axis=-1)
 
@@ -164,6 +172,7 @@ def _term(power: int, difference: Array, weight: Array) -> Array:
 def _cancels(left: Array, right: Array) -> Array:
     """Only two points that are both far out can be near each other and lose digits."""
     backend = backend_of(left)
-    xp, limit = backend.xp, EXPANSION_LIMIT[backend.xp.finfo(left.dtype).bits]
+    xp = backend.xp
+    limit = EXPANSION_LIMIT[backend.xp.finfo(left.dtype).bits]
     nearer = xp.minimum(-xp.min(left[..., -2], axis=-1), xp.max(right[..., -1], axis=-1))
     return backend.any(~(nearer <= limit))

@@ -21,7 +21,8 @@ _COMPILED_FROM = 5 * 10**7
 
 def apply_formula(negated: Array, shape: Array, formula: Formula) -> Array:
     """Each step overwrites an operand that no later one reads."""
-    program, values = steps(formula), [negated, shape]
+    program = steps(formula)
+    values = [negated, shape]
     last = {x: i for i, (_, operands) in enumerate(program) for x in operands if type(x) is int}
     for i, (name, operands) in enumerate(program):
         arrays = [values[x] if isinstance(x, int) else x for x in operands]
@@ -31,7 +32,8 @@ def apply_formula(negated: Array, shape: Array, formula: Formula) -> Array:
         out = next((X for X in spent if np.shape(X) == negated.shape), None)
         if name == "root":
             out = np.abs(arrays[0], out=out)
-            name, arrays = "sqrt", [np.minimum(out, FAR, out=out)]
+            name = "sqrt"
+            arrays = [np.minimum(out, FAR, out=out)]
         if name == "reciprocal":
             arrays = [np.where(arrays[0] == 0, np.inf, arrays[0])]
         values.append(getattr(np, name)(*arrays, out=out))
@@ -67,18 +69,21 @@ def distances(X: Array, Y: Array, weights: Array, power: int) -> Array:
 
 
 def stationary_product(X: Array, Y: Array, radial: Radial, rows: Array) -> Array:
-    m, n = X.shape[-2], Y.shape[-2]
+    m = X.shape[-2]
+    n = Y.shape[-2]
     if X.ndim > 2 or rows.ndim > 2 or m * n < _HEIGHT * _WIDTH:
         return NotImplemented
     tiles = _Tiles(X, Y, radial, _numba_loops() if m * n >= _COMPILED_FROM else None)
     # With many vectors the products outweigh the kernel, and symmetry saves none of them.
     symmetric = X is Y and len(rows) <= 32
-    columns, out = np.ascontiguousarray(rows.T), np.zeros((m, len(rows)), rows.dtype)
+    columns = np.ascontiguousarray(rows.T)
+    out = np.zeros((m, len(rows)), rows.dtype)
 
     def strip(number: int) -> tuple[int, Array]:
         """What a strip of rows, and its mirror image, add to the product from a row on."""
         first = number * _HEIGHT
-        own, buffer = slice(first, min(first + _HEIGHT, m)), np.empty(_HEIGHT * _WIDTH, X.dtype)
+        own = slice(first, min(first + _HEIGHT, m))
+        buffer = np.empty(_HEIGHT * _WIDTH, X.dtype)
         added = np.zeros(((m if symmetric else own.stop) - first, len(rows)), rows.dtype)
         sums = added[: own.stop - first]
         starts = (first, *range(own.stop, n, _WIDTH)) if symmetric else range(0, n, _WIDTH)
@@ -119,7 +124,9 @@ class _Tiles:
             self.program = compiled.program(radial.profile.value, radial.shape, X.dtype)
 
     def tile(self, down: slice, across: slice, buffer: Array) -> Array:
-        X, compiled, profile = self.X[down], self.compiled, self.radial.profile
+        X = self.X[down]
+        compiled = self.compiled
+        profile = self.radial.profile
         out = buffer[: len(X) * (across.stop - across.start)].reshape(len(X), -1)
         if profile.expandable and not (self.far[0][down].any() and self.far[1][across].any()):
             np.matmul(self.left[down], self.right[:, across], out=out)

@@ -31,14 +31,16 @@ def macros(profile: Profile, features: int = 16, vectors: int = 1) -> tuple[tupl
 
 
 def _sample(draw: Any, profile: Profile, features: int) -> tuple[Any, ...]:
-    weights, shape = draw(2, 1, features) / features**0.5, draw(2, 1, 1) + 1
+    weights = draw(2, 1, features) / features**0.5
+    shape = draw(2, 1, 1) + 1
     radial = Radial(weights, draw(2, 1, features), profile.shape_slope and shape, profile)
     return draw(2, 35, features), draw(2, 99, features), radial
 
 
 def _arguments(X: Array, Y: Array, radial: Radial) -> tuple[Any, ...]:
     """The weights and the shapes come with their strides, since they are mostly broadcast."""
-    (*batch, m, d), n = X.shape, Y.shape[-2]
+    *batch, m, d = X.shape
+    n = Y.shape[-2]
     weights, apart, _, along = strided(cupy.broadcast_to(radial.weights, (*batch, 1, d)))
     shape = radial.weights[..., :1] if radial.shape is None else radial.shape
     shapes, step, _, _ = strided(cupy.broadcast_to(shape, (*batch, 1, 1)))
@@ -52,8 +54,10 @@ def _block_variant(X: Array, Y: Array, radial: Radial) -> tuple[Profile] | None:
 
 @checked_on(lambda draw, profile: [_sample(draw, profile, 19)], twin, _block_variant)
 def stationary(X: Array, Y: Array, radial: Radial) -> Array:
-    (*batch, m, _), n = X.shape, Y.shape[-2]
-    out, teams = cupy.empty((*batch, m, n), X.dtype), -(-m // _ROWS) * -(-n // THREADS)
+    *batch, m, _ = X.shape
+    n = Y.shape[-2]
+    out = cupy.empty((*batch, m, n), X.dtype)
+    teams = -(-m // _ROWS) * -(-n // THREADS)
     arguments = _arguments(X, Y, radial)
     launch_teams(
         "stationary", math.prod(batch) * teams, X, out, *arguments, macros=macros(radial.profile)
@@ -63,7 +67,8 @@ def stationary(X: Array, Y: Array, radial: Radial) -> Array:
 
 def _product_variant(X: Array, Y: Array, radial: Radial, rows: Array) -> Any:
     """The formula, and the numbers of features and vectors, rounded up to one of a few."""
-    d, vectors = X.shape[-1], rows.shape[-2]
+    d = X.shape[-1]
+    vectors = rows.shape[-2]
     if d > _FUSED_FEATURES or vectors > _FUSED_VECTORS or rows.dtype != X.dtype:
         return None
     sizes = (-(-d // 4) * 4 if d <= 16 else -(-d // 16) * 16), 1 << (vectors - 1).bit_length()
@@ -80,7 +85,9 @@ def _by_blocks(X: Array, Y: Array, radial: Radial, rows: Array) -> Array:
 
 @checked_on(_product_samples, _by_blocks, _product_variant)
 def stationary_product(X: Array, Y: Array, radial: Radial, rows: Array) -> Array:
-    (*batch, m, _), n, vectors = X.shape, Y.shape[-2], rows.shape[-2]
+    *batch, m, _ = X.shape
+    n = Y.shape[-2]
+    vectors = rows.shape[-2]
     teams = math.prod(batch) * -(-m // THREADS)
     parts = max(
         1, min(n // 128, 1024 // teams)
@@ -106,7 +113,8 @@ def _slopes_samples(draw: Any, profile: Profile, features: int) -> Any:
 
 @checked_on(_slopes_samples, slopes_twin, _slopes_variant)
 def stationary_slopes(G: Array, X: Array, Y: Array, radial: Radial, for_each: bool) -> Slopes:
-    (*batch, m, d), n = X.shape, Y.shape[-2]
+    *batch, m, d = X.shape
+    n = Y.shape[-2]
     parts = -(-m * n // (_PAIRS * THREADS))
     out = cupy.empty((*batch, parts, d + 3), X.dtype)
     variant = macros(*_slopes_variant(G, X, Y, radial, for_each))

@@ -92,7 +92,8 @@ def steps(formula: Formula) -> tuple[Step, ...]:
 
     `-S` and `SHAPE` have the places 0 and 1, and the steps' results follow.
     """
-    places, found = {_NEGATED: 0, SHAPE: 1}, list[Step]()
+    places = {_NEGATED: 0, SHAPE: 1}
+    found = list[Step]()
 
     def place(node: Formula | float) -> int | float:
         if not isinstance(node, Formula):
@@ -108,7 +109,8 @@ def steps(formula: Formula) -> tuple[Step, ...]:
 
 def evaluate(formula: Formula, negated: Array, shape: Array) -> Array:
     """In the array API."""
-    xp, values = backend_of(negated).xp, [negated, shape]
+    xp = backend_of(negated).xp
+    values = [negated, shape]
     functions = {
         "together": lambda *x: x,
         "add": operator.add,

@@ -21,7 +21,8 @@ def confirmed_sweep(
     A: Matrix, state: State, random: Random, reach: Reach, limit: int, rule: Rule
 ) -> tuple[State, Array]:
     """`state`, extended to `reach` or up to `limit`; and bounds on its errors after each pick."""
-    backend, goal = A.backend, reach.goal
+    backend = A.backend
+    goal = reach.goal
     measure = state.sketch is not None and must_measure(A, goal)
     if not exact_norms(A):
         reach = reach._replace(goal=goal / _TOO_LOW)
@@ -38,7 +39,8 @@ def confirmed_sweep(
 
 def error_bounds(A: Matrix, state: State, *, measure: bool) -> Array:
     """After each pick. To `measure` takes one pass."""
-    gains, left = state.gains[..., 0], total_left(state.squares)
+    gains = state.gains[..., 0]
+    left = total_left(state.squares)
     if state.sketch is not None:
         Q, R = (A.backend.filled(X, state.done) for X in (state.Q, state.R))
         gains, left = confirmed(A, Q, R, gains, left, measure)

@@ -66,7 +66,8 @@ class Goal(NamedTuple):
     def warn_if_unmet(self, error: Array, rank: int, dtype: Any) -> None:
         """Unless it was the user's own ceiling that came first."""
         if not self.traced and rank != self.ceiling and (worst := largest_of(error)) > self.tol:
-            cause, cure = f"is below the rounding error of {dtype}", "a matrix of higher precision"
+            cause = f"is below the rounding error of {dtype}"
+            cure = "a matrix of higher precision"
             if self.hindered:
                 cause, cure = "is out of reach of what is not excluded", "fewer exclusions"
             warnings.warn(

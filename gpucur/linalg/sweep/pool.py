@@ -43,8 +43,10 @@ class Pool(NamedTuple):
     @staticmethod
     def drawn(squares: Array, noise: Array, size: int, random: Random) -> "Pool":
         """By the residuals' `squares`, which are negative for the columns that have been taken."""
-        backend, n = backend_of(squares), squares.shape[-1]
-        xp, keys = backend.xp, _keys(squares, random.uniform((n,), squares.dtype))
+        backend = backend_of(squares)
+        n = squares.shape[-1]
+        xp = backend.xp
+        keys = _keys(squares, random.uniform((n,), squares.dtype))
         indices = backend.largest(keys, min(size, n))
         last = indices[..., -1:] if size < n else None
         # In ascending order, they are quicker to read.
@@ -61,7 +63,8 @@ def _keys(squares: Array, draws: Array) -> Array:
 def _weights_and_floors(
     indices: Array, last: Array, keys: Array, squares: Array, noise: Array
 ) -> tuple[Array, Array]:
-    backend, (own, floors) = backend_of(indices), take_each(indices, squares, noise)
+    backend = backend_of(indices)
+    own, floors = take_each(indices, squares, noise)
     bar = 0.0 if last is None else backend.take(keys, last)
     weights = backend.xp.where((own > 0) & (own < bar), bar / own, 1.0)
     return weights, backend.xp.where(own < 0, math.inf, floors)
@@ -74,8 +77,10 @@ def pivots_among(X: Array, pool: Pool, steps: int, rule: Rule) -> tuple[Array, A
     A step that finds none gets the place 0 and a zero row.
     """
     backend = backend_of(X)
-    xp, gram = backend.xp, X @ adjoint(X)
-    own, floors = real_part(xp.linalg.diagonal(gram)), pool.floors
+    xp = backend.xp
+    gram = X @ adjoint(X)
+    own = real_part(xp.linalg.diagonal(gram))
+    floors = pool.floors
     if rule.greedy:
         short = _shortlist(gram, own, pool, steps)
         gram = principal_block(gram, short)
@@ -115,7 +120,8 @@ def _normalised(
     gram: Array, own: Array, floors: Array, weights: Array, size: int
 ) -> tuple[Array, ...]:
     """H and a root of N; and the rest of the arguments of `_scores`."""
-    xp, usable = backend_of(gram).xp, own > floors
+    xp = backend_of(gram).xp
+    usable = own > floors
     mean = as_divisor(xp.sum(xp.where(usable, own, 0.0), axis=-1, keepdims=True)) / size
     shares = xp.where(usable, weights, 0.0) / xp.sum(weights, axis=-1, keepdims=True)
     H = gram / mean[..., None]
@@ -135,7 +141,9 @@ def orthonormal_prefix(V: Array, room: Any) -> tuple[Array, Any, Array]:
     one that is finished accepts nothing, and does not hold the others back.
     """
     backend = backend_of(V)
-    xp, places, gram = backend.xp, backend.arange(V.shape[-2]), V @ adjoint(V)
+    xp = backend.xp
+    places = backend.arange(V.shape[-2])
+    gram = V @ adjoint(V)
     skews = xp.cumulative_sum(_skews(gram, places), axis=-1)
     count, accepted, both, gram = _prefix(skews, gram, places, room)
     count = backend.known(count)
@@ -146,7 +154,8 @@ def orthonormal_prefix(V: Array, room: Any) -> tuple[Array, Any, Array]:
 @fusible
 def _skews(gram: Array, places: Array) -> Array:
     """How far each row is from orthonormal to itself and those before it, squared."""
-    backend, rows = backend_of(gram), places[:, None]
+    backend = backend_of(gram)
+    rows = places[:, None]
     errors = abs2(gram - backend.cast(rows == places, gram.dtype))
     return backend.xp.sum(backend.xp.where(places <= rows, errors, 0.0), axis=-1)
 
@@ -155,7 +164,8 @@ def _skews(gram: Array, places: Array) -> Array:
 def _prefix(skews: Array, gram: Array, places: Array, room: Any) -> tuple[Array, ...]:
     """How many rows stand; their flags, and those of their block; and the identity beyond it."""
     backend = backend_of(gram)
-    xp, sound = backend.xp, skews < 0.2
+    xp = backend.xp
+    sound = skews < 0.2
     counts = backend.cast(xp.count_nonzero(sound, axis=-1), places.dtype)
     least = xp.min(xp.where(counts > 0, counts, xp.max(counts))) if counts.ndim else counts
     count = at_most(least, room)

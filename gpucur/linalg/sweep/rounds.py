@@ -80,7 +80,8 @@ def begin(A: Matrix, count: int, rule: Rule, steering: Steering | None = None) -
     if steering is not None:
         return backend.run(_with_kept, A, steering)
     if is_small(A, rule):
-        lengths, unit = A.T.row_norms(), unit_of(A)
+        lengths = A.T.row_norms()
+        unit = unit_of(A)
         noise = _noise(A, (lengths / unit[..., 0]) ** 2)
         if factors := direct_sweep(A.to_dense(), count, unit, noise):
             pivots, *rest = factors
@@ -101,7 +102,8 @@ def nested_basis(vectors: Array) -> tuple[Array, Array]:
 
     A vector gets a zero row if a sweep among them all finds it to be rounding error.
     """
-    backend, count = backend_of(vectors), vectors.shape[-2]
+    backend = backend_of(vectors)
+    count = vectors.shape[-2]
     xp = backend.xp
     pivots = swept(DenseMatrix(vectors.mT), backend.random(0), count=count).pivots[..., 0]
     counted = flags_at(pivots, count + 1)[..., 1:]
@@ -141,7 +143,9 @@ def extend(
     if state.sketch is None:
         return state
     backend = A.backend
-    xp, unit, probes = backend.xp, unit_of(A), _probes(A)
+    xp = backend.xp
+    unit = unit_of(A)
+    probes = _probes(A)
     start = (A.T.row_norms() / unit[..., 0]) ** 2
     noise = _noise(A, start)
 
@@ -223,8 +227,10 @@ def _without_pivots(A: Matrix) -> State:
     backend, (*batch, m, n) = A.backend, A.shape
     # Before the norms, so that a streamed matrix measures itself in the same pass.
     sketch = A.premultiply(_probes(A))
-    lengths, unit = A.T.row_norms(), unit_of(A)
-    index, real = backend.default_dtype("indexing"), backend.real_dtype(A.dtype)
+    lengths = A.T.row_norms()
+    unit = unit_of(A)
+    index = backend.default_dtype("indexing")
+    real = backend.real_dtype(A.dtype)
     return State(
         done=0,
         pivots=backend.zeros((*batch, 0, 1), index),
@@ -266,7 +272,8 @@ def _next_block(
     backend = A.backend
     Q, R = backend.filled(state.Q, done), backend.filled(state.R, done)
     vectors = A.T.rows(pool.indices)
-    X, is_first = vectors / unit, isinstance(done, int) and not done
+    X = vectors / unit
+    is_first = isinstance(done, int) and not done
     if not is_first:
         X -= (Q.mT @ (backend.take_columns(R, pool.indices) / unit).mT).mT
     places, V = pivots_among(X, pool, steps, rule)
@@ -305,7 +312,8 @@ def _append(A: Matrix, state: State, done: Any, block: _Block, probes: Array, un
 @fusible
 def _explained(R: Array, unit: Array, squares: Array) -> tuple[Array, ...]:
     """New rows of R over the `unit`, their squared norms, and what they leave of the `squares`."""
-    xp, relative = backend_of(R).xp, R / unit
+    xp = backend_of(R).xp
+    relative = R / unit
     explained = abs2(relative)
     return relative, xp.sum(explained, axis=-1, keepdims=True), squares - xp.sum(explained, axis=-2)
 

@@ -30,8 +30,10 @@ def span_within(A: Matrix, share: float, random: Random) -> Span:
 
     A is one matrix, whose values can be seen.
     """
-    backend, limit = A.backend, min(A.shape)
-    xp, state = backend.xp, begin(A, limit, FAITHFUL)
+    backend = A.backend
+    limit = min(A.shape)
+    xp = backend.xp
+    state = begin(A, limit, FAITHFUL)
     start = (A.T.row_norms() / unit_of(A)[..., 0]) ** 2
     reach = ColumnReach(share * xp.max(start) ** 0.5)
     state = extend_until(A, state, random, reach, limit, FAITHFUL)
@@ -44,8 +46,10 @@ def span_within(A: Matrix, share: float, random: Random) -> Span:
 
 def span_in_order(A: Matrix, indices: Array) -> Span:
     """Of these columns, up to the first that adds only rounding error to those before it."""
-    backend, vectors = A.backend, A.T.rows(indices)
-    xp, (L, Q) = backend.xp, householder_lq(vectors)
+    backend = A.backend
+    vectors = A.T.rows(indices)
+    xp = backend.xp
+    L, Q = householder_lq(vectors)
     average = unit_of(A)[..., 0] / A.shape[-1] ** 0.5
     noise = backend.eps(A.dtype) * xp.maximum(scaled_norms(L, -1), average)
     spent = backend.cast(~(xp.abs(backend.diagonal(L)) > noise), noise.dtype)
@@ -65,7 +69,8 @@ def nested_span(A: Matrix, indices: Array) -> Span:
 def indices_of(state: State, size: int) -> tuple[Array, Array]:
     """The first `size` pivots, with unused columns in any gaps; and which are pivots."""
     pivots = state.pivots[..., :size, 0] - 1
-    backend, real = backend_of(pivots), pivots >= 0
+    backend = backend_of(pivots)
+    real = pivots >= 0
     if state.steering is not None:
         return state.steering.mended(pivots), real
     indices = backend.shortcut(
@@ -80,7 +85,9 @@ def span_of(A: Matrix, state: State, size: int, counts: Array | None = None) -> 
     Unused columns fill any places that have no pivot, and count for nothing.
     """
     backend = A.backend
-    xp, Q, R = backend.xp, state.Q[..., :size, :], state.R[..., :size, :]
+    xp = backend.xp
+    Q = state.Q[..., :size, :]
+    R = state.R[..., :size, :]
 
     def whole(indices: Array) -> Span:
         kept = state.vectors
@@ -120,7 +127,8 @@ def triangular_basis(Q: Array, L: Array, counted: Array | None) -> RowBasis:
 def _triangle(L: Array, places: Array, counted: Array | None) -> tuple[Array, ...]:
     """Zero in the rows that are not `counted`; the same with the identity there; and `in_span`."""
     backend = backend_of(L)
-    xp, inside = backend.xp, places <= places[:, None]
+    xp = backend.xp
+    inside = places <= places[:, None]
     if counted is None:
         L = xp.where(inside, L, 0.0)
         return L, L, None

@@ -54,7 +54,8 @@ def changed_columns(A: Matrix, change: Change) -> Matrix:
 def block_moments(X: Array) -> tuple[Array]:
     """`Moments` of a block's columns, one a row."""
     backend = backend_of(X)
-    xp, known = backend.xp, ~backend.xp.isnan(X)
+    xp = backend.xp
+    known = ~backend.xp.isnan(X)
     count = backend.cast(xp.count_nonzero(known, axis=-2), backend.real_dtype(X.dtype))
     shares = 1 / as_divisor(count)[..., None, :]
     X = xp.where(known, X, 0.0)

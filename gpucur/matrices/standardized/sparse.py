@@ -69,11 +69,14 @@ class OffsetMatrix(Matrix):
 
     def measure_rows(self) -> Array:
         """Each stored entry's square takes the place of its offset's."""
-        backend, entries = self.backend, self.inner.entries()
-        xp, double = backend.xp, backend.double_dtype(self.dtype)
+        backend = self.backend
+        entries = self.inner.entries()
+        xp = backend.xp
+        double = backend.double_dtype(self.dtype)
         peak = xp.max(xp.abs(self.down)) * xp.max(xp.abs(self.across))
         unit = as_divisor(xp.maximum(self.inner.norm(), peak)).astype(float)
-        down, across = self.down.astype(double), self.across.astype(double)
+        down = self.down.astype(double)
+        across = self.across.astype(double)
         offsets = down[entries.row] * across[entries.col] / unit
         changes = abs2(entries.data / unit + offsets) - abs2(offsets)
         squares = _sums(entries.row, changes, len(down))
@@ -100,16 +103,21 @@ class OffsetMatrix(Matrix):
 
 @column_moments.register(SparseMatrix)  # type: ignore[attr-defined, untyped-decorator]
 def _column_moments(A: SparseMatrix) -> Moments:
-    backend, entries, (m, n) = A.backend, A.entries(), A.shape
-    xp, known = backend.xp, ~backend.xp.isnan(entries.data)
-    values, columns = entries.data[known].astype(backend.double_dtype(A.dtype)), entries.col[known]
+    backend = A.backend
+    entries = A.entries()
+    m, n = A.shape
+    xp = backend.xp
+    known = ~backend.xp.isnan(entries.data)
+    values = entries.data[known].astype(backend.double_dtype(A.dtype))
+    columns = entries.col[known]
     zeros = m - _sums(entries.col, None, n)
     count = zeros + _sums(columns, None, n)
     shares = 1 / as_divisor(count)
     centre = _sums(columns, values * shares[columns], n).astype(A.dtype)
     values = values - centre[columns]
     rest = (_sums(columns, values, n) - zeros * centre) * shares
-    distances, offsets = xp.abs(values - rest[columns]), xp.abs(centre + rest) * (zeros > 0)
+    distances = xp.abs(values - rest[columns])
+    offsets = xp.abs(centre + rest) * (zeros > 0)
     unit = as_divisor(_sums(columns, distances * shares[columns], n) + offsets)
     squares = _sums(columns, (distances / unit[columns]) ** 2, n) + zeros * (offsets / unit) ** 2
     deviation = (squares * shares) ** 0.5 * unit
@@ -118,13 +126,16 @@ def _column_moments(A: SparseMatrix) -> Moments:
 
 @changed_columns.register(SparseMatrix)  # type: ignore[attr-defined, untyped-decorator]
 def _changed_columns(A: SparseMatrix, change: Change) -> Matrix:
-    backend, entries, (m, n) = A.backend, A.entries(), A.shape
+    backend = A.backend
+    entries = A.entries()
+    m, n = A.shape
     xp = backend.xp
     full = 2 * _sums(entries.col, None, n) > m
     of_zero = change.applied(backend.zeros((n,), A.dtype), lambda x: x)
     offsets = xp.where(full, 0.0, of_zero)
     few = ~full[entries.col]
-    rows, columns = entries.row[few], entries.col[few]
+    rows = entries.row[few]
+    columns = entries.col[few]
     values = change.applied(entries.data[few], lambda x: x[columns]) - offsets[columns]
     (dense,) = xp.nonzero(full)
     if len(dense):

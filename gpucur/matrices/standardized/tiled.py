@@ -68,7 +68,8 @@ def _merged(first: Array, second: Array) -> Array:
     dtype = np.result_type(first, float)
     a, b = (Moments(*np.moveaxis(x.astype(dtype), -2, 0)) for x in (first, second))
     count = a.count.real + b.count.real
-    p, q = a.count.real / as_divisor(count), b.count.real / as_divisor(count)
+    p = a.count.real / as_divisor(count)
+    q = b.count.real / as_divisor(count)
     centre = np.where(p >= q, a.centre, b.centre)
     own, other = (np.where(x.count == 0, 0, x.centre - centre + x.rest) for x in (a, b))
     within = np.hypot(a.deviation.real * p**0.5, b.deviation.real * q**0.5)

@@ -13,7 +13,9 @@ def covariance(
     local: Neighbourhood, spread: Array, P: Array, near: Array, own: Conditional
 ) -> Array:
     """With `L = [I, -B]`, it is `L R L^T` and the weights' share."""
-    K, backend, n = local.K, local.K.backend, local.K.shape[-1]
+    K = local.K
+    backend = local.K.backend
+    n = local.K.shape[-1]
     xp = backend.xp
     *batch, q, count = near.shape
     B, H = own.weights, own.features
@@ -40,5 +42,6 @@ def covariance(
     size = 8 * team.block_length((*batch, 1, max(q * count, Z.shape[-2])))
     half = team.map_blocks(kernel_columns, Z.shape[-2], size).mT
     whole = team.map_blocks(lambda i, length: times_L(backend.slice(half, i, length, -1)), q, size)
-    F, S = H[..., : local.rank], H @ spread.mT
+    F = H[..., : local.rank]
+    S = H @ spread.mT
     return with_variances(whole - F @ F.mT + S @ S.mT, own.variance + squared_norms(S, -1))

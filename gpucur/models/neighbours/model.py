@@ -57,7 +57,8 @@ class WithNeighbours(Posterior):
     @staticmethod
     def of(problem: Problem, constant: bool, count: int) -> tuple["WithNeighbours", Report, Array]:
         """Also the earlier neighbours of each of its points."""
-        K, backend = problem.K, problem.K.backend
+        K = problem.K
+        backend = problem.K.backend
         arrays = K, problem.landmarks, problem.mixer, problem.data
         local, sites = backend.run(arrange, *arrays, constant=constant)
         near = earlier_neighbours(local.known, local.data.present, count)
@@ -85,7 +86,8 @@ class WithNeighbours(Posterior):
         return self._predict(fetch(own.layout.conform(X_new, own.down.array, "X_new").array))
 
     def covariance(self, P: Array) -> Array:
-        q, n = P.shape[-2], self.local.K.shape[-1]
+        q = P.shape[-2]
+        n = self.local.K.shape[-1]
         require_memory(
             self.local.K, 3 * q * (q + min(n, q * _REACH * self.count)), "The covariance"
         )
@@ -108,7 +110,8 @@ class WithNeighbours(Posterior):
         )
 
     def leave_one_out(self, K: Matrix, data: Data) -> Array:
-        backend, sites = self.backend, self._without_each_site(K.shape[-1])
+        backend = self.backend
+        sites = self._without_each_site(K.shape[-1])
         back = backend.xp.argsort(self.local.order, axis=-1)
         own = backend.take_rows(sites, backend.take(back, self.sites.first))
         return backend.run(
@@ -116,7 +119,8 @@ class WithNeighbours(Posterior):
         )
 
     def held_out(self, K: Matrix, data: Data, count: int) -> tuple[Array, Array]:
-        backend, count = self.backend, min(count, K.shape[-1])
+        backend = self.backend
+        count = min(count, K.shape[-1])
         turns = backend.take(backend.xp.argsort(self.local.order, axis=-1), self.sites.first)
         (places,) = backend.xp.nonzero(turns < count)
         own = backend.take_rows(self._without_each_site(count), backend.take(turns, places))
@@ -175,7 +179,8 @@ def arrange(
 def _fit(
     problem: Problem, local: Neighbourhood, sites: Sites, near: Array, *, constant: bool
 ) -> tuple[Fit, Array, Report]:
-    backend, data = problem.K.backend, problem.data
+    backend = problem.K.backend
+    data = problem.data
     _, unit, offset = data.standardise(constant)
     y = backend.xp.where(local.data.present[..., None], (local.data.y - offset) / unit, 0.0)
     moments = _with_scatter(local.moments(near, y), data, sites, unit)
@@ -186,8 +191,10 @@ def _fit(
 
 def _with_scatter(moments: Moments, data: Data, sites: Sites, unit: Array) -> Moments:
     """Those of the sites, with what the readings add to the likelihood."""
-    backend, data = backend_of(unit), data.for_each_point()
-    xp, real = backend.xp, moments.least.dtype
+    backend = backend_of(unit)
+    data = data.for_each_point()
+    xp = backend.xp
+    real = moments.least.dtype
     squares = abs2((data.y - backend.take_rows(sites.data.y, sites.first)) / unit)
     weights = xp.where(
         data.present, moments.least[..., None] / backend.cast(data.shifts, real), 0.0
@@ -245,7 +252,8 @@ def _conditioned(model: WithNeighbours, P: Array, features: Array, near: Array) 
     def columns(own: Conditional, _: Array) -> list[Array]:
         return [own.weights[..., 0, :], own.variance[..., None], own.features]
 
-    found, count = _over_points(model.local, P, features, near, columns), near.shape[-1]
+    found = _over_points(model.local, P, features, near, columns)
+    count = near.shape[-1]
     return Conditional(found[..., None, :count], found[..., count], found[..., count + 1 :])
 
 
@@ -258,7 +266,8 @@ def _covariance(model: WithNeighbours, P: Array, features: Array, near: Array) -
 def _without_own_site(model: WithNeighbours, P: Array, features: Array, near: Array) -> Array:
     """Each is conditioned on its neighbours less itself, as if it had come last."""
     backend, local = model.backend, model.local
-    xp, places = backend.xp, backend.arange(P.shape[-2])
+    xp = backend.xp
+    places = backend.arange(P.shape[-2])
     found = _predictions(model, P, features, xp.where(near == places[:, None], -1, near))
     data = local.data.take(xp.broadcast_to(places, P.shape[:-1]))
     left, spreads = real_part(found[..., -2]), real_part(found[..., -1])
@@ -273,8 +282,10 @@ def _without_own_site(model: WithNeighbours, P: Array, features: Array, near: Ar
 
 def _given_the_others(without_site: Array, data: Data, pooled: Data) -> Array:
     """For each reading, from its site's row of `_without_own_site`, and that site's data."""
-    backend, data = backend_of(without_site), data.for_each_point()
-    mean, variance = without_site[..., :-1], real_part(without_site[..., -1:])
+    backend = backend_of(without_site)
+    data = data.for_each_point()
+    mean = without_site[..., :-1]
+    variance = real_part(without_site[..., -1:])
     share = backend.xp.where(data.present, pooled.shifts / data.shifts, 1.0)[..., None]
     others = backend.xp.where(share < 1, pooled.y - mean - share * (data.y - mean), 0.0)
     return mean + variance * others / (pooled.shifts[..., None] + variance * (1 - share))

@@ -17,7 +17,9 @@ def by_neighbours(local: Neighbourhood, near: Array) -> Operator:
     """`U^T inv(I + G G^T) U`, with `G = U F`."""
     backend = local.K.backend
     n, count = near.shape[-2:]
-    xp, team, rank = backend.xp, backend.parallel, local.rank
+    xp = backend.xp
+    team = backend.parallel
+    rank = local.rank
 
     def block(start: Any, length: int) -> Array:
         own = local.condition(start, length, near)[0]
@@ -29,7 +31,8 @@ def by_neighbours(local: Neighbourhood, near: Array) -> Operator:
     scales = xp.where(local.data.present, (rows[..., count] + local.data.shifts) ** -0.5, 0.0)[
         ..., None
     ]
-    B, G = rows[..., None, :count], rows[..., count + 1 : count + 1 + rank] * scales
+    B = rows[..., None, :count]
+    G = rows[..., count + 1 : count + 1 + rank] * scales
     inner = Shifted.of_factor(G, xp.ones_like(scales).mT)
     transposed = transposed_product(B[..., 0, :], near)
     back = xp.argsort(local.order, axis=-1)
@@ -52,8 +55,10 @@ def with_repeats(of_sites: Operator, data: Data, sites: Sites) -> Operator:
 
     D and W hold the precisions of the readings and of the sites, and A takes each site's mean.
     """
-    backend, data = backend_of(data.y), data.for_each_point()
-    xp, pooled = backend.xp, backend.take(sites.data.shifts, sites.first)
+    backend = backend_of(data.y)
+    data = data.for_each_point()
+    xp = backend.xp
+    pooled = backend.take(sites.data.shifts, sites.first)
     shares = xp.where(data.present, pooled / data.shifts, 0.0)[..., None]
     means_of = transposed_product(shares, sites.first[..., None])
 
@@ -73,7 +78,8 @@ def transposed_product(B: Array, near: Array) -> Operator:
     """The product of `B^T` with columns. The array API cannot scatter, so it sorts and adds up."""
     backend = backend_of(B)
     *batch, n, count = near.shape
-    xp, entries = backend.xp, n * count
+    xp = backend.xp
+    entries = n * count
     # After the entries of each column of B comes one more, which marks their end.
     columns = xp.concat(
         [xp.reshape(near, (*batch, entries)), xp.broadcast_to(backend.arange(n), (*batch, n))],

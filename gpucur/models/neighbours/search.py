@@ -48,8 +48,10 @@ def scattered_order(like: Array, present: Array | None) -> Array:
 
     It is the same for every call, library and amount of padding.
     """
-    backend, n = backend_of(like), like.shape[-2]
-    xp, index = backend.xp, backend.default_dtype("indexing")
+    backend = backend_of(like)
+    n = like.shape[-2]
+    xp = backend.xp
+    index = backend.default_dtype("indexing")
     order = np.argsort(np.random.default_rng(_ORDER_SEED).random(n))
     if present is None:
         return xp.broadcast_to(backend.asarray(order, index), like.shape[:-1])
@@ -110,7 +112,8 @@ def _ranking_for(known: Known) -> _Ranking | None:
 
 
 def _ranking(known: Known) -> _Ranking:
-    K, rank = known.K, min(known.rank, _MOST_FEATURES)
+    K = known.K
+    rank = min(known.rank, _MOST_FEATURES)
     features = K.backend.copy(known.features[..., :rank])
     prior = K.diagonal()
     noise = known.shifts + rounding_share(K.backend.eps(K.dtype), rank) * prior
@@ -137,7 +140,9 @@ def _best_proposed(
 def _most_telling(
     ranking: _Ranking, P: Array, features: Array, found: list[Array], *, count: int
 ) -> Array:
-    K, backend, rank = ranking.K, ranking.K.backend, ranking.features.shape[-1]
+    K = ranking.K
+    backend = ranking.K.backend
+    rank = ranking.features.shape[-1]
     xp, team = backend.xp, backend.parallel
     width = sum(near.shape[-1] for near in found)
 

@@ -84,7 +84,8 @@ def tune(
     >>> round(t.shift), bool(t.kernel.length_scale[1] > 10 * t.kernel.length_scale[0])
     (1, True)
     """
-    matrix, fixed = _tunable(K), [fixed] if isinstance(fixed, str) else list(fixed)
+    matrix = _tunable(K)
+    fixed = [fixed] if isinstance(fixed, str) else list(fixed)
     if matrix.backend.is_traced((matrix, y, shift)):
         raise ValueError("tune needs values that it can see. Call it outside jit.")
     each = shift if isinstance(shift, list | tuple) or getattr(shift, "ndim", 0) > 0 else None
@@ -137,7 +138,8 @@ def learn(
     found, likelihood = refine(sample, found, generator)
     if found.space.parts.keys() - {"shift"}:
         warn_if_beaten(likelihood, found.point)
-    tuned, sizes = _tuned(K, sample, found), np.zeros(len(sample.varies))
+    tuned = _tuned(K, sample, found)
+    sizes = np.zeros(len(sample.varies))
     tuned.log_likelihood, sizes[sample.varies] = _likelihood_and_sizes(likelihood, found)
     sizes[~sample.varies] = sizes[sample.varies].min()
     return Learned(tuned, sizes / sizes.mean(), shifts)
@@ -186,8 +188,10 @@ def _sample(
 
 
 def _tuned(K: KernelMatrix, sample: Sample, found: Optimum) -> Tuned:
-    space, backend = found.space, K.backend
-    factor, kernel = float(space.at(found.point)["shift"]), space.bound_kernel(found.point, sample)
+    space = found.space
+    backend = K.backend
+    factor = float(space.at(found.point)["shift"])
+    kernel = space.bound_kernel(found.point, sample)
     if "shift" in space.parts or not factor:
         # The groups had this much noise besides.
         diagonal = np.median(on_host(kernel.block_diagonal(sample.readings.points)))

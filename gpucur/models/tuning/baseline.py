@@ -23,7 +23,8 @@ _NEIGHBOURS, _FEWEST_POINTS, _MOST_GROUPS = 3, 30, 16
 
 def warn_if_beaten(likelihood: Likelihood, point: Any) -> None:
     """Both predict each point from the others in its group."""
-    sample, groups = likelihood.sample, likelihood.groups[-1]
+    sample = likelihood.sample
+    groups = likelihood.groups[-1]
     if sample.sites < _FEWEST_POINTS or is_sparse(groups.points):
         return
     if groups.y.ndim > 2:

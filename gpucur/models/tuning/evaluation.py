@@ -29,7 +29,8 @@ class Groups(NamedTuple):
 
     @staticmethod
     def of(readings: Readings) -> "Groups":
-        xp, y = backend_of(readings.y).xp, readings.y
+        xp = backend_of(readings.y).xp
+        y = readings.y
         sides = xp.concat([y, xp.ones_like(y[..., :1])], axis=-1)
         return Groups(readings.points, mean_point(readings.points), sides, readings.shifts)
 
@@ -67,7 +68,8 @@ def evaluate(
     Any `slopes` follow, over `targets / (2 unit)`: the scatter's in the shift, and then for each of
     the `groups`, those in the kernel's values and in the shift.
     """
-    xp, targets = backend_of(shift).xp, groups[0].sides.shape[-1] - 1
+    xp = backend_of(shift).xp
+    targets = groups[0].sides.shape[-1] - 1
     solved = [solve(kernel, shift, unit, own) for own in groups]
     mean = best_mean(solved)
     residuals = [_residual(x.dual, own.sides, mean) for x, own in zip(solved, groups, strict=True)]
@@ -110,9 +112,11 @@ def _totals(
     scalable: bool,
 ) -> tuple[Array, ...]:
     """The first three parts of `evaluate`, and the sizes. `sums` has squares and logs in turn."""
-    xp, more = backend_of(scatter).xp, scatter[-2:-1]
+    xp = backend_of(scatter).xp
+    more = scatter[-2:-1]
     noise = xp.where(more > 0, shift / unit, 1.0)
-    count, scattered = sites + more, scatter[:-2] / noise
+    count = sites + more
+    scattered = scatter[:-2] / noise
     squares = sum(sums[::2]) + scattered
     sizes = squares / count if scalable else 0 * scattered + 1
     logs = sum(xp.sum(x) for x in sums[1::2]) + more * xp.log(noise) + scatter[-1:]
@@ -179,7 +183,9 @@ def _slopes(kernel: Kernel, groups: Groups, solved: Solved, sizes: Array) -> lis
 
 def _slopes_of_some(kernel: Kernel, groups: Groups, solved: Solved, sizes: Array) -> list[Array]:
     """With `a = inv(S) r`, each target's slope in S is `(inv(S) - a a^T / c) / 2`."""
-    xp, P, a = backend_of(sizes).xp, groups.points, solved.dual
+    xp = backend_of(sizes).xp
+    P = groups.points
+    a = solved.dual
     G = _against(a, sizes, a.shape[-1]) @ a.mT
     G += solved.inverse
     by_shift, by_floor = _by_noise(xp.linalg.diagonal(G), groups.shifts)

@@ -42,7 +42,8 @@ def best_form(sample: Sample, limits: Limits, generator: np.random.Generator) ->
     shorter = (own | {"length_scale": _AS_RBF**i * own["length_scale"]} for i in (1, 2, 3))
     smooth = fit(space_of(RBF()), *shorter)
     if (best.value - smooth.value) * count > _CLEAR:
-        kernel, best = RBF(), smooth
+        kernel = RBF()
+        best = smooth
     own = best.space.at(best.point)
     both = fit(space_of(kernel + Matern()), *_two_scales(own))
     needed = max(_CLEAR + _PER_PARAMETER * (len(both.point) - len(best.point)), _PER_VALUE * count)

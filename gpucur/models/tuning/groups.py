@@ -49,7 +49,8 @@ def _compact(K: KernelMatrix, size: int, total: int, generator: np.random.Genera
 
     Every point has the same chance, however sparse its region.
     """
-    backend, n = K.backend, K.shape[-1]
+    backend = K.backend
+    n = K.shape[-1]
     levels = math.ceil(math.log2(n / size))
     members = backend.run(_halve, backend.constant(K), levels=levels)
     kept = generator.permutation(2**levels)[: -(-total // members.shape[-1])]
@@ -57,8 +58,10 @@ def _compact(K: KernelMatrix, size: int, total: int, generator: np.random.Genera
 
 
 def _halve(K: KernelMatrix, *, levels: int) -> Array:
-    backend, Z = K.backend, K.backend.xp.concat(spaces(K, K.down.array), axis=-1)
-    xp, members = backend.xp, backend.arange(Z.shape[0] >> levels << levels)[None, :]
+    backend = K.backend
+    Z = K.backend.xp.concat(spaces(K, K.down.array), axis=-1)
+    xp = backend.xp
+    members = backend.arange(Z.shape[0] >> levels << levels)[None, :]
     for _ in range(levels):
         order = xp.argsort(_along_principal_axis(gather(Z, members)), axis=-1)
         members = xp.reshape(backend.take(members, order), (2 * members.shape[0], -1))

@@ -23,7 +23,8 @@ def first_guess(kernel: Kernel, sample: Sample) -> Kernel:
 
 
 def with_feature_scales(kernel: Kernel, sample: Sample) -> Kernel:
-    values, turns = {}, term_offsets(kernel)
+    values = {}
+    turns = term_offsets(kernel)
     for name, own in kernel.declared().items():
         if own.is_default:
             X = columns_of(own, sample)
@@ -38,7 +39,8 @@ def with_feature_scales(kernel: Kernel, sample: Sample) -> Kernel:
 
 def term_offsets(kernel: Kernel) -> dict[str, float]:
     """For each scale, the factor that sets it apart from earlier ones on the same columns."""
-    seen, found = collections.Counter[Any](), {}
+    seen = collections.Counter[Any]()
+    found = {}
     for name, own in kernel.declared().items():
         if own.role == "scale":
             found[name] = _LONGER ** seen[own.columns, own.centred]
@@ -49,7 +51,8 @@ def term_offsets(kernel: Kernel) -> dict[str, float]:
 def variation(kernel: Kernel, sample: Sample) -> float:
     """Its size. If its diagonal varies, as a trend's does, an offset does not count."""
     K = sample.K
-    xp, P = K.backend.xp, K.down.array[: min(_PROBES, sample.sites), :]
+    xp = K.backend.xp
+    P = K.down.array[: min(_PROBES, sample.sites), :]
     block: Array = kernel.block(P, P, K.centre)
     # Medians, so that a far point does not decide.
     own = K.backend.diagonal(block)

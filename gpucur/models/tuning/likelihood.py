@@ -52,12 +52,14 @@ class Likelihood:
         self.count = self.readings * groups[0].y.shape[-1]
 
     def __call__(self, point: Any, slopes: bool = False) -> Evaluation:
-        backend, space = self.sample.K.backend, self.space
+        backend = self.sample.K.backend
+        space = self.space
         arrays = *self.arrays(point), self._prepared, self.scatter
         with progress.hidden():
             sums = backend.run(evaluate, *arrays, scalable=space.is_scalable, slopes=slopes)
         progress.step("evaluations")
-        sums, targets = np.asarray(on_host(sums), float), self.groups[0].y.shape[-1]
+        sums = np.asarray(on_host(sums), float)
+        targets = self.groups[0].y.shape[-1]
         if not np.isfinite(sums).all():
             return Evaluation(_IMPOSSIBLE, np.ones(targets), np.ones(targets), 0 * point)
         value, best, rest = sums[0], sums[1 : 1 + targets], sums[2 + targets :]
@@ -90,7 +92,8 @@ class Likelihood:
         """By L-BFGS, until the slope is flat and steps add less than `gain` to the logarithm."""
         from scipy.optimize import minimize
 
-        bounds, seen = self.space.bounds(start), [(math.inf, start, 0 * start)]
+        bounds = self.space.bounds(start)
+        seen = [(math.inf, start, 0 * start)]
         history = [math.inf]
 
         def function(point: Any) -> tuple[float, Any]:

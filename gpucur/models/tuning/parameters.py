@@ -54,7 +54,8 @@ class Space:
         if "shift" in kept and limits.shift is None:
             raise ValueError("fixed holds 'shift', but none was given. Pass the shift to keep.")
         given = {name: own.value for name, own in kernel.declared().items()}
-        parts, stretch = {}, list[float]()
+        parts = {}
+        stretch = list[float]()
         for name, own in declared.items():
             value = given.get(name, np.array(1.0)) if name in kept - {"shift"} else own.value
             declared[name] = own = own._replace(value=on_host_in_double(value))
@@ -86,7 +87,8 @@ class Space:
         }
 
     def at(self, point: Any) -> dict[str, Any]:
-        factors, values = np.exp(point / self.stretch), {}
+        factors = np.exp(point / self.stretch)
+        values = {}
         for name, own in self.declared.items():
             part = self.parts.get(name)
             values[name] = (
@@ -180,10 +182,8 @@ def _allowed(
     allowed = np.tile([-np.inf, np.inf], (size, 1))
     for word, given in bounds.items():
         for name in _named(word, declared, kernel, "bounds") & parts.keys():
-            value, pairs = (
-                declared[name].value.reshape(-1, 1),
-                np.atleast_2d(np.asarray(given, float)),
-            )
+            value = declared[name].value.reshape(-1, 1)
+            pairs = np.atleast_2d(np.asarray(given, float))
             if (
                 pairs.shape not in ((1, 2), (len(value), 2))
                 or not ((pairs[:, 0] >= 0) & (pairs[:, 0] <= pairs[:, 1]) & (pairs[:, 1] > 0)).all()

@@ -16,7 +16,8 @@ _POINTS, _MOST_CYCLES, _HARMONICS, _PEAKS = 3000, 500, 2, 3
 
 def likely_periods(own: Parameter, sample: Sample) -> Iterator[Any]:
     """For each column: 1, and the highest peaks of a periodogram as multiples of its period."""
-    X, xp = columns_of(own, sample), sample.K.backend.xp
+    X = columns_of(own, sample)
+    xp = sample.K.backend.xp
     for column, period in enumerate(np.broadcast_to(own.value, X.shape[-1:])):
         cycles = (X[:, column] - X[0, column]) / float(period)
         window = xp.abs(cycles) <= _MOST_CYCLES
@@ -31,14 +32,16 @@ def _peaks(t: Any, y: Any) -> Any:
     """Frequencies near 1."""
     # Taking away the mean over a few periods leaves no trend to leak into the spectrum.
     first, last = np.searchsorted(t, t - 1.5), np.searchsorted(t, t + 1.5, "right")
-    sums, count = np.r_[0, np.cumsum(y)], last - first
+    sums = np.r_[0, np.cumsum(y)]
+    count = last - first
     y = y - np.where(
         count >= 4,
         (sums[last] - sums[first]) / count,
         np.polyval(np.polyfit(t, y, 1), t) if np.ptp(t) else 0,
     )
     steps = int(6 * _HARMONICS * PERIOD_REACH * max(np.ptp(t), 1)) + 2
-    frequencies, power = np.exp(np.linspace(-PERIOD_REACH, PERIOD_REACH, steps)), list[Any]()
+    frequencies = np.exp(np.linspace(-PERIOD_REACH, PERIOD_REACH, steps))
+    power = list[Any]()
     for part in np.array_split(frequencies, -(-steps // 256)):
         waves = np.exp(2j * np.pi * part[:, None] * t)
         power.extend(sum(np.abs(waves**k @ y) ** 2 for k in range(1, _HARMONICS + 1)))  # type: ignore[arg-type]

@@ -34,7 +34,8 @@ class Readings(NamedTuple):
     def take(self, places: Array) -> "Readings":
         """`places` may have an axis for groups."""
         backend = backend_of(places)
-        xp, flat = backend.xp, backend.xp.reshape(places, (-1,))
+        xp = backend.xp
+        flat = backend.xp.reshape(places, (-1,))
         if places.ndim == 1:
             points = backend.take_rows(self.points, flat)
         else:
@@ -60,12 +61,15 @@ class Sample(NamedTuple):
     @staticmethod
     def of(K: KernelMatrix, y: Array, shifts: Array, generator: np.random.Generator) -> "Sample":
         """`y` and `shifts` are on the host, in double precision. Infinite shifts do not count."""
-        backend, counted = K.backend, np.flatnonzero(shifts < np.inf)
+        backend = K.backend
+        counted = np.flatnonzero(shifts < np.inf)
         if not len(counted):
             raise ValueError("Every point is masked. Pass some that are not.")
         counted = counted[~_are_fill_values(y[counted], shifts[counted])]
         chosen = generator.permutation(counted)[:_MOST_POINTS]
-        y, shifts, eps = y[chosen], shifts[chosen], backend.eps(K.dtype)
+        y = y[chosen]
+        shifts = shifts[chosen]
+        eps = backend.eps(K.dtype)
         K = backend.constant(K)
         K = K.on(K.down.take(_places(K, chosen))).astype(backend.double_dtype(K.dtype))
         usual = float(np.median(shifts))

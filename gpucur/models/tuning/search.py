@@ -63,6 +63,7 @@ def refine(
 
 def _value_of_noise(sample: Sample) -> float:
     """What `Likelihood` gives for a model of independent readings."""
-    xp, y = sample.K.backend.xp, sample.readings.y
+    xp = sample.K.backend.xp
+    y = sample.readings.y
     logs = float(xp.mean(xp.log(xp.mean(y * y, axis=0) + 1e-30)))
     return (math.log(2 * math.pi) + 1 + logs) / 2

@@ -31,7 +31,9 @@ def starts(likelihood: Likelihood) -> list[Any]:
 
 def one_fast_feature(likelihood: Likelihood, point: Any) -> Iterator[Any]:
     """The best start at which the signal is in one feature, since idle ones hide a fast signal."""
-    space, sample, trials = likelihood.space, likelihood.sample, []
+    space = likelihood.space
+    sample = likelihood.sample
+    trials = []
     for name, own in space.free("scale").items():
         if 1 < own.value.size <= _MOST_FEATURES:
             natural = natural_length(own, sample, True)
@@ -59,7 +61,8 @@ def _factors(likelihood: Likelihood) -> Any:
 
 def at_scale(space: Space, sample: Sample, point: Any, factor: float) -> Any:
     """With each free scale at this multiple of its natural length."""
-    offsets, values = term_offsets(space.guess), {}
+    offsets = term_offsets(space.guess)
+    values = {}
     for name, own in space.free("scale").items():
         length = natural_length(own, sample, own.value.size > 1)
         values[name] = (length * (factor * offsets[name] if own.centred else 1)) ** own.power

@@ -82,7 +82,8 @@ class Greedy(Steerable):
     ) -> Array:
         if steering is not None and steering.start is not None:
             return self._follow_rows(A, columns.projected(A), count, random, steering)
-        more, kept = count - count_kept(steering), _kept_span(A.T, steering)
+        more = count - count_kept(steering)
+        kept = _kept_span(A.T, steering)
         if kept is None:
             candidates = row_candidates(A, columns, more)
         else:
@@ -120,7 +121,8 @@ class Greedy(Steerable):
         )
 
     def _follow_columns(self, A: Matrix, count: int, random: Random, steering: Steering) -> Span:
-        old, (more, swaps) = steering.keeping(steering.start), _newcomers(steering, count)
+        old = steering.keeping(steering.start)
+        more, swaps = _newcomers(steering, count)
         span = Span.of(A, Picks(steering.start, own_sizes=False))
         candidates, error, sketched = column_candidates(A, span, more, random, self.exact)
         assert sketched is not None
@@ -132,7 +134,8 @@ class Greedy(Steerable):
     def _follow_rows(
         self, A: Matrix, columns: Span, count: int, random: Random, steering: Steering
     ) -> Array:
-        backend, old = A.backend, steering.keeping(steering.start)
+        backend = A.backend
+        old = steering.keeping(steering.start)
         more, swaps = _newcomers(steering, count)
         span = Span.of(A.T, Picks(steering.start, own_sizes=False))
         candidates, sketched = row_candidates_beyond(A, columns, span, more)
@@ -175,11 +178,13 @@ def _kept_span(A: Matrix, steering: Steering | None) -> Span | None:
 
 def _by_use(A: Matrix, pool: Span, kept: Span | None, error: Array, drop: int) -> Array:
     """The pool's places: the kept ones, the other useful ones, and then `drop` more."""
-    backend, factor = A.backend, pool.basis.factor / unit_of(A)
+    backend = A.backend
+    factor = pool.basis.factor / unit_of(A)
     if kept is None:
         assert pool.factored is not None
         return by_importance(factor, pool.factored, error, drop)
-    k, known = kept.count, kept.basis.Q.shape[-2]
+    k = kept.count
+    known = kept.basis.Q.shape[-2]
     first = backend.xp.broadcast_to(backend.arange(pool.count), pool.indices.shape)
     if not drop:
         return first

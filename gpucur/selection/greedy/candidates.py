@@ -50,7 +50,8 @@ def row_candidates_beyond(
     A: Matrix, columns: Span, kept: Span, count: int
 ) -> tuple[Candidates, Sketched]:
     """`row_candidates`, less what the `kept` rows span."""
-    backend, known = A.backend, conj(kept.projector())
+    backend = A.backend
+    known = conj(kept.projector())
     target = columns.projected(A).coordinates / unit_of(A)
     basis = basis_beyond(known, target)
     _, s, W, Q = rough_svd(backend, target @ adjoint(basis))
@@ -94,7 +95,8 @@ def _on_sketch(A: Matrix, sketch: Array, kept: Span | None) -> tuple[Array, Arra
 
 def _last_novelty(sketch: Array, Q: Array) -> Array:
     """What the last row adds to the others estimates the share of A that the sketch misses."""
-    last, xp = sketch[..., -1, :], backend_of(sketch).xp
+    last = sketch[..., -1, :]
+    xp = backend_of(sketch).xp
     mean = xp.mean(squared_norms(sketch, -1), axis=-1)
     return abs2(xp.vecdot(Q[..., -1, :], last)) / as_divisor(mean)
 

@@ -105,10 +105,14 @@ def _steps(
     steps = -(-count // rounds)
     if count < _ROUNDS_FROM or steps * rounds > n:
         return sketch_steps(Y, weights, scores, count)
-    xp, listed, weights = backend.xp, min(n, least + 3 * steps), weights[..., None, :]
+    xp = backend.xp
+    listed = min(n, least + 3 * steps)
+    weights = weights[..., None, :]
     draws = random.uniform((rounds, n), weights.dtype)
 
-    roots, identity, places = xp.sqrt(weights), backend.eye(steps, Y.dtype), backend.arange(steps)
+    roots = xp.sqrt(weights)
+    identity = backend.eye(steps, Y.dtype)
+    places = backend.arange(steps)
     earlier = backend.cast(places[:, None] > places, weights.dtype)
 
     def one_round(i: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -116,7 +120,9 @@ def _steps(
         short = _shortlist(backend, scores, listed, backend.slice(draws, i, 1, -2)[0, :])
         own = backend.take_columns(Y, short)
         left = conj(own) @ P
-        H, rooted, listed_scores = left @ own.mT, left * roots, _at(scores, short)
+        H = left @ own.mT
+        rooted = left * roots
+        listed_scores = _at(scores, short)
         places = gram_steps(H, rooted @ adjoint(rooted), listed_scores, steps)
         pivots, noise = take_each(places, short, listed_scores.noise)
         indices = backend.set_rows(indices, i, pivots[..., None, :])
@@ -156,7 +162,8 @@ def _after_round(
     earlier: Array,
 ) -> tuple[Array, Array]:
     """f and g as in `updated`, for all the steps of a round. Their pivots had these `roots`."""
-    xp, explained = backend_of(f).xp, abs2(W)
+    xp = backend_of(f).xp
+    explained = abs2(W)
     before = g[..., None, :] - earlier @ explained
     shares = 1 - noise[..., None] / abs2(roots[..., None])
     duplicate = xp.any(explained > PARALLEL * shares * before, axis=-2)

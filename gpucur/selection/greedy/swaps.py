@@ -30,11 +30,15 @@ def best_swaps(picks: Span, sketched: Sketched, steering: Steering, count: int) 
 
     The picks begin with the kept ones of `steering`, which get none.
     """
-    backend, k = picks.backend, picks.basis.Q.shape[-2]
-    xp, D = backend.xp, picks.basis.inverse.mT
+    backend = picks.backend
+    k = picks.basis.Q.shape[-2]
+    xp = backend.xp
+    D = picks.basis.inverse.mT
     D = D / as_divisor(scaled_norms(D, -1))[..., None]
-    t, Y = D @ sketched.columns[..., :k, :], sketched.columns[..., k:, :]
-    z, Z = D @ sketched.target[..., :k, :], sketched.target[..., k:, :]
+    t = D @ sketched.columns[..., :k, :]
+    Y = sketched.columns[..., k:, :]
+    z = D @ sketched.target[..., :k, :]
+    Z = sketched.target[..., k:, :]
     f = xp.sum(real_part(conj(Y) * (Z @ adjoint(Z) @ Y)), axis=-2, keepdims=True)
     g = (squared_norms(Y, -2) + sketched.outside)[..., None, :]
     # Expanded, so that the two large terms cancel exactly.

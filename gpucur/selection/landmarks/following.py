@@ -17,8 +17,10 @@ from gpucur.selection.exchange import Pool, exchanged
 
 def landmark_pool(K: Matrix, diagonal: Array, landmarks: Landmarks, factor: Factor) -> Pool:
     """The target is a square root of `R @ R^H`, over that of the trace."""
-    backend, mixer = K.backend, factor.mixer
-    xp, trace = backend.xp, as_divisor(backend.xp.sum(diagonal, axis=-1))
+    backend = K.backend
+    mixer = factor.mixer
+    xp = backend.xp
+    trace = as_divisor(backend.xp.sum(diagonal, axis=-1))
     if factor.R is None:
         gram = landmarks.sum_blocks(K, partial(_gram, mixer), diagonal[None, :])
     else:
@@ -28,7 +30,8 @@ def landmark_pool(K: Matrix, diagonal: Array, landmarks: Landmarks, factor: Fact
     scales = unit_scales(squares)[..., None]
     values, W = backend.eigh(gram * scales * scales.mT)
     root = xp.sqrt(xp.abs(squares))[..., None] * W * xp.sqrt(at_least(values, 0.0))[..., None, :]
-    left, rounding = at_least(factor.error, 0.0) / trace, rounding_share(entry_noise(K), 1) ** 0.5
+    left = at_least(factor.error, 0.0) / trace
+    rounding = rounding_share(entry_noise(K), 1) ** 0.5
     return Pool.of((mixer @ landmarks.block(K)).mT, root, left, rounding / 2)
 
 

@@ -41,7 +41,8 @@ def by_pivoting(
 
 
 def finish(K: Matrix, state: Partial) -> tuple[Array, Factor]:
-    xp, residual = K.backend.xp, state.residual
+    xp = K.backend.xp
+    residual = state.residual
     factor = Factor(state.R, state.mixer, xp.sum(residual, axis=-1), xp.min(residual, axis=-1))
     pivots = state.pivots[..., 0] - 1
     if state.steering is None:
@@ -100,7 +101,8 @@ def extend(
         return _turned(state), outlook._replace(row=backend.known(outlook.row))
 
     def one_round(pair: tuple[Partial, Outlook]) -> tuple[Partial, Outlook]:
-        state, outlook = _turned(pair[0]), pair[1]
+        state = _turned(pair[0])
+        outlook = pair[1]
         chances = outlook.usable
         chances = chances if barred is None else chances_to_propose(chances, barred, rule)
         proposal = rule.propose(backend, chances, proposed, random.branch(state.rounds))

@@ -78,7 +78,8 @@ def next_block(
     numbers: Array,
 ) -> _Block:
     """Of up to `most` of the candidates that the rule has proposed."""
-    backend, done = K.backend, outlook.row
+    backend = K.backend
+    done = outlook.row
     barred = None if state.steering is None else state.steering.barred
     known = backend.take_columns(backend.filled(state.R, done), candidates)
     vectors = *outlook[1:], state.diagonal, barred
@@ -100,7 +101,8 @@ def next_block(
     size = backend.shortcut(
         lambda: True, lambda: int(count), lambda: min(most, room) if isinstance(room, int) else most
     )
-    places, accepted = places[..., :size], accepted[..., :size]
+    places = places[..., :size]
+    accepted = accepted[..., :size]
     overlap = backend.take_rows(known, places if kept is None else backend.take(kept, places))
     chosen = backend.take(candidates, places)
     return _Block(count, chosen, accepted, conj(overlap), inverse[..., :size, :size])
@@ -208,13 +210,17 @@ def noise_floor(residual: Array, diagonal: Array, rounding: float) -> Array:
 
 def append_rows(K: Matrix, state: Partial, done: Any, block: _Block) -> Partial:
     """`state` with the rows `inverse @ (K[chosen, :] - overlap @ R)`, made a piece at a time."""
-    backend, team = K.backend, workers(K)
+    backend = K.backend
+    team = workers(K)
     *batch, _, n = state.R.shape
-    chosen, inverse, against = block.chosen, block.inverse, -block.overlap
+    chosen = block.chosen
+    inverse = block.inverse
+    against = -block.overlap
     count = chosen.shape[-1]
 
     def piece(start: Any, length: int, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
-        R, left = carried(buffers[0]), buffers[1]
+        R = carried(buffers[0])
+        left = buffers[1]
         earlier = backend.slice(backend.filled(R, done), start, length, -1)
         residual = times_window(against, earlier)
         residual += K.rows_part(chosen, start, length)

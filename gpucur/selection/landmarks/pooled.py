@@ -39,10 +39,13 @@ def by_pivoting(
 ) -> tuple[Array, Factor]:
     """`limit` pivots, and all of their factor but R; with a `goal`, only as many as reach it."""
     indices, X = np.zeros(0, np.intp), np.zeros((0, K.centre.shape[-1]), K.centre.dtype)
-    mixer, residual, rounding = np.zeros((0, 0)), diagonal, _ROUNDING * NUMPY.eps(K.dtype)
+    mixer = np.zeros((0, 0))
+    residual = diagonal
+    rounding = _ROUNDING * NUMPY.eps(K.dtype)
     barred = np.zeros(len(diagonal), bool) if steering is None else steering.barred
     if steering is not None and steering.kept is not None:
-        indices, X = steering.kept, K.down.take(steering.kept)
+        indices = steering.kept
+        X = K.down.take(steering.kept)
         mixer, residual = _on_landmarks(K, diagonal, indices, X)
     while (count := len(indices)) < limit:
         floor = noise_floor(residual, diagonal, rounding)
@@ -86,7 +89,8 @@ def _next_pivots(
     if len(known):
         features = mixer @ K.on(known, points).to_dense()
         block = block - adjoint(features) @ features
-    own, count = block.diagonal().real, min(count, size)
+    own = block.diagonal().real
+    count = min(count, size)
     roots = np.sqrt(usable[pool] / np.maximum(own, np.finfo(own.dtype).tiny))
     block = block * roots * roots[:, None]
     if (places := rule.screen(block, weights, 0 * own, count)[0]) is None:
@@ -94,7 +98,8 @@ def _next_pivots(
         sizes = np.maximum(weighted.diagonal().real, 0)
         places = partial_cholesky.by_pivoting(weighted, sizes, random, rule=rule, count=count)[0]
     # The pool may have too few distinct points. The next round's then gets the places left.
-    chosen, rounding = block[np.ix_(places, places)], _ROUNDING * NUMPY.eps(K.dtype)
+    chosen = block[np.ix_(places, places)]
+    rounding = _ROUNDING * NUMPY.eps(K.dtype)
     root, succeeded = inverse_root(chosen, rounding, rounding)
     if succeeded:
         places = places[np.abs(root.diagonal() ** 2 * chosen.diagonal()) * rounding < 0.1]

@@ -59,7 +59,8 @@ class Request(NamedTuple):
         landmarks: Any = None,
     ) -> "Request":
         """From the public arguments."""
-        n, random = K.shape[-1], K.backend.random(rng)
+        n = K.shape[-1]
+        random = K.backend.random(rng)
         wishes = Wishes.of(K, indices, exclude, start, Names())
         if landmarks is not None:
             if wishes.are_given or n_cols is not None:

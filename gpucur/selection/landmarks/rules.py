@@ -54,7 +54,8 @@ class ByPivots:
         return self.rule.name
 
     def choose(self, K: Matrix, diagonal: Array, task: Task) -> Choice:
-        backend, rule = K.backend, self.rule
+        backend = K.backend
+        rule = self.rule
         count, random, steering, goal, targets = task
         if steering is not None and steering.start is not None:
             return self._follow(K, diagonal, task, steering), None
@@ -69,7 +70,8 @@ class ByPivots:
 
     def _follow(self, K: Matrix, diagonal: Array, task: Task, steering: Steering) -> Array:
         """Add some pivots to the start, and drop as many landmarks again."""
-        size, old = pool_size(steering, task.size), steering.keeping(steering.start)
+        size = pool_size(steering, task.size)
+        old = steering.keeping(steering.start)
         if is_distributed(K):
             size = min(size, int(steering.room()))
         indices, factor = self.choose(K, diagonal, task._replace(size=size, steering=old))

@@ -43,18 +43,22 @@ def pivots_on_a_sample(
     rule: PivotRule,
     count: int,
 ) -> Array:
-    take, size = K.backend.take, max(_FACTOR_ENTRIES // count, 6 * count)
+    take = K.backend.take
+    size = max(_FACTOR_ENTRIES // count, 6 * count)
     part, own, weights = K, diagonal, importance
-    sample, chances = None, chances_of(diagonal, importance)
+    sample = None
+    chances = chances_of(diagonal, importance)
     if steering is None:
         sample = draw_sample(K, size, chances, random)
     elif is_worth_sampling(K, size):
         sample, steering = steering.sample(_order(K, chances, random), size)
     if sample is not None:
-        part, own = K.on(K.down.take(sample)), take(diagonal, sample)
+        part = K.on(K.down.take(sample))
+        own = take(diagonal, sample)
         weights = None if importance is None else take(importance, sample)
     if weights is not None:
-        part, own = scaled(part, *[safe_sqrt(weights)] * 2), own * weights
+        part = scaled(part, *[safe_sqrt(weights)] * 2)
+        own = own * weights
     indices = by_pivoting(part, own, random, steering, rule=rule, count=count)[0]
     if sample is None:
         return indices

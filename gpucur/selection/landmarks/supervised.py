@@ -54,7 +54,8 @@ def supervised_indices(
     *,
     count: int,
 ) -> Array:
-    backend, pool = K.backend, _pool(K, diagonal, targets.importance, random, count)
+    backend = K.backend
+    pool = _pool(K, diagonal, targets.importance, random, count)
     if steering is not None:
         pool, steering = _steered_pool(pool, diagonal, targets.importance, random, steering)
     H, overlaps, repeats = _normal_equations(K, pool, diagonal, targets, random, count)
@@ -63,7 +64,8 @@ def supervised_indices(
     gram = partial(backend.take_rows, H), partial(principal_block, H)
     places, clear = forward_selection(*gram, lengths, overlaps, count, bias=bias)
     # Where rounding error decided, the pool's own order is better: it has the far points first.
-    xp, size = backend.xp, pool.shape[-1]
+    xp = backend.xp
+    size = pool.shape[-1]
     order = backend.arange(size)
     kept = xp.any((places[..., None] == order) & clear[..., None], axis=-2)
     merits = xp.where(kept, size - order, xp.where(repeats, -size - order, -order))
@@ -78,7 +80,8 @@ def _steered_pool(
     pool: Array, diagonal: Array, importance: Array, random: Random, steering: Steering
 ) -> tuple[Array, Steering]:
     """The kept points, the free ones among the far points that lead `pool`, and uniform draws."""
-    backend, size = backend_of(pool), pool.shape[-1]
+    backend = backend_of(pool)
+    size = pool.shape[-1]
     draws = random.uniform(diagonal.shape[-1:], backend.xp.float32)
     order = priorities(backend, chances_of(diagonal, importance), draws)
     far = backend.put(order, pool[..., : max(size // 4, 1)], math.inf)
@@ -87,15 +90,20 @@ def _steered_pool(
 
 def _pool(K: Any, diagonal: Array, importance: Array, random: Random, count: int) -> Array:
     """Points that lie far apart, and then uniform draws."""
-    backend, n, some = K.backend, K.shape[-1], max(1, count // 2)
-    xp, chances, size = backend.xp, chances_of(diagonal, importance), min(pool_size(count), n)
+    backend = K.backend
+    n = K.shape[-1]
+    some = max(1, count // 2)
+    xp = backend.xp
+    chances = chances_of(diagonal, importance)
+    size = min(pool_size(count), n)
     order = priorities(backend, chances, random.uniform((n,), xp.float32))
     order = xp.where(chances > 0, order, -1.0)
     if is_distributed(K):
         pivots = pooled.by_pivoting(K, diagonal, random, RPCholesky(), some, None)[0]
         order = xp.where(chances > 0, backend.put(order, pivots, math.inf), -1.0)
         return backend.largest(order, size)
-    sample, seen = None, max(_POINTS_FOR_PIVOTS, 3 * count)
+    sample = None
+    seen = max(_POINTS_FOR_PIVOTS, 3 * count)
     if is_worth_sampling(K, seen):
         sample = backend.largest(order, seen)
         K = K.on(K.down.take(sample))
@@ -112,10 +120,15 @@ def _normal_equations(
 
     Also which of the pool repeat an earlier one.
     """
-    backend, landmarks, (y, weights, shift, importance) = K.backend, landmarks_at(K, pool), targets
-    xp, order, size = backend.xp, backend.arange(pool.shape[-1]), pool.shape[-1]
+    backend = K.backend
+    landmarks = landmarks_at(K, pool)
+    y, weights, shift, importance = targets
+    xp = backend.xp
+    order = backend.arange(pool.shape[-1])
+    size = pool.shape[-1]
     # These bring every entry to at most 1, so that the sums of squares stay in range.
-    roots, top = xp.sqrt(backend.take(diagonal, pool)), xp.max(diagonal, axis=-1, keepdims=True)
+    roots = xp.sqrt(backend.take(diagonal, pool))
+    top = xp.max(diagonal, axis=-1, keepdims=True)
     scales = (1 / as_divisor(roots * xp.sqrt(top)))[..., None]
     W = landmarks.block(K) * scales * scales.mT
     same = abs2(W * top[..., None]) > 1 - 8 * backend.eps(W.dtype)
@@ -124,7 +137,8 @@ def _normal_equations(
     if (sample := draw_sample(K, most, counted, random)) is not None:
         # Fewer points need a smaller shift to give the same fit.
         shift = shift * (most / K.shape[-1])
-        K, y = K.on(K.down.take(sample)), backend.take_columns(y, sample).mT
+        K = K.on(K.down.take(sample))
+        y = backend.take_columns(y, sample).mT
         weights = None if weights is None else backend.take(weights, sample)
     vectors = (y,) if weights is None else (y, safe_sqrt(weights))
     both = landmarks.sum_blocks(K, partial(normal_equations, scales, False, False), *vectors)

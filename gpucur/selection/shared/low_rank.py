@@ -21,7 +21,8 @@ def complete_low_rank_sample(A: Matrix, span: Span, random: Random) -> Span:
     """
     backend = A.backend
     xp = backend.xp
-    count, useful = span.count, min(span.count, *A.shape[-2:])
+    count = span.count
+    useful = min(span.count, *A.shape[-2:])
     found = xp.sum(span.basis.in_span, axis=-1)
     stream = random.branch(0)
 
