@@ -124,7 +124,8 @@ def _in_sequence(
     if data is not None:
         data = data._replace(near=backend.take_rows(data.near, order))
         members += data.near.shape[-1]
-    rounding = rounding_share(entry_noise(known.K), members) * _blur(fit, known)
+    # Close points share their rounding errors, which therefore add up in full.
+    rounding = rounding_share(entry_noise(known.K), members**2) * _blur(fit, known)
     known = replace(known, shifts=_NUGGET * variances + rounding)
     B, left = _given(known, near, data)
     fresh = _normal(random, (*P.shape[:-1], count + _PILOTS), P)
@@ -159,6 +160,8 @@ def _given(known: Known, near: Array, data: Surroundings | None) -> tuple[Array,
     team = backend.parallel
     size = 4 * team.block_length((*P.shape[:-2], 1, members * max(members, known.rank)), least=2)
     found = team.map_blocks(block, q, size).mT
+    # A solve fails only among points of which the landmarks leave no more than rounding error.
+    found = backend.xp.where(backend.xp.isfinite(found), found, 0.0)
     return found[..., :count], found[..., count]
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import gpucur
 from gpucur import KernelMatrix, kernels, regress
 from tests.cases import assert_close
-from tests.libraries import host
+from tests.libraries import host, jax
 from tests.models.cases import process
 
 KERNELS = [
@@ -81,3 +81,18 @@ def test_draws_on_a_plotting_grid_have_the_models_variance(eager, dtype, neighbo
     draws = host(m.sample(grid, 200, rng=0)) - host(m.predict(grid))[:, None]
     ratios = np.mean(draws**2, axis=1) / host(m.variance(grid))
     assert 0.5 < ratios.min() < ratios.max() < 2
+
+
+def test_draws_under_jit_in_32_bits_where_the_landmarks_leave_only_rounding(jax32):
+    rng = np.random.default_rng(0)
+    X, grid = rng.uniform(0, 5, (400, 1)), np.linspace(0, 9, 900)[:, None]
+    y = np.sin(X[:, 0]) + 0.1 * rng.normal(size=400)
+
+    @jax.jit
+    def ratios(X, grid, scale):
+        m = regress(KernelMatrix(X, length_scale=scale), y, 30, shift=0.01, rng=0)
+        draws = m.sample(grid, 300, rng=0) - m.predict(grid)[:, None]
+        return (draws**2).mean(axis=1) / m.variance(grid)
+
+    for scale in (1.0, 2.0, 3.0):
+        np.testing.assert_allclose(ratios(*map(jax32.array, (X, grid)), scale), 1, atol=0.4)
