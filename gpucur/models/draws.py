@@ -14,7 +14,6 @@ from gpucur.fused import (
     at_least,
     real_part,
     safe_sqrt,
-    scaled_norms,
     squared_norms,
     times,
 )
@@ -124,8 +123,9 @@ def _in_sequence(
     if data is not None:
         data = data._replace(near=backend.take_rows(data.near, order))
         members += data.near.shape[-1]
+    blur = fit.blur(known.features[..., : fit.rank].mT, known.K.diagonal())
     # Close points share their rounding errors, which therefore add up in full.
-    rounding = rounding_share(entry_noise(known.K), members**2) * _blur(fit, known)
+    rounding = rounding_share(entry_noise(known.K), members**2) * blur
     known = replace(known, shifts=_NUGGET * variances + rounding)
     B, left = _given(known, near, data)
     fresh = _normal(random, (*P.shape[:-1], count + _PILOTS), P)
@@ -175,19 +175,6 @@ def _smoothed(X: Array, weights: Array, near: Array) -> Array:
     team = backend.parallel
     size = team.block_length((*X.shape[:-2], 1, near.shape[-1] * X.shape[-1]))
     return team.map_blocks(block, X.shape[-2], size).mT
-
-
-def _blur(fit: Fit, known: Known) -> Array:
-    """The rounding error in what the landmarks leave of each point, in eps.
-
-    A feature's own error grows with its row of the mixer.
-    """
-    backend = fit.backend
-    prior = known.K.diagonal()
-    sizes = backend.xp.sqrt(backend.xp.abs(fit.landmarks.matrix.diagonal()))[..., None, :]
-    gains = scaled_norms(fit.mixer * sizes, -1)[..., None, :]
-    errors = scaled_norms(known.features[..., : fit.rank] * gains, -1) * backend.xp.sqrt(prior)
-    return backend.constant(prior + errors)
 
 
 def _normal(random: Random, shape: tuple[int, ...], like: Array) -> Array:

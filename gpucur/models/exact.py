@@ -13,7 +13,7 @@ from gpucur.matrices import Matrix, nan_unless
 from gpucur.models import conjugate
 from gpucur.models.data import Data
 from gpucur.models.fit import Fit, Problem, expansion
-from gpucur.models.posterior import Posterior, Refit
+from gpucur.models.posterior import Growth, Posterior, Refit
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +72,12 @@ class Exact(Posterior):
     def deviations(self, P: Array, count: int, random: Random) -> Array:
         return self.inner.deviations(P, count, random)
 
-    def update(
-        self, more: KernelMatrix, added: Data, landmarks: Landmarks, refit: Refit
-    ) -> Posterior:
+    def update(self, more: KernelMatrix, added: Data, growth: Growth, refit: Refit) -> Posterior:
         if self.data is None:
             raise ValueError("This exact model is from an older file, which lacks y. Fit it again.")
         K = self.support.matrix
         return refit(
-            K.on(K.down.extend(fetch(more.down.array))), landmarks, self.data.extend(added)
+            K.on(K.down.extend(fetch(more.down.array))), growth.landmarks, self.data.extend(added)
         )
 
     def leave_one_out(self, K: Matrix, data: Data) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gpucur.backends import Array, Backend, PyTree, backend_of, static
-from gpucur.fused import adjoint, as_divisor, conj, real_part, times
+from gpucur.fused import abs2, adjoint, as_divisor, conj, real_part, scaled_norms, times
 from gpucur.fused.triangular import mixed
 from gpucur.kernel_matrices.landmarks import Landmarks
 from gpucur.linalg import definiteness
@@ -89,6 +89,16 @@ class Fit(PyTree):
     def uncertainty(self, R: Array) -> Array:
         """A root of the weights' share of the covariance, for the landmarks' features R."""
         return mixed(self.spread, with_constant(R) if self.has_intercept else R, self.triangular)
+
+    def blur(self, R: Array, prior: Array) -> Array:
+        """The rounding error in what the landmarks leave of points with these features, in eps.
+
+        A feature's own error grows with its row of the mixer.
+        """
+        xp = self.backend.xp
+        sizes = xp.abs(self.landmarks.matrix.diagonal())[..., None]
+        gains = xp.sqrt(abs2(self.mixer) @ sizes)
+        return self.backend.constant(prior + scaled_norms(R * gains, -2) * xp.sqrt(prior))
 
     def arrays(self) -> dict[str, Array | None]:
         """For a file, whose `spread` is always triangular."""

@@ -8,12 +8,13 @@ from gpucur.backends import Array, Random, backend_of
 from gpucur.fused import adjoint, at_least, promote, real_part, squared_norms, times
 from gpucur.fused.triangular import is_lower, mixed
 from gpucur.inputs.conversion import fetch
-from gpucur.kernel_matrices.landmarks import Landmarks, PointLandmarks, sum_column_blocks
+from gpucur.kernel_matrices.landmarks import PointLandmarks, sum_column_blocks
 from gpucur.kernel_matrices.matrix import KernelMatrix
 from gpucur.kernel_matrices.points import point_set
-from gpucur.matrices import Matrix, require_memory, workers
+from gpucur.linalg.roots import rounding_share
+from gpucur.matrices import Matrix, entry_noise, require_memory, workers
 from gpucur.models import draws
-from gpucur.models.absorbing import absorb, widened
+from gpucur.models.absorbing import absorb, absorb_as_landmarks, with_noisy_landmarks
 from gpucur.models.data import Data
 from gpucur.models.fit import (
     WARN_FROM,
@@ -25,7 +26,8 @@ from gpucur.models.fit import (
     warn_if_imprecise,
     with_variances,
 )
-from gpucur.models.posterior import Posterior, Refit, without_own_point
+from gpucur.models.posterior import Growth, Posterior, Refit, without_own_point
+from gpucur.models.updating import are_all, count_real
 from gpucur.models.weights import following, moments_of, solve_weights
 from gpucur.results import Nystrom
 
@@ -70,22 +72,32 @@ class OnLandmarks(Posterior):
     def deviations(self, P: Array, count: int, random: Random) -> Array:
         return draws.on_landmarks(self.fit, P, count, random)
 
-    def update(self, more: KernelMatrix, added: Data, landmarks: Landmarks, refit: Refit) -> Self:
+    def update(self, more: KernelMatrix, added: Data, growth: Growth, refit: Refit) -> Self:
         fit = self.fit
-        if landmarks is not fit.landmarks:
-            fit = self.backend.run(widened, fit, landmarks, more)
-        fit = replace(fit, landmarks=landmarks)
+        landmarks = growth.landmarks
         assert isinstance(landmarks, PointLandmarks)
-        predict = partial(expansion, fit.coefficients, fit.intercept)
-        before = landmarks.on_points(more.down, predict, added.y.shape[-1:], added.y.dtype)
-        fit, doubt = self.backend.run(absorb, fit, more, added, fetch(before))
+        if landmarks is fit.landmarks:
+            predict = partial(expansion, fit.coefficients, fit.intercept)
+            before = landmarks.on_points(more.down, predict, added.y.shape[-1:], added.y.dtype)
+            fit, doubt = self.backend.run(absorb, fit, more, added, fetch(before))
+        else:
+            if growth.old_shifts is not None and fit.triangular:  # No update has done it yet.
+                fit = self.backend.run(with_noisy_landmarks, fit, growth.old_shifts)
+            more = more.on(fetch(more.down.array))
+            fit, doubt = self.backend.run(absorb_as_landmarks, fit, landmarks, more, added)
         return self.with_fit(_checked(replace(fit, landmarks=landmarks), doubt))
 
     def leave_one_out(self, K: Matrix, data: Data) -> Array:
         fit = self.fit
         found = fit.landmarks.map_blocks(K, partial(_fitted_and_uncertain, fit))
-        fitted = found[..., :-1, :].mT
-        spreads = real_part(found[..., -1, :])
+        fitted = found[..., :-2, :].mT
+        spreads = real_part(found[..., -2, :])
+        if are_all(fit, count_real(data.present, K.shape[-1])):
+            # What they miss of their own points is then the noise that an update gave them.
+            prior = real_part(K.diagonal())
+            missed = prior - real_part(found[..., -1, :])
+            is_noise = missed > rounding_share(entry_noise(K), fit.rank) * prior
+            spreads = spreads + self.backend.xp.where(is_noise, missed, 0.0)
         return without_own_point(fitted, data, spreads / data.shifts)
 
     def known_points(self) -> tuple[Array, Array] | None:
@@ -168,7 +180,8 @@ def _covariance(fit: Fit, cross: KernelMatrix) -> Array:
 
 
 def _fitted_and_uncertain(fit: Fit, C: Array) -> Array:
-    """For some of the landmarks' columns: the mean, and below it the weights' variance."""
+    """For some of the landmarks' columns: the mean, the weights' variance, and `|R|^2`."""
+    R = mixed(fit.mixer, C, is_lower(fit.mixer))
     fitted = (times(adjoint(C), fit.coefficients) + fit.intercept).mT
-    spreads = squared_norms(fit.uncertainty(mixed(fit.mixer, C, is_lower(fit.mixer))), -2)
-    return backend_of(C).xp.concat(promote(fitted, spreads[..., None, :]), axis=-2)
+    sizes = (squared_norms(X, -2)[..., None, :] for X in (fit.uncertainty(R), R))
+    return backend_of(C).xp.concat(promote(fitted, *sizes), axis=-2)

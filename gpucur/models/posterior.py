@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from gpucur.backends import Array, Backend, PyTree, Random, backend_of
 from gpucur.fused import at_least
@@ -15,6 +15,15 @@ from gpucur.models.fit import Fit
 
 #: Fits a model of the same kind anew.
 Refit = Callable[[Matrix, Landmarks, Data], "Posterior"]
+
+
+class Growth(NamedTuple):
+    """What an update does to the landmarks."""
+
+    #: The model's own, and then maybe the new points.
+    landmarks: Landmarks
+    #: The shift at each old one, if they are known to be exactly the old points.
+    old_shifts: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +65,8 @@ class Posterior(PyTree, ABC):
         """`count` draws less the mean, as columns."""
 
     @abstractmethod
-    def update(
-        self, more: KernelMatrix, added: Data, landmarks: Landmarks, refit: Refit
-    ) -> "Posterior":
-        """With `more` points. The `landmarks` are its own, and then maybe those points."""
+    def update(self, more: KernelMatrix, added: Data, growth: Growth, refit: Refit) -> "Posterior":
+        """With `more` points."""
 
     @abstractmethod
     def leave_one_out(self, K: Matrix, data: Data) -> Array:

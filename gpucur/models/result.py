@@ -159,9 +159,9 @@ class Regression(PyTree):
         given = self.shift if shift is None else shift
         data, given = self._observations(y_more, given, more.shape[:-1], rows.labels, None)
         counted = updating.count_real(self._present, size)
-        landmarks = updating.landmarks_after(fit, size, counted, more)
+        growth = updating.growth_of(fit, size, self._present, self.shift, more)
         refit = partial(fitting.refit, self._options)
-        posterior = self._posterior.update(more, data, landmarks, refit)
+        posterior = self._posterior.update(more, data, growth, refit)
         posterior = updating.checked_for_coverage(posterior, fit, counted, more.shape[-1])
 
         def join(old: Array, new: Array) -> Array:

@@ -1,5 +1,6 @@
 """What a model must see to when it is given more points, or its own again."""
 
+import math
 import warnings
 from dataclasses import replace
 
@@ -11,7 +12,7 @@ from gpucur.kernel_matrices.landmarks import Landmarks, PointLandmarks
 from gpucur.kernel_matrices.matrix import KernelMatrix
 from gpucur.matrices import Matrix
 from gpucur.models.fit import Fit
-from gpucur.models.posterior import Posterior
+from gpucur.models.posterior import Growth, Posterior
 
 #: A model in which every point is a landmark grows to this many, or to twice its size at a time.
 _MOST_LANDMARKS = 4096
@@ -26,22 +27,39 @@ def count_real(present: Array | None, size: int) -> int:
     return int(backend.xp.max(backend.xp.count_nonzero(present, axis=-1)))
 
 
-def landmarks_after(fit: Fit, size: int, counted: int, more: KernelMatrix) -> Landmarks:
-    """The landmarks; and if they are all `counted` of the `size` old points, `more` as well."""
+def growth_of(
+    fit: Fit, size: int, present: Array | None, shifts: Array | None, more: KernelMatrix
+) -> Growth:
+    """If the landmarks are all the `size` old points that are `present`, `more` join them."""
+    counted = count_real(present, size)
     backend = fit.backend
     old = fit.landmarks
     q = more.shape[-1]
-    if not _are_all(fit, counted) or old.count + q > max(_MOST_LANDMARKS, 2 * old.count):
-        return old
+    if not are_all(fit, counted) or old.count + q > max(_MOST_LANDMARKS, 2 * old.count):
+        return Growth(old)
     own = old.matrix.on(old.matrix.down.extend(fetch(more.down.array)))
     indices = None
     if old.indices is not None:
         new = backend.xp.broadcast_to(size + backend.arange(q), more.shape[:-1])
         indices = backend.xp.concat([old.indices, new], axis=-1)
-    return PointLandmarks(indices, own)
+    return Growth(PointLandmarks(indices, own), _shifts_at(old, size, present, shifts))
 
 
-def _are_all(fit: Fit, counted: int) -> bool:
+def _shifts_at(
+    landmarks: Landmarks, size: int, present: Array | None, shifts: Array | None
+) -> Array | None:
+    """Infinite for padding."""
+    if shifts is None or landmarks.count != size:
+        return None
+    backend = backend_of(shifts)
+    shifts = shifts if present is None else backend.xp.where(present, shifts, math.inf)
+    each = backend.xp.broadcast_to(shifts, landmarks.matrix.shape[:-1])
+    if landmarks.indices is not None:
+        return backend.take(each, landmarks.indices)
+    return each if shifts.shape[-1:] in ((), (1,)) else None
+
+
+def are_all(fit: Fit, counted: int) -> bool:
     """Landmarks that were given as points are those of the data if they miss nothing of them."""
     landmarks, expected = fit.landmarks, fit.expected
     if landmarks.indices is not None:

@@ -226,3 +226,15 @@ def test_single_precision_slopes_on_landmarks_that_are_nearly_dependent(jax32):
         ahead, behind = (likelihood(1 + step, t.astype(float), y) for step in (1e-4, -1e-4))
         # Float32 cannot resolve these landmarks. Damping them biases the slope by up to a tenth.
         assert slope(1.0, t, y) == pytest.approx((ahead - behind) / 2e-4, rel=0.1)
+
+
+@pytest.mark.large
+def test_gradients_pass_through_an_update_that_adds_landmarks():
+    def loss(scale, points):
+        K = KernelMatrix(points[:8], length_scale=scale)
+        m = regress(K, y[:8], shift=0.1, indices=range(8), intercept=True)
+        m = m.update(points[8:], y[8:])
+        return m.log_likelihood() + (m.variance(NEW.tolist()) + m.predict(NEW.tolist())).sum()
+
+    ahead, behind = (loss(0.8 + step, X) for step in (1e-5, -1e-5))
+    assert jax.jit(jax.grad(loss))(0.8, X) == pytest.approx((ahead - behind) / 2e-5, rel=1e-5)

@@ -91,3 +91,34 @@ def test_single_precision_points_leave_far_targets_their_digits(eager, options):
 def test_without_double_precision_lost_digits_are_reported(jax32):
     with pytest.warns(RuntimeWarning, match="Subtract its mean"):
         regress(KernelMatrix(jax32.array(X)), 2e9 + 9 * Y, 5, shift=1.0, intercept=True, rng=0)
+
+
+@pytest.mark.parametrize("step", [1, 30])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 0.05), (np.float64, 1e-6)])
+def test_a_stream_of_close_points_on_a_smooth_kernel_stays_exact(eager, dtype, tolerance, step):
+    times, kernel = np.linspace(0, 5, 120, dtype=dtype)[:, None], kernels.RBF(2.0)
+    y = np.sin(times[:, 0]) + 0.1 * gaussian(120, dtype)
+    K = KernelMatrix(eager.array(times[:3]), kernel=kernel)
+    m = regress(K, y[:3], 3, shift=0.01, intercept=True, rng=0)
+    for start in range(3, 63, step):
+        m = m.update(eager.array(times[start : start + step]), y[start : start + step])
+    points = times.astype(float)
+    mean, covariance, likelihood = process(kernel, points[:63], y[:63], 0.01, points, True)
+    deviations = covariance.diagonal() ** 0.5
+    assert (abs(host(m.predict(eager.array(times))) - mean) < tolerance * deviations).all()
+    np.testing.assert_allclose(host(m.variance(eager.array(times))), deviations**2, tolerance)
+    assert float(m.log_likelihood()) == pytest.approx(likelihood, abs=tolerance)
+
+
+def test_a_dense_precise_model_is_extended_exactly_in_a_batch_with_padding(lib):
+    times, kernel = np.linspace(0, 5, 100)[:, None], kernels.RBF(1.0)
+    y, shifts = np.sin(times[:, 0]), np.linspace(1e-5, 3e-5, 100)
+    masks = np.arange(60) < np.array([[60], [50]])
+    K = KernelMatrix(lib.array(np.stack([times[:60]] * 2)), kernel=kernel).masked(masks)
+    m = regress(K, y[:60], shift=shifts[:60], indices=range(59, -1, -1), intercept=True)
+    m = m.update(lib.array(times[60:]), y[60:], shifts[60:])
+    means, variances = (host(call(lib.array(times))) for call in (m.predict, m.variance))
+    for item, used in enumerate(np.c_[masks, np.ones((2, 40), bool)]):
+        mean, covariance, _ = process(kernel, times[used], y[used], shifts[used], times, True)
+        assert_close(means[item], mean, 1e-6)
+        np.testing.assert_allclose(variances[item], covariance.diagonal(), 5e-3)

@@ -31,7 +31,7 @@ from gpucur.models.neighbours.conditioning import (
 )
 from gpucur.models.neighbours.covariance import covariance
 from gpucur.models.neighbours.search import Index, earlier_neighbours
-from gpucur.models.posterior import Posterior, Refit, without_own_point
+from gpucur.models.posterior import Growth, Posterior, Refit, without_own_point
 from gpucur.models.sites import Sites, sites_of
 from gpucur.models.weights import Moments
 
@@ -101,12 +101,10 @@ class WithNeighbours(Posterior):
             self.fit, P, features, own.features, own.variance, data, count, random
         )
 
-    def update(
-        self, more: KernelMatrix, added: Data, landmarks: Landmarks, refit: Refit
-    ) -> Posterior:
+    def update(self, more: KernelMatrix, added: Data, growth: Growth, refit: Refit) -> Posterior:
         K = self.matrix
         return refit(
-            K.on(K.down.extend(fetch(more.down.array))), landmarks, self.data.extend(added)
+            K.on(K.down.extend(fetch(more.down.array))), growth.landmarks, self.data.extend(added)
         )
 
     def leave_one_out(self, K: Matrix, data: Data) -> Array:
