@@ -74,10 +74,9 @@ class GPClassifier(ClassifierMixin, Process):  # type: ignore[misc]
             scores, places = self.model_._held_out(X, targets, _FOR_CALIBRATION)
         scores = np.asarray(on_host(scores), float)
         seen = labels[on_host(places)]
-        factor, self.offsets_, _ = classes.calibrate(
-            scores, seen, np.bincount(labels) / len(labels)
-        )
+        factor, offsets, _ = classes.calibrate(scores, seen, np.bincount(labels) / len(labels))
         self.temperature_ = 1 / factor
+        self.offsets_ = self._beside_model(offsets)
         return self
 
     def predict_proba(self, X: Any) -> Any:
@@ -98,10 +97,7 @@ class GPClassifier(ClassifierMixin, Process):  # type: ignore[misc]
 
     def _scores(self, X: Any, method: str) -> Array:
         X = self._new_samples(X, method)
-        scores = self.model_.predict(X)
-        backend = backend_of(scores)
-        offsets = np.asarray(self.offsets_, f"f{backend.item_bytes(scores.dtype)}")
-        return scores / self.temperature_ + backend.asarray(offsets)
+        return self.model_.predict(X) / self.temperature_ + self.offsets_
 
     def _encode(self, X: Array, y: Any) -> Any:
         """Set `classes_`, and return each sample's place in it, on the host."""

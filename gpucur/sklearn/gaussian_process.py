@@ -80,12 +80,13 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, Process):  # type: ignore[mi
             y = backend.xp.take(y, used, axis=0)
             weights = weights[weights > 0]
         with backend.context(), shown(self.progress, "tune"):
-            tuned, self.variance_factors_, _ = self._learn(X, y, weights, rng)
+            tuned, factors, _ = self._learn(X, y, weights, rng)
         self.shift_, self.converged_ = tuned.shift, tuned.converged
         self.log_likelihood_ = tuned.log_likelihood
         self._regress(
             X, y, tuned.kernel, self.shift_ if weights is None else self.shift_ / weights, rng
         )
+        self.variance_factors_ = self._beside_model(factors)
         return self
 
     def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
@@ -140,8 +141,4 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, Process):  # type: ignore[mi
         )
 
     def _for_each_target(self, variances: Array, mean: Array) -> Array:
-        if mean.ndim == 1:
-            return variances
-        backend = backend_of(mean)
-        factors = np.asarray(self.variance_factors_, f"f{backend.item_bytes(mean.dtype)}")
-        return variances[..., None] * backend.asarray(factors)
+        return variances if mean.ndim == 1 else variances[..., None] * self.variance_factors_

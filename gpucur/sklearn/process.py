@@ -112,6 +112,11 @@ class Process(BaseEstimator):  # type: ignore[misc]
         )
         self.kernel_ = kernel
 
+    def _beside_model(self, values: Any) -> Array:
+        """Numbers on the host, in the model's library and precision."""
+        backend = backend_of(self.model_.shift)
+        return backend.asarray(np.asarray(values, f"f{backend.item_bytes(self.model_.dtype)}"))
+
     def __sklearn_tags__(self) -> Any:
         tags = with_tags(super().__sklearn_tags__())
         tags.input_tags.sparse = False
