@@ -11,7 +11,8 @@ import numpy as np
 
 from gpucur.backends.control import Array
 
-_LETTERS = {"f": "s", "d": "d", "F": "c", "D": "z"}
+#: What the name of a routine for each dtype begins with.
+LETTERS = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _UPPER, _LEFT, _PLAIN = 1, 0, 0
 
 identity = cupy.ElementwiseKernel(
@@ -37,7 +38,7 @@ def cholesky_and_inverse(G: Array) -> tuple[Array, Array]:
     both, status = cupy.empty((2, *G.shape), G.dtype), cupy.empty(items, "i")
     L, inverse = both
     L[...] = G
-    name = f"{_LETTERS[G.dtype.char]}potrf"
+    name = f"{LETTERS[G.dtype.char]}potrf"
     addresses = _addresses(both)
     if addresses is None:
         size = getattr(cusolver, f"{name}_bufferSize")(handle, _UPPER, n, L.data.ptr, n)
@@ -78,7 +79,7 @@ def _solve_in_place(both: Array, addresses: Array | None) -> None:
 
     n = both.shape[-1]
     one = np.ones((), both.dtype)
-    name = f"{_LETTERS[both.dtype.char]}trsm"
+    name = f"{LETTERS[both.dtype.char]}trsm"
     handle = cupy.cuda.device.get_cublas_handle()
     common = handle, _LEFT, _UPPER, _PLAIN, _PLAIN, n, n, one.ctypes.data
     if addresses is None:

@@ -5,7 +5,7 @@ from typing import Any
 from gpucur.backends import Array, backend_of
 from gpucur.backends.workers import known_size
 
-#: The most multiplications. Even a GPU with little double precision takes only a millisecond.
+#: The most multiplications. At a T4's peak rate in double precision, they would take a millisecond.
 _MOST_WORK = 2**27
 
 

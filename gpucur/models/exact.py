@@ -1,7 +1,6 @@
 """The model whose mean is that of the whole kernel. All else is left to the one that it wraps."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 from gpucur.backends import Array, Random, copy_arrays
@@ -12,7 +11,7 @@ from gpucur.kernel_matrices.matrix import KernelMatrix
 from gpucur.matrices import Matrix, nan_unless
 from gpucur.models import conjugate
 from gpucur.models.data import Data
-from gpucur.models.fit import Fit, Problem, expansion
+from gpucur.models.fit import Fit, Problem, expansion, expansion_at
 from gpucur.models.posterior import Growth, Posterior, Refit
 
 
@@ -60,8 +59,7 @@ class Exact(Posterior):
         return self.offset
 
     def mean(self, X_new: Any) -> Array:
-        X = self.dual
-        return self.support.at(X_new, partial(expansion, X, self.offset), X.shape[-1:], X.dtype)
+        return expansion_at(X_new, self.support, self.dual, self.offset)
 
     def variance(self, X_new: Any) -> Array:
         return self.inner.variance(X_new)

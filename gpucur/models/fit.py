@@ -2,7 +2,8 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Backend, PyTree, backend_of, static
 from gpucur.fused import abs2, adjoint, as_divisor, conj, real_part, scaled_norms, times
@@ -179,6 +180,12 @@ def expansion(coefficients: Array, intercept: Array, C: Matrix) -> Array:
     """`C^H @ coefficients + intercept`."""
     product = conj(times_rows(C.T, adjoint(coefficients))).mT
     return C.backend.cast(product, coefficients.dtype) + intercept
+
+
+def expansion_at(X_new: Any, landmarks: Landmarks, coefficients: Array, intercept: Array) -> Array:
+    """At a user's new points."""
+    function = partial(expansion, coefficients, intercept)
+    return landmarks.at(X_new, function, coefficients.shape[-1:], coefficients.dtype)
 
 
 def with_variances(total: Array, variances: Array) -> Array:

@@ -23,20 +23,19 @@ from gpucur.models.fit import (
     Report,
     doubt_of,
     expansion,
+    expansion_at,
     warn_if_imprecise,
     with_variances,
 )
-from gpucur.models.posterior import Growth, Posterior, Refit, without_own_point
+from gpucur.models.posterior import Approximate, Growth, Refit, without_own_point
 from gpucur.models.updating import are_all, count_real
 from gpucur.models.weights import following, moments_of, solve_weights
 from gpucur.results import Nystrom
 
 
 @dataclass(frozen=True, eq=False)
-class OnLandmarks(Posterior):
+class OnLandmarks(Approximate):
     """The variance is the prior's, less what the landmarks explain, plus the weights' share."""
-
-    _fit: Fit
 
     @staticmethod
     def of(problem: Problem, constant: bool) -> tuple["OnLandmarks", Report]:
@@ -48,17 +47,8 @@ class OnLandmarks(Posterior):
         fit, doubt = f._backend.run(_fit_factor, f, data, constant=constant)
         return OnLandmarks(_checked(replace(fit, landmarks=f._landmarks), doubt))
 
-    @property
-    def fit(self) -> Fit:
-        return self._fit
-
-    def with_fit(self, fit: Fit) -> Self:
-        return replace(self, _fit=fit)
-
     def mean(self, X_new: Any) -> Array:
-        fit = self.fit
-        X = self.fit.coefficients
-        return fit.landmarks.at(X_new, partial(expansion, X, fit.intercept), X.shape[-1:], X.dtype)
+        return expansion_at(X_new, self.fit.landmarks, self.fit.coefficients, self.fit.intercept)
 
     def variance(self, X_new: Any) -> Array:
         real = self.backend.real_dtype(self.fit.landmarks.matrix.dtype)

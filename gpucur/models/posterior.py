@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 from gpucur.backends import Array, Backend, PyTree, Random, backend_of
@@ -83,6 +83,20 @@ class Posterior(PyTree, ABC):
     @abstractmethod
     def arrays(self) -> dict[str, Array | None]:
         """What a file must hold beside the landmarks, by the names in docs/storage.md."""
+
+
+@dataclass(frozen=True, eq=False)
+class Approximate(Posterior):
+    """A model that holds its `Fit` itself. The exact solve holds one of these."""
+
+    _fit: Fit
+
+    @property
+    def fit(self) -> Fit:
+        return self._fit
+
+    def with_fit(self, fit: Fit) -> Self:
+        return replace(self, _fit=fit)
 
 
 def without_own_point(fitted: Array, data: Data, leverage: Array) -> Array:

@@ -3,6 +3,7 @@
 from gpucur.backends import Array, backend_of
 from gpucur.fused.dispatch import fused
 from gpucur.fused.fusion import fusible
+from gpucur.fused.triangular import triangular_gram
 
 
 @fused
@@ -11,12 +12,11 @@ def add_to_diagonal(X: Array, values: Array) -> Array:
     return X + backend_of(X).eye(X.shape[-1], X.dtype) * values[..., None]
 
 
-@fused
 def inverse_and_logdet(X: Array, values: Array) -> tuple[Array, Array]:
     """Of a real `X` with `values` added to its diagonal; NaN if that fails. It may overwrite X."""
     backend = backend_of(X)
     N = backend.cholesky_and_inverse(add_to_diagonal(X, values))[1]
-    return N.mT @ N, _logdet(backend.xp.linalg.diagonal(N))
+    return triangular_gram(N), _logdet(backend.xp.linalg.diagonal(N))
 
 
 @fusible

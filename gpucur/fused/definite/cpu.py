@@ -1,16 +1,10 @@
-"""Inverses of positive definite matrices on NumPy, which has no batched triangular inverse."""
+"""The diagonal of a NumPy array, changed in place."""
 
 import numpy as np
 
-from gpucur.backends import NUMPY, Array
-from gpucur.fused.triangular import triangular_gram
+from gpucur.backends import Array
 
 
 def add_to_diagonal(X: Array, values: Array) -> Array:
     np.einsum("...ii->...i", X)[...] += values
     return X
-
-
-def inverse_and_logdet(X: Array, values: Array) -> tuple[Array, Array]:
-    N = NUMPY.cholesky_and_inverse(add_to_diagonal(X, values))[1]
-    return triangular_gram(N), -2 * np.log(np.einsum("...ii->...i", N)).sum(axis=-1)

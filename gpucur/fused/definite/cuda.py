@@ -1,4 +1,4 @@
-"""Inverses of positive definite matrices on CuPy."""
+"""The diagonal of a CuPy array, changed in place."""
 
 from gpucur.backends import Array
 

@@ -6,6 +6,7 @@ import cupy
 import numpy as np
 
 from gpucur.backends import Array
+from gpucur.backends.cupy_linalg import LETTERS
 
 
 def times_window(X: Array, window: Array) -> Any:
@@ -21,7 +22,7 @@ def times_window(X: Array, window: Array) -> Any:
         np.ones((), X.dtype),
         np.zeros((), X.dtype),
     )
-    gemm = getattr(cublas, {"f": "s", "d": "d", "F": "c", "D": "z"}[X.dtype.char] + "gemm")
+    gemm = getattr(cublas, LETTERS[X.dtype.char] + "gemm")
     # To a routine that stores by columns, each of these arrays is its transpose.
     gemm(
         cupy.cuda.device.get_cublas_handle(), 0, 0, width, count, depth, one.ctypes.data,

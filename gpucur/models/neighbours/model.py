@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 from gpucur.backends import Array, Random, backend_of, copy_arrays, static
 from gpucur.fused import (
@@ -31,7 +31,7 @@ from gpucur.models.neighbours.conditioning import (
 )
 from gpucur.models.neighbours.covariance import covariance
 from gpucur.models.neighbours.search import Index, earlier_neighbours
-from gpucur.models.posterior import Growth, Posterior, Refit, without_own_point
+from gpucur.models.posterior import Approximate, Growth, Posterior, Refit, without_own_point
 from gpucur.models.sites import Sites, sites_of
 from gpucur.models.weights import Moments
 
@@ -42,10 +42,9 @@ _INDEXES: "weakref.WeakKeyDictionary[Neighbourhood, Index]" = weakref.WeakKeyDic
 
 
 @dataclass(frozen=True, eq=False)
-class WithNeighbours(Posterior):
+class WithNeighbours(Approximate):
     """The mean is `c + (F* - B F) w + B (y - c)`, in the terms of `conditioning`."""
 
-    _fit: Fit
     #: Those of the landmarks' features, w.
     weights: Array
     #: Of the sites. `data` has the readings, in their original order.
@@ -66,13 +65,6 @@ class WithNeighbours(Posterior):
         local = replace(local, K=copy_arrays(local.K, backend))
         data, sites = copy_arrays((problem.data, sites), backend)
         return WithNeighbours(fit, weights, local, data, sites, count), report, near
-
-    @property
-    def fit(self) -> Fit:
-        return self._fit
-
-    def with_fit(self, fit: Fit) -> Self:
-        return replace(self, _fit=fit)
 
     def mean(self, X_new: Any) -> Array:
         X = self.fit.coefficients

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 from gpucur.backends import Array, Backend, Random, backend_of
 from gpucur.fused import abs2, adjoint, conj, fusible, real_part, squared_norms, take_each
+from gpucur.fused.definite import add_to_diagonal
 from gpucur.fused.greedy import PARALLEL, PENALTY, Scores, gram_steps, sketch_steps
 from gpucur.linalg.gram import principal_block
 
@@ -111,7 +112,6 @@ def _steps(
     draws = random.uniform((rounds, n), weights.dtype)
 
     roots = xp.sqrt(weights)
-    identity = backend.eye(steps, Y.dtype)
     places = backend.arange(steps)
     earlier = backend.cast(places[:, None] > places, weights.dtype)
 
@@ -128,7 +128,7 @@ def _steps(
         indices = backend.set_rows(indices, i, pivots[..., None, :])
         if isinstance(i, int) and i == rounds - 1:
             return scores, P, indices
-        block = _with_noise(principal_block(H, places), identity, noise)
+        block = add_to_diagonal(principal_block(H, places), noise)
         L, inverse = backend.cholesky_and_inverse(block)
         U = inverse @ backend.take_rows(left, places)
         after = P - adjoint(U) @ U
@@ -143,11 +143,6 @@ def _steps(
         backend.zeros((*batch, rounds, steps), backend.default_dtype("indexing")),
     )
     return xp.reshape(backend.loop(0, rounds, one_round, start)[-1], (*batch, -1))[..., :count]
-
-
-@fusible
-def _with_noise(block: Array, identity: Array, noise: Array) -> Array:
-    return block + identity * noise[..., None]
 
 
 @fusible
